@@ -1,0 +1,1 @@
+"""Where the arithmetic runs: arrays, kernels, threads and ranks."""

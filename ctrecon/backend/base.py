@@ -1,0 +1,64 @@
+"""What every back end offers."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.fft
+from threadpoolctl import ThreadpoolController
+
+from ctrecon.arrays import Array
+
+Defines = Mapping[str, Any]
+
+
+class Unavailable(Exception):
+    """This back end cannot run here. The message says why, and what would help."""
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Backend(ABC):
+    name: str
+    xp: Any = np
+    fft: Any = scipy.fft
+
+    def __init__(self, precision: str = "single", threads: int | None = None) -> None:
+        self.precision = precision
+        self.dtype = np.dtype(np.float32 if precision == "single" else np.float64)
+        self.threads = threads or usable_cores()
+        self.compile_seconds = 0.0
+
+    @abstractmethod
+    def launch(self, kernel: str, work: tuple[int, int], defines: Defines, **arguments: Any) -> list[float]:
+        """Run `kernels/<kernel>` over a table of `work` items, and return the sums that it reports.
+
+        `defines` are its compile-time constants. Arguments go by the names in its source.
+        """
+
+    def describe(self) -> str:
+        return self.name
+
+    def array(self, values: Any) -> Array:
+        return self.xp.asarray(np.ascontiguousarray(values, dtype=self.dtype))
+
+    def zeros(self, *shape: int) -> Array:
+        return self.xp.zeros(shape, self.dtype)
+
+    def empty(self, *shape: int) -> Array:
+        return self.xp.empty(shape, self.dtype)
+
+    def free_memory(self) -> int | None:
+        """Bytes free on the device, if the arrays live on one."""
+        return None
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Give the FFT our threads, and BLAS just one: its idle threads spin on the kernels' cores."""
+        with scipy.fft.set_workers(self.threads), ThreadpoolController().limit(limits=1):
+            yield

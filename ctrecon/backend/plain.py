@@ -1,0 +1,22 @@
+"""The `numpy` back end: each kernel's twin in plain NumPy. It is the fallback, and the others' oracle."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ctrecon.backend.base import Backend, Defines
+from ctrecon.backend.twins import images, rays
+
+_TWINS: dict[str, Callable[..., list[float] | None]] = {
+    twin.__name__: twin
+    for twin in (
+        *(rays.ray_likelihood, rays.ray_split, rays.ray_newton, rays.ray_decompose, rays.ray_log_model),
+        *(images.differences, images.penalty, images.edge_split, images.smear),
+    )
+}
+
+
+class NumpyBackend(Backend):
+    name = "numpy"
+
+    def launch(self, kernel: str, work: tuple[int, int], defines: Defines, **arguments: Any) -> list[float]:
+        return _TWINS[kernel](defines, **arguments) or []

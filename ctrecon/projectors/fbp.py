@@ -1,0 +1,121 @@
+"""Filtered back projection, which in cone beam is FDK. It is approximate off the central plane and on a helix."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.fft import next_fast_len, rfft
+
+from ctrecon.arrays import Array
+from ctrecon.backend.base import Backend
+from ctrecon.projectors.geometry import Beams, Grid, dot, unit
+
+_BLOCK = 1 << 20  # rays filtered at a time
+_WIDEST_GAP = np.radians(25)  # between views; a wider one is a missing arc
+
+
+def _view_weights(beams: Beams) -> tuple[np.ndarray, np.ndarray | None]:
+    """Each view's share of the angle, and in a short scan each ray's share [view, column] of its line."""
+    period = np.pi if beams.parallel else 2 * np.pi
+    angles = beams.angles() % period
+    if np.ptp(beams.centre[:, 2]) > np.linalg.norm(beams.up[0]):  # a helix: each voxel is seen from its own arc
+        return np.full(beams.views, np.pi / beams.views), None
+    order = np.argsort(angles, kind="stable")
+    gaps = np.diff(angles[order], append=angles[order[0]] + period)
+    widest = int(gaps.argmax())
+    arc = period - gaps[widest]
+    short = gaps[widest] > max(_WIDEST_GAP, 4 * period / beams.views) and arc > 0
+    if short:
+        gaps[widest] = arc / beams.views
+    shares = np.empty(beams.views)
+    shares[order] = (gaps + np.roll(gaps, 1)) / 2
+    if beams.parallel or not short:
+        return shares * np.pi / shares.sum(), None
+
+    def cover(turn: np.ndarray) -> np.ndarray:
+        edge = np.minimum(turn % period, arc - turn % period) + gaps[widest] / 2
+        return np.sin(np.pi / 2 * np.clip(edge / _WIDEST_GAP, 0, 1)) ** 2
+
+    turn = ((angles - angles[order[(widest + 1) % beams.views]]) % period)[:, None]
+    fan = np.arcsin(np.clip(beams.offsets() / np.hypot(*beams.source[0, :2]), -1, 1))
+    return shares, cover(turn) / (cover(turn) + cover(turn + np.pi - 2 * fan) + 1e-12)
+
+
+def _cameras(beams: Beams, grid: Grid) -> np.ndarray:
+    """The matrices that `kernels/smear.cu` takes, for a flat detector with one pixel of border before it."""
+    third = beams.source if beams.parallel else beams.centre - beams.source
+    inverse = np.linalg.inv(np.stack([beams.across, beams.up, third], -1))
+    origin = beams.centre if beams.parallel else beams.source
+    corner = np.array([c.flat[0] for c in grid.coordinates()])
+    cameras = np.concatenate([inverse * [grid.pixel, -grid.pixel, grid.pixel], inverse @ (corner - origin)[..., None]], -1)
+    if beams.parallel:
+        cameras[:, 2] = [0, 0, 0, 1]
+    cameras[:, 0] += (beams.columns + 1) / 2 * cameras[:, 2]
+    cameras[:, 1] += (beams.rows + 1) / 2 * cameras[:, 2]
+    return cameras if beams.parallel else cameras * beams.magnification()
+
+
+class FilteredBackProjection:
+    """Takes the views of `beams` in any number of parts, and then gives the image."""
+
+    def __init__(self, beams: Beams, grid: Grid, backend: Backend, materials: int) -> None:
+        self.grid, self.backend, self.curved = grid, backend, beams.curved
+        self.shares, self.redundancy = _view_weights(beams)
+        along, depth = beams.column_tables()
+        if beams.curved:  # resample onto the tangent plane
+            count = beams.columns + 2 * int(along[-1] / (1 + depth[-1]) - (beams.columns - 1) / 2)
+            beams = replace(beams, curved=False, columns=count)
+            self.resampled = np.interp(beams.column_tables()[0], along / (1 + depth), np.arange(len(along)))
+        self.beams, self.cameras = beams, _cameras(beams, grid)
+        self.sums = backend.zeros(materials + 1, *grid.shape)  # the image, then how much of the scan saw each voxel
+
+        self.length = next_fast_len(2 * beams.columns, real=True)
+        lag = np.minimum(np.arange(self.length), self.length - np.arange(self.length))
+        ramp = np.where(lag == 0, 0.25, -(lag % 2) / (np.pi * lag.clip(1)) ** 2)
+        across = np.cross(beams.across[0], unit(beams.source[0])) if beams.parallel else beams.across[0]
+        pitch = np.linalg.norm(across) / beams.magnification()
+        frequency = np.fft.rfftfreq(self.length) * max(1, grid.pixel / pitch)  # detail finer than a pixel would alias
+        self.ramp = backend.array(rfft(ramp).real / pitch * np.sinc(frequency.clip(max=1)))
+
+    def add(self, lines: Array, views: slice) -> None:
+        """`lines` [material, view, pixel] belong to those views."""
+        step = max(1, _BLOCK // self.beams.pixels)
+        for first in range(0, lines.shape[1], step):
+            part = lines[:, first : first + step]
+            self._add(part, slice(views.start + first, views.start + first + part.shape[1]))
+
+    def _add(self, lines: Array, views: slice) -> None:
+        backend, beams = self.backend, self.beams.take(views)
+        lines = lines.reshape(*lines.shape[:2], beams.rows, -1)
+        if self.redundancy is not None:
+            lines = lines * backend.array(self.redundancy[views, None])
+        if self.curved:
+            left = backend.xp.asarray(self.resampled.astype(int).clip(max=lines.shape[-1] - 2))
+            right = backend.array(self.resampled) - left.astype(backend.dtype)
+            lines = lines[..., left] * (1 - right) + lines[..., left + 1] * right
+        weight: Any = self.shares[views, None, None]
+        if not beams.parallel:  # the cosine of each ray's angle to the central one
+            steady = np.ptp(beams.source[:, 2]) == 0 and np.ptp(dot(beams.centre, beams.source)) < 1e-9
+            sample = beams.take(slice(1)) if steady else beams
+            weight = weight * dot(sample.rays()[1], sample.heading()[:, None, None])
+        spectrum = backend.fft.rfft(lines * backend.array(weight), self.length)
+        spectrum *= self.ramp
+        volume = self.grid.dims == 3
+        padded = backend.zeros(*lines.shape[:2], beams.rows + 3 * volume, beams.columns + 3)
+        padded[..., volume : beams.rows + volume, 1:-2] = backend.fft.irfft(spectrum, self.length)[..., : beams.columns]
+        if volume:
+            padded[:, :, 0], padded[:, :, -2] = padded[:, :, 1], padded[:, :, -3]
+        slices, rows, columns = self.grid.box
+        backend.launch(
+            "smear", (slices * rows, columns), {"MATERIALS": len(lines), "DIMS": self.grid.dims},
+            height=rows, count=beams.views, tall=padded.shape[2], wide=padded.shape[3],
+            cameras=backend.array(self.cameras[views]), shares=backend.array(self.shares[views]),
+            views=padded, image=self.sums[:-1], seen=self.sums[-1],
+        )  # fmt: skip
+
+    def image(self) -> Array:
+        """Call it once every view is in `sums`."""
+        if self.grid.dims == 2:
+            return self.sums[:-1]
+        seen = self.sums[-1]
+        return self.sums[:-1] * (float(self.shares.sum()) / np.maximum(seen, 0.3 * float(seen.max()) + 1e-30))

@@ -1,0 +1,137 @@
+// The CPU side of lanes.cuh: a SIMD lane to an item, and threads that claim tasks in turn.
+#pragma once
+
+#define INLINE inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+
+#if defined(__AVX512F__)
+#define VECTOR_BYTES 64
+#elif defined(__AVX__)
+#define VECTOR_BYTES 32
+#else
+#define VECTOR_BYTES 16
+#endif
+
+constexpr int WIDTH = VECTOR_BYTES / sizeof(real);
+typedef real num __attribute__((vector_size(VECTOR_BYTES)));
+typedef decltype(num() < num()) bits;
+typedef int places __attribute__((vector_size(4 * WIDTH)));
+
+INLINE num spread(real a) { return a - num{}; }
+INLINE num pick(bits test, num yes, num no) { return test ? yes : no; }
+INLINE places to_places(num a) { return __builtin_convertvector(a, places); }
+INLINE num whole_part(num a) { return __builtin_convertvector(to_places(a), num); }
+
+#include "host_math.h"
+
+template <class Real>
+INLINE num gather(const Real* from, num place) {
+  const places where = to_places(place);
+#if defined(__AVX512F__) && PRECISION == 32
+  return __builtin_ia32_gathersiv16sf(num{}, from, where, -1, 4);
+#else
+  num out;
+  for (int i = 0; i < WIDTH; ++i) out[i] = from[where[i]];
+  return out;
+#endif
+}
+
+// Lanes outside [first, last) are left at `rest` and their memory is not touched.
+static __attribute__((noinline)) num load_part(const real* from, int first, int last, real rest) {
+  num out = spread(rest);
+  for (int i = first; i < last; ++i) out[i] = from[i];
+  return out;
+}
+
+static __attribute__((noinline)) void store_part(real* to, num value, int count) {
+  for (int i = 0; i < count; ++i) to[i] = value[i];
+}
+
+INLINE num lane_numbers() {
+  num out;
+  UNROLL for (int i = 0; i < WIDTH; ++i) out[i] = i;
+  return out;
+}
+
+struct Task {
+  i64 first, last;  // counted in vectors
+};
+
+struct Lanes {
+  i64 flat, row, col, cols, left;
+  int live;  // lanes inside the row; the others repeat the first, so they stay finite
+
+  INLINE Lanes(Task task, i64 width) : cols(width), left(task.last - task.first) {
+    const i64 across = (cols + WIDTH - 1) / WIDTH;
+    row = task.first / across, col = task.first % across * WIDTH;
+    settle();
+  }
+  INLINE void settle() { flat = row * cols + col, live = cols - col < WIDTH ? cols - col : WIDTH; }
+  INLINE bool more() const { return left > 0; }
+  INLINE void next() {
+    --left, col += WIDTH;
+    if (col >= cols) col = 0, ++row;
+    settle();
+  }
+
+  INLINE num column() const { return lane_numbers() + (real)col; }
+  INLINE num load(const real* from) const {
+    if (__builtin_expect(live < WIDTH, 0)) return load_part(from, 0, live, *from);
+    num out;
+    __builtin_memcpy(&out, from, sizeof out);
+    return out;
+  }
+  INLINE void store(real* to, num value) const {
+    if (__builtin_expect(live < WIDTH, 0)) store_part(to, value, live);
+    else __builtin_memcpy(to, &value, sizeof value);
+  }
+  // The neighbour `step` (1 or -1) along the row, or zero past the row's end.
+  INLINE num beside(const real* from, int step) const {
+    const int first = col + step < 0, last = live - (col + live + step > cols);
+    return first || last < WIDTH ? load_part(from + step, first, last, 0) : load(from + step);
+  }
+};
+
+struct Sum {
+  typedef double wide __attribute__((vector_size(8 * WIDTH)));
+  wide total = {};
+  INLINE void add(const Lanes& at, num value) {
+    total += __builtin_convertvector(pick(lane_numbers() < (real)at.live, value, num{}), wide);
+  }
+  INLINE void report(double* sums, int which) const {
+    for (int i = 0; i < WIDTH; ++i) sums[which] += total[i];
+  }
+};
+
+// Arguments arrive as 8-byte words. Braces fix the order in which they are taken.
+template <class Argument>
+INLINE Argument take(const i64*& words) {
+  Argument out;
+  __builtin_memcpy(&out, words++, sizeof out);
+  return out;
+}
+
+struct Call {
+  template <class Body, class... Arguments>
+  INLINE Call(Body body, Arguments... arguments) { body(arguments...); }
+};
+
+// words: the next free task, tasks, rows, cols, sums, sums a task, then the kernel's own.
+template <class... Own>
+INLINE void work(void (*body)(Task, i64, i64, double*, Own...), i64* words) {
+  const i64 tasks = words[1], rows = words[2], cols = words[3];
+  const i64 vectors = rows * ((cols + WIDTH - 1) / WIDTH);
+  for (i64 k; (k = __atomic_fetch_add(words, 1, __ATOMIC_RELAXED)) < tasks;) {
+    const i64* own = words + 6;
+    const Task task = {vectors * k / tasks, vectors * (k + 1) / tasks};
+    Call{body, task, rows, cols, (double*)words[4] + k * words[5], take<Own>(own)...};
+  }
+}
+
+#define KERNEL(...)                                                            \
+  static void body(Task task, i64 rows, i64 cols, double* sums, __VA_ARGS__);  \
+  extern "C" __attribute__((visibility("default"))) void entry(i64* words) {   \
+    work(body, words);                                                         \
+  }                                                                            \
+  static void body(Task task, i64 rows, i64 cols, double* sums, __VA_ARGS__)
+#define FOR_EACH(at) for (Lanes at(task, cols); at.more(); at.next())

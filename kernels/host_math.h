@@ -1,0 +1,44 @@
+// exp, log and sqrt on SIMD vectors, to within a few units in the last place, with no libm.
+#pragma once
+
+constexpr int MANTISSA = SINGLE ? 23 : 52;
+constexpr real LN2_HIGH = 0.693359375;  // few bits, so its product with an exponent is exact
+constexpr real LN2_LOW = -2.121944400546905827679e-4;
+// Adding this rounds to a whole number, which then sits in the low bits.
+constexpr real ROUNDER = SINGLE ? 12582912.0 : 6755399441055744.0;
+
+constexpr double inverse_factorial(int n) { return n < 2 ? 1 : inverse_factorial(n - 1) / n; }
+
+template <int K, int LAST>
+INLINE num exp_series(num r) {
+  constexpr real term = inverse_factorial(K);
+  if constexpr (K == LAST) return spread(term);
+  else return exp_series<K + 1, LAST>(r) * r + term;
+}
+
+// For arguments whose result is a normal number.
+INLINE num exponential(num a) {
+  const num shifted = a * real(1.4426950408889634) + ROUNDER;
+  const num n = shifted - ROUNDER;
+  const num series = exp_series<0, SINGLE ? 6 : 12>(a - n * LN2_HIGH - n * LN2_LOW);
+  return (num)((bits)series + ((bits)shifted << MANTISSA));
+}
+
+// For positive normal numbers: a = 2^n f with f near 1, and log f = 2 atanh((f - 1) / (f + 1)).
+INLINE num logarithm(num a) {
+  const bits n = ((bits)a - (bits)spread(0.7071067811865476)) >> MANTISSA;
+  const num f = (num)((bits)a - (n << MANTISSA));
+  const num s = (f - real(1)) / (f + real(1));
+  constexpr int TERMS = SINGLE ? 5 : 11;
+  num series = spread(0);
+  UNROLL for (int k = TERMS - 1; k >= 0; --k) series = series * (s * s) + real(2.0 / (2 * k + 1));
+  const num exponent = (num)(n + (bits)spread(ROUNDER)) - ROUNDER;
+  return exponent * LN2_HIGH + (s * series + exponent * LN2_LOW);
+}
+
+INLINE num root(num a) {
+  num out;
+  for (int i = 0; i < WIDTH; ++i) out[i] = SINGLE ? __builtin_sqrtf(a[i]) : __builtin_sqrt(a[i]);
+  return out;
+}
+INLINE real scalar_root(real a) { return __builtin_sqrt(a); }

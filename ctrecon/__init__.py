@@ -1,0 +1,35 @@
+"""Maps of material density from spectral CT scans, in one step."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ctrecon._version import __version__
+from ctrecon.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from ctrecon.analysis.result import Result, load_result
+    from ctrecon.driver import reconstruct, sweep
+    from ctrecon.scan.scan import Scan, load_scan
+    from ctrecon.simulation import simulate
+
+# Loaded at first use, so that the command line starts at once.
+_HOMES = {
+    "Result": "analysis.result",
+    "load_result": "analysis.result",
+    "reconstruct": "driver",
+    "sweep": "driver",
+    "Scan": "scan.scan",
+    "load_scan": "scan.scan",
+    "simulate": "simulation",
+}
+__all__ = ["InputError", "Result", "RunError", "Scan", "__version__", "load_result", "load_scan", "reconstruct", "simulate", "sweep"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ctrecon' has no attribute {name!r}")
+    return getattr(import_module(f"ctrecon.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

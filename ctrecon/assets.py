@@ -1,5 +1,8 @@
-"""Where the kernels, phantoms and scanner presets are, in a wheel or in a checkout."""
+"""Where the kernels, phantoms and scanner presets are, in a wheel or in a checkout, and where the cache is."""
 
+import os
+import tempfile
+from functools import cache
 from pathlib import Path
 
 from ctrecon.errors import InputError, suggest
@@ -20,3 +23,16 @@ def find(kind: str, name: str | Path) -> Path:
     if stem not in presets or Path(name).parent.name not in ("", kind):
         raise InputError(f"{name}: no such file, and no preset of that name in {kind}/. {suggest(stem, presets)}")
     return presets[stem]
+
+
+@cache
+def cache_folder() -> Path:
+    """$CTRECON_CACHE, or the user's cache; where that cannot be written, a folder for this run alone."""
+    try:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        chosen = Path(os.environ.get("CTRECON_CACHE") or home / "ctrecon")
+        chosen.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=chosen).close()
+    except (OSError, RuntimeError):
+        chosen = Path(tempfile.mkdtemp(prefix="ctrecon-"))
+    return chosen

@@ -1,4 +1,4 @@
-// K_b(y) = log of the sum over energies of spectra[e, b] exp(-mu[e] . y), and its Jacobian.
+// K_b(y) = log of the sum over energies of spectra[e, b] exp(-mu[e] . y), and (ORDER 1) its Jacobian.
 // Each bin's largest exponent is taken out first, so no y overflows or underflows it.
 #include "spectral.cuh"
 
@@ -20,7 +20,7 @@ KERNEL(const real* mu, const real* spectra, i64 energies, const real* y, real* v
       }
       total = at_least(total, TINY);
       at.store(value + b * rays + at.flat, peak + logarithm(total));
-      EACH(m, M) at.store(jacobian + (b * M + m) * rays + at.flat, -fall[m] / total);
+      if (ORDER) EACH(m, M) at.store(jacobian + (b * M + m) * rays + at.flat, -fall[m] / total);
     }
   }
 }

@@ -13,6 +13,7 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
+from ctrecon.assets import cache_folder
 from ctrecon.backend.base import Unavailable
 
 # No -ffast-math: linking with it changes how the whole process treats denormal numbers.
@@ -20,19 +21,6 @@ _FLAGS = ["-std=c++17", "-O2", "-shared", "-fPIC", "-fno-math-errno", "-ffp-cont
 _FLAGS += ["-fno-exceptions", "-fno-rtti"]
 _FLAGS += ["-march=native", "-mprefer-vector-width=512"] if platform.machine() == "x86_64" else ["-mcpu=native"]
 _ADVICE = "Install g++ or clang++, or run `pip install ziglang`, to get the fast cpu back end."
-
-
-@cache
-def cache_folder() -> Path:
-    """$CTRECON_CACHE, or the user's cache; where that cannot be written, a folder for this run alone."""
-    try:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = Path(os.environ.get("CTRECON_CACHE") or home / "ctrecon")
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except (OSError, RuntimeError):
-        folder = Path(tempfile.mkdtemp(prefix="ctrecon-"))
-    return folder
 
 
 @cache

@@ -30,6 +30,10 @@ class Ranks:
         """This rank's part of `count` items."""
         return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
+    def cores_each(self, usable: int) -> int:
+        """A launcher that binds ranks has already shared out the cores; one that does not leaves it to us."""
+        return max(1, min(usable, (os.cpu_count() or usable) // self.local_size))
+
     def gather(self, value: Any) -> list[Any]:
         return [value] if self.comm is None else list(self.comm.allgather(value))
 

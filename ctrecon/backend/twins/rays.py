@@ -160,4 +160,5 @@ def ray_log_model(
             parts = share * np.exp(np.clip(exponent - peak, -50 if y.dtype == np.float32 else -300, 0))
             total = np.maximum(parts.sum(0), np.finfo(y.dtype).tiny)
             value[b, *at[1:]] = peak + np.log(total)
-            jacobian[b, *at] = -np.tensordot(mu.T, parts, 1) / total
+            if defines["ORDER"]:
+                jacobian[b, *at] = -np.tensordot(mu.T, parts, 1) / total

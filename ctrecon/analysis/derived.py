@@ -1,0 +1,54 @@
+"""Images that follow from the maps and their materials."""
+
+import numpy as np
+import xraylib
+
+from ctrecon.errors import InputError, suggest
+from ctrecon.physics.materials import Material, known_material
+
+Maps = dict[str, np.ndarray]
+_EXPONENT = 2.94
+_HEAVY = 47  # silver; the usual contrast agents lie above it
+
+
+def _weighted(maps: Maps, basis: list[Material], factors: list[float]) -> np.ndarray:
+    total = np.zeros_like(next(iter(maps.values())))
+    for material, factor in zip(basis, factors, strict=True):
+        total += float(factor) * maps[material.name]
+    return total
+
+
+def monoenergetic(maps: Maps, basis: list[Material], kev: float, hu: bool) -> np.ndarray:
+    water = known_material("water")
+    for material in basis + [water] * hu:
+        if not material.covers(np.array(kev)):
+            low, high = material.energies[[0, -1]]
+            raise InputError(f"{kev:g} keV is outside the table of {material.name}, which covers {low:g} to {high:g} keV")
+    image = _weighted(maps, basis, [float(material.at(kev)) for material in basis])
+    return 1000 * (image / float(water.at(kev)) - 1) if hu else image
+
+
+def without_contrast(basis: list[Material], names: list[str] | None) -> list[Material]:
+    known = [material.name for material in basis]
+    if names is None:
+        names = [m.name for m in basis if sum(share for z, share in m.composition().items() if z >= _HEAVY) > 0.2]
+    for name in (names := [names] if isinstance(names, str) else names):
+        if name not in known:
+            raise InputError(f"there is no map of {name!r}. {suggest(name, known)}")
+    return [material for material in basis if material.name not in names]
+
+
+def _electrons(material: Material, power: float = 0) -> float:
+    """Moles of electrons in a gram, each weighted by its atom's number to a power."""
+    return sum(share * z ** (1 + power) / xraylib.AtomicWeight(z) for z, share in material.composition().items())
+
+
+def electron_density(maps: Maps, basis: list[Material]) -> np.ndarray:
+    water = _electrons(known_material("water"))
+    return _weighted(maps, basis, [_electrons(material) / water for material in basis])
+
+
+def effective_atomic_number(maps: Maps, basis: list[Material]) -> np.ndarray:
+    density, water = electron_density(maps, basis), _electrons(known_material("water"))
+    moment = _weighted(maps, basis, [_electrons(material, _EXPONENT) / water for material in basis])
+    return np.where(density > 0.05, moment.clip(0) / density.clip(0.05), 0) ** (1 / _EXPONENT)

@@ -1,0 +1,43 @@
+"""How near maps are to a known truth."""
+
+import numpy as np
+from scipy.ndimage import uniform_filter
+
+from ctrecon.errors import InputError
+
+
+def compare(maps: dict[str, np.ndarray], truth: dict[str, np.ndarray]) -> dict[str, dict[str, float]]:
+    """The relative measures are those of Gao, Pan and Chen: of the map, and of its anisotropic total variation."""
+    found = {}
+    for name in filter(truth.__contains__, maps):
+        image, wanted = maps[name].astype(float), np.asarray(truth[name], float)
+        if image.shape != wanted.shape:
+            raise InputError(f"the truth of {name} has the shape {wanted.shape}, but the map has {image.shape}")
+        rmse = np.sqrt(np.mean((image - wanted) ** 2))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            measures = {
+                "rmse": rmse,
+                "psnr_db": 20 * np.log10(np.abs(wanted).max() / rmse),
+                "ssim": ssim(image, wanted),
+                "relative_error": np.linalg.norm(image - wanted) / np.linalg.norm(wanted),
+                "relative_tv": np.abs(total_variation(image) / total_variation(wanted) - 1),
+            }
+        found[name] = {key: float(value) for key, value in measures.items()}
+    if not found:
+        raise InputError(f"the truth has none of the maps {', '.join(maps)}")
+    return found
+
+
+def total_variation(image: np.ndarray) -> np.ndarray:
+    return np.sum([np.abs(np.diff(image, axis=axis)).sum() for axis in range(image.ndim)])
+
+
+def ssim(image: np.ndarray, wanted: np.ndarray) -> float:
+    """Wang, Bovik, Sheikh and Simoncelli's structural similarity, over windows seven pixels wide."""
+    size = [7 if length >= 7 else 1 for length in image.shape]
+    inner = tuple(slice(3, -3) if width > 1 else slice(None) for width in size)
+    a, b, aa, bb, ab = (uniform_filter(v, size)[inner] for v in (image, wanted, image**2, wanted**2, image * wanted))
+    unbiased, span = np.prod(size) / max(np.prod(size) - 1, 1), np.ptp(wanted)
+    level = (2 * a * b + (0.01 * span) ** 2) / (a * a + b * b + (0.01 * span) ** 2)
+    detail = (2 * unbiased * (ab - a * b) + (0.03 * span) ** 2) / (unbiased * (aa - a * a + bb - b * b) + (0.03 * span) ** 2)
+    return float(np.mean(level * detail))

@@ -1,0 +1,49 @@
+"""Means over regions, with their errors."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctrecon.errors import InputError
+from ctrecon.projectors.geometry import Grid
+
+
+class Measurement(NamedTuple):
+    mean: float  # g/cm³
+    error: float  # its standard deviation from noise; NaN if the uncertainty was not estimated
+    volume_mm3: float  # an image counts as one pixel thick
+    pixels: int
+
+
+def select(grid: Grid, mask: Any, circle_mm: Any, box_mm: Any) -> np.ndarray:
+    """A shape given in x and y alone runs through every slice."""
+    if sum(given is not None for given in (mask, circle_mm, box_mm)) != 1:
+        raise InputError("give just one of a mask, circle_mm and box_mm")
+    if mask is not None:
+        if np.shape(mask) != grid.shape:
+            raise InputError(f"the region has the shape {np.shape(mask)}, but the maps have {grid.shape}")
+        return np.asarray(mask) != 0
+    places = [10 * coordinate for coordinate in grid.coordinates()]
+    numbers = np.ravel(box_mm if circle_mm is None else circle_mm).astype(float)
+    if circle_mm is not None:
+        if len(numbers) not in (3, 4) or numbers[-1] <= 0:
+            raise InputError(f"a circle is x, y and a radius, or x, y, z and a radius; not {numbers.tolist()}")
+        inside = sum((p - c) ** 2 for p, c in zip(places, numbers[:-1], strict=False)) <= numbers[-1] ** 2
+    else:
+        if len(numbers) not in (4, 6):
+            raise InputError(f"a box is two opposite corners, each x, y or x, y, z; not {numbers.tolist()}")
+        low, high = np.sort(numbers.reshape(2, -1), 0)
+        inside = sum((p < a) | (p > b) for p, a, b in zip(places, low, high, strict=False)) == 0
+    return np.broadcast_to(inside, grid.box).reshape(grid.shape)
+
+
+def measure(maps: dict[str, np.ndarray], replicates: dict[str, np.ndarray], grid: Grid, mask: np.ndarray) -> dict[str, Measurement]:
+    """Neighbouring pixels share their noise, so the error comes from the region's mean in each replicate."""
+    pixels = int(mask.sum())
+    if not pixels:
+        raise InputError("the region holds no pixel. Places are in mm from the middle of the image, with y upwards")
+    found = {}
+    for name, image in maps.items():
+        error = replicates[name][:, mask].mean(1, dtype=float).std(ddof=1) if replicates else np.nan
+        found[name] = Measurement(float(image[mask].mean(dtype=float)), float(error), pixels * (10 * grid.pixel) ** 3, pixels)
+    return found

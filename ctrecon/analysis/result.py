@@ -1,0 +1,113 @@
+"""A reconstruction's result, and its file. docs/results.md gives the format."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ctrecon._version import __version__
+from ctrecon.analysis import derived, regions
+from ctrecon.errors import InputError
+from ctrecon.io.output import atomic, claim, escape, open_versioned, stamp
+from ctrecon.physics.materials import Material
+from ctrecon.projectors.geometry import Grid
+
+FORMAT = 1
+UNITS = "g/cm^3"
+_IMAGES = ("materials", "uncertainty", "replicates")
+
+
+@dataclass(eq=False, repr=False)
+class Result:
+    """`materials` holds each map of partial density in g/cm³, and `uncertainty` its standard deviation."""
+
+    materials: dict[str, np.ndarray]
+    pixel_mm: float
+    _basis: list[Material]
+    solver: str = ""
+    backend: str = ""
+    converged: bool = False
+    solve_seconds: float = 0.0
+    history: dict[str, np.ndarray] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    residuals: list[dict[str, Any]] = field(default_factory=list)
+    uncertainty: dict[str, np.ndarray] = field(default_factory=dict)
+    replicates: dict[str, np.ndarray] = field(default_factory=dict)
+    version: str = __version__
+
+    def __repr__(self) -> str:
+        return f"<Result: {', '.join(self.materials)} on {self._grid.shape}, {self.iterations} iterations>"
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history.get("objective", ()))
+
+    @property
+    def _grid(self) -> Grid:
+        return Grid(next(iter(self.materials.values())).shape, self.pixel_mm / 10)
+
+    def monoenergetic(self, kev: float, *, hu: bool = False) -> np.ndarray:
+        """The attenuation at one energy, in 1/cm or in Hounsfield units."""
+        return derived.monoenergetic(self.materials, self._basis, kev, hu)
+
+    def virtual_non_contrast(self, kev: float = 70, *, hu: bool = False, without: list[str] | None = None) -> np.ndarray:
+        """The same without the contrast agents: those named, or else every material rich in a heavy element."""
+        return derived.monoenergetic(self.materials, derived.without_contrast(self._basis, without), kev, hu)
+
+    def electron_density(self) -> np.ndarray:
+        """Relative to water."""
+        return derived.electron_density(self.materials, self._basis)
+
+    def effective_atomic_number(self) -> np.ndarray:
+        """By Mayneord's power law, with the exponent 2.94. Zero where there is next to nothing."""
+        return derived.effective_atomic_number(self.materials, self._basis)
+
+    def region(self, mask: Any = None, *, circle_mm: Any = None, box_mm: Any = None) -> dict[str, regions.Measurement]:
+        """Each map's mean, error and volume in a mask, a circle (x, y, [z,] radius) or a box (corner, corner)."""
+        return regions.measure(self.materials, self.replicates, self._grid, regions.select(self._grid, mask, circle_mm, box_mm))
+
+    def compare(self, truth: dict[str, np.ndarray]) -> dict[str, dict[str, float]]:
+        """RMSE, PSNR, SSIM and relative errors, for each map that `truth` has."""
+        from ctrecon.analysis.metrics import compare
+
+        return compare(self.materials, truth)
+
+    def save(self, path: str | Path, *, overwrite: bool = True) -> None:
+        claim(Path(path), overwrite)
+        with atomic(Path(path)) as partial, h5py.File(partial, "w") as file:
+            stamp(file, "result", FORMAT)
+            names = ("pixel_mm", "solver", "backend", "iterations", "converged", "solve_seconds")
+            file.attrs.update({name: getattr(self, name) for name in names}, ctrecon_version=self.version)
+            file.attrs.update({name: json.dumps(getattr(self, name)) for name in ("settings", "warnings", "residuals")})
+            for kind in filter(lambda kind: getattr(self, kind), _IMAGES):
+                group = file.create_group(kind, track_order=True)
+                for name, image in getattr(self, kind).items():
+                    group.create_dataset(escape(name), data=image).attrs.update(name=name, units=UNITS)
+            file.create_group("history").update(self.history)
+            for material in self._basis:
+                table = file.create_dataset(f"attenuation/{escape(material.name)}", data=[material.energies, material.values])
+                table.attrs.update(rows="keV, cm^2/g", elements=json.dumps(material.elements))
+
+
+def load_result(path: str | Path) -> Result:
+    with open_versioned(Path(path), "result", FORMAT) as file:
+        attributes = file.attrs
+        images = {kind: {d.attrs["name"]: d[...] for d in file.get(kind, {}).values()} for kind in _IMAGES}
+        if not images["materials"]:
+            raise InputError(f"{path} holds no maps")
+        basis = []
+        for name in images["materials"]:
+            table = file["attenuation"][escape(name)]
+            elements = {int(z): share for z, share in json.loads(table.attrs["elements"]).items()}
+            basis.append(Material(name, table[0], table[1], None, elements))
+        return Result(
+            images["materials"], float(attributes["pixel_mm"]), basis,
+            attributes["solver"], attributes["backend"], bool(attributes["converged"]), float(attributes["solve_seconds"]),
+            {name: values[...] for name, values in file["history"].items()},
+            json.loads(attributes["settings"]), json.loads(attributes["warnings"]), json.loads(attributes["residuals"]),
+            images["uncertainty"], images["replicates"], attributes["ctrecon_version"],
+        )  # fmt: skip

@@ -1,0 +1,103 @@
+"""A run's whole state in one HDF5 file. Rays are stored by view, so the ranks and chunks may differ on resuming."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ctrecon.arrays import to_host
+from ctrecon.errors import InputError, RunError
+from ctrecon.io import output
+from ctrecon.model.problem import Problem
+from ctrecon.options import Options
+from ctrecon.solvers.loop import History, Settling, Solver
+
+FORMAT = 1
+_LISTS = ("objective", "seconds", "gap")
+
+
+@dataclass
+class Stage:
+    """Where a run stands: whether TV still stands in for the prior, and whether it has diverged before."""
+
+    convex: bool = False
+    cautious: bool = False
+    ceiling: float = np.inf
+
+
+class Checkpoint:
+    def __init__(self, path: Path, options: Options) -> None:
+        self.path, self.settings = path, options.defining()
+
+    def check_settings(self) -> None:
+        with output.open_versioned(self.path, "checkpoint", FORMAT) as file:
+            saved = json.loads(file.attrs["settings"])
+        changed = [f"{key} was {was!r}" for key, was in saved.items() if self.settings.get(key) != was]
+        if changed:
+            raise InputError(f"{self.path} was made with other settings: {', '.join(changed)}")
+
+    def read_stage(self, problem: Problem) -> Stage:
+        with output.open_versioned(self.path, "checkpoint", FORMAT) as file:
+            if file.attrs["fingerprint"] != problem.fingerprint:
+                raise InputError(f"{self.path} was made from another scan")
+            return Stage(bool(file.attrs["convex"]), bool(file.attrs["cautious"]), float(file.attrs["ceiling"]))
+
+    def save(self, problem: Problem, stage: Stage, solver: Solver, settling: Settling, history: History) -> None:
+        ranks = problem.ranks
+        partial = ranks.gather(output.partial_name(self.path))[0]
+        try:
+            for _ in ranks.turns():
+                with h5py.File(partial, "r+" if ranks.rank else "w", locking=False) as file:
+                    if ranks.rank == 0:
+                        output.stamp(file, "checkpoint", FORMAT)
+                        file.attrs.update(vars(stage), settings=json.dumps(self.settings), fingerprint=problem.fingerprint)
+                        file.attrs["converged"] = history.converged
+                        file.update({f"history/{key}": getattr(history, key) for key in _LISTS})
+                        for name, owner, key in _attributes(solver, settling):
+                            if (value := getattr(owner, key)) is not None:
+                                file[name] = to_host(value)
+                    for name, state, key, views, count in _arrays(problem, solver):
+                        if count or ranks.rank == 0:
+                            array = to_host(state[key])
+                            shape = (len(array), count, *array.shape[2:]) if count else array.shape
+                            file.require_dataset(name, shape, array.dtype)[views] = array
+            if ranks.rank == 0:
+                output.publish(partial, self.path)
+        except OSError as error:
+            raise RunError(f"{self.path} could not be written, and is as it was: {error}") from None
+        finally:
+            if ranks.rank == 0:
+                partial.unlink(missing_ok=True)
+        ranks.gather(None)
+
+    def restore(self, problem: Problem, solver: Solver, settling: Settling, history: History) -> None:
+        with output.open_versioned(self.path, "checkpoint", FORMAT) as file:
+            history.converged = bool(file.attrs["converged"])
+            for key in _LISTS:
+                setattr(history, key, file["history"][key][...].tolist())
+            for name, owner, key in _attributes(solver, settling):
+                if name in file:
+                    value = file[name][...]
+                    setattr(owner, key, problem.backend.array(value) if value.ndim else value.item())
+            for name, state, key, views, _ in _arrays(problem, solver):
+                state[key] = problem.backend.array(file[name][views])
+
+
+def _attributes(solver: Solver, settling: Settling) -> list[tuple[str, Any, str]]:
+    owners: dict[str, Any] = {"solver": solver, "settling": settling}
+    return [(f"{name}/{key}", owner, key) for name, owner in owners.items() for key in owner.SAVED]
+
+
+def _arrays(problem: Problem, solver: Solver) -> list[tuple[str, Any, str, Any, int]]:
+    """For each array of a block: its name, its shelf and key, its place in the whole, and the views of the whole."""
+    blocks = getattr(solver, "blocks", [])
+    arrays: list[tuple[str, Any, str, Any, int]] = []
+    for block, (n, part) in zip((b for b in blocks if b.local), problem.each_part(), strict=False):
+        views, count = np.s_[:, part.views.start : part.views.stop], problem.groups[n].geometry.views
+        arrays += [(f"rays/{n}/{key}", block.state, key, views, count) for key in block.KEPT]
+    for n, block in enumerate(b for b in blocks if not b.local):
+        arrays += [(f"priors/{n}/{key}", block.state, key, ..., 0) for key in block.KEPT]
+    return arrays

@@ -1,0 +1,1 @@
+"""Reading and writing files: one table reader, one array reader, TOML, and atomic output."""

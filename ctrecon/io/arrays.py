@@ -1,0 +1,120 @@
+"""The one reader of arrays. Opening one reads its shape alone; its values are read in parts, as they are needed."""
+
+import glob
+import math
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctrecon.arrays import to_host
+from ctrecon.errors import InputError
+from ctrecon.io import formats
+from ctrecon.io.text import existing, read_text
+
+MOST_VALUES = 10**13  # in any array
+MOST_SIDE_VALUES = 2 * 10**9  # in one that is read whole, such as a flat field
+_REFERENCE = re.compile(r"(.*?\.\w+):(?![\\]|//)(.+)")
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array somewhere. `fetch` takes a slice for each axis, with no negative steps."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    fetch: Callable[[tuple[slice, ...]], Any]
+    whole: bool = False  # the format must be read whole for any part of it
+
+    def __post_init__(self) -> None:
+        if self.dtype.kind not in "biuf":
+            raise InputError(f"{self.name} holds {self.dtype}, not real numbers")
+        if not 0 < self.size <= MOST_VALUES:
+            raise InputError(
+                f"{self.name} has the shape {self.shape}, which would need {self.size * self.dtype.itemsize / 1e9:.3g} "
+                f"GB of memory; an array must have between 1 and {MOST_VALUES:.0e} values"
+            )
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def part(self, index: tuple[slice, ...]) -> np.ndarray:
+        with _reading(self.name):
+            return to_host(self.fetch(index))
+
+    def all(self) -> np.ndarray:
+        if self.size > MOST_SIDE_VALUES:
+            raise InputError(
+                f"{self.name} has the shape {self.shape}, which would need {self.size * 8e-9:.3g} GB of memory; "
+                f"the limit for this key is {MOST_SIDE_VALUES:.0e} values"
+            )
+        return self.part((slice(None),) * len(self.shape)).astype(float)
+
+
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # each format's library has its own errors for a damaged file
+        raise InputError(f"{name} is truncated, damaged or of another kind ({error or type(error).__name__})") from None
+
+
+def split_reference(reference: str, folder: Path) -> tuple[Path, str | None]:
+    """The file and the path inside it, from "file" or "file:path/inside"."""
+    found = None if (folder / reference).is_file() else _REFERENCE.fullmatch(reference)
+    name, inside = found.groups() if found else (reference, None)
+    path = folder / Path(name).expanduser()
+    return (path if path.exists() else folder / Path(name.replace("\\", "/")).expanduser()), inside
+
+
+def open_array(given: Any, folder: Path) -> Stored:
+    """From a reference to a file, relative to `folder`, or from numbers or an array in memory."""
+    if not isinstance(given, str | Path):
+        try:
+            array = given if hasattr(given, "__cuda_array_interface__") else np.asarray(given)
+        except ValueError:
+            raise InputError("the lists are not all of one length") from None
+        return Stored("the array", array.shape, array.dtype, array.__getitem__)
+    path, inside = split_reference(str(given), folder)
+    name = f"{path}:{inside}" if inside else str(path)
+    with _reading(name):
+        if not path.exists() and re.search(r"[*?[]", str(given)):
+            return Stored(name, *formats.tiff_series(_matches(str(given), folder)))
+        with existing(path).open("rb") as file:
+            head = file.read(2056)
+        if head.startswith(b"\x93NUMPY"):
+            return Stored(name, *formats.npy(path))
+        if head.startswith(b"PK"):
+            return Stored(name, *formats.npz(path, inside))
+        if any(head[at : at + 4] == b"\x89HDF" for at in (0, 512, 1024, 2048)):
+            return Stored(name, *formats.hdf5(path, inside, matlab=head.startswith(b"MATLAB")))
+        if head.startswith(b"MATLAB"):
+            return Stored(name, *formats.mat(path, inside), whole=True)
+        if head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
+            return Stored(name, *formats.tiff(path))
+        if path.suffix.lower() in (".txt", ".csv", ".dat"):
+            return open_array(_number_list(path), folder)
+    raise InputError(f"{path} is not a .npy, .npz, HDF5, .mat or TIFF file")
+
+
+def _matches(pattern: str, folder: Path) -> list[Path]:
+    """In natural order, so that 2 comes before 10."""
+    names = glob.glob(str(Path(pattern.replace("\\", "/")).expanduser()), root_dir=folder)
+    if not names:
+        raise InputError(f"no file matches {folder / pattern}")
+    names.sort(key=lambda name: [float(p) if n % 2 else p.lower() for n, p in enumerate(re.split(r"(\d+)", name))])
+    return [folder / name for name in names]
+
+
+def _number_list(path: Path) -> list[float]:
+    """One number a line, as angles often come. The first line may be a title."""
+    lines = [bare for line in read_text(path).split("\n") if (bare := line.split("#")[0].strip(' \t",;'))]
+    return [float(line.replace(",", ".")) for line in lines[bool(lines) and lines[0][0].isalpha() :]]

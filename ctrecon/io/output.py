@@ -1,0 +1,88 @@
+"""Writing so that a kill or a full disk never damages what was there."""
+
+import os
+import re
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ctrecon.errors import InputError, RunError
+from ctrecon.io.text import existing
+
+
+def claim(path: Path, overwrite: bool = True) -> None:
+    """Make the folder of `path`, or refuse now rather than after the work."""
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; the output needs a file name")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists; use --overwrite to replace it")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(f"{path}: cannot write in {path.parent}: {error.strerror}") from None
+
+
+def partial_name(path: Path) -> Path:
+    return path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name[-100:]}")
+
+
+def publish(partial: Path, path: Path) -> None:
+    with partial.open("rb+") as file:
+        os.fsync(file.fileno())
+    partial.replace(path)
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a name to write to. The file takes the place of `path` only once it is whole."""
+    claim(path)
+    partial = partial_name(path)
+    try:
+        yield partial
+        publish(partial, path)
+    except OSError as error:
+        raise RunError(f"{path} could not be written, and is as it was: {error}") from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as partial:
+        partial.write_text(text, encoding="utf-8", newline="")
+
+
+def escape(name: str, unsafe: str = r"[/%]|^\.+$") -> str:
+    """A name as one part of an HDF5 path, with what would break it percent-encoded."""
+    return re.sub(unsafe, lambda found: "".join(f"%{ord(c):02X}" for c in found[0]), name)
+
+
+def file_name(name: str) -> str:
+    """A name as a file name that any system takes."""
+    return escape(name, r'[/%\\<>:"|?*\x00-\x1f]|^\.+|[. ]$')
+
+
+@contextmanager
+def open_versioned(path: Path, kind: str, newest: int) -> Iterator[Any]:
+    """Open one of ctrecon's own HDF5 files: a result, a calibration or a checkpoint."""
+    import h5py
+
+    existing(path)
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if "ctrecon_format" not in file.attrs or file.attrs.get("ctrecon_kind", "result") != kind:
+                raise InputError(f"{path} is not a ctrecon {kind}")
+            if file.attrs["ctrecon_format"] > newest:
+                raise InputError(f"{path} has format {file.attrs['ctrecon_format']}, which needs a newer ctrecon")
+            yield file
+    except (OSError, KeyError) as error:
+        raise InputError(f"{path} is truncated, damaged or not a ctrecon {kind} ({error})") from None
+
+
+def stamp(file: Any, kind: str, version: int) -> None:
+    from ctrecon._version import __version__
+
+    file.attrs.update(ctrecon_kind=kind, ctrecon_format=version, ctrecon_version=__version__)

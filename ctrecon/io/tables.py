@@ -1,0 +1,108 @@
+"""The one reader of tables whose first column is energy: spectra and attenuation."""
+
+import csv
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ctrecon.errors import InputError
+from ctrecon.io.text import read_text
+
+_KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
+_EDGE = re.compile(r"^\s*(\d+\s+)?[KLMN]\d?\s+(?=\d)")  # NIST's label before an edge's second row
+# (field separator, decimal mark). The reading that makes numbers of the most lines wins; on a tie, the first.
+_DIALECTS = [(";", "."), (";", ","), ("\t", "."), ("\t", ","), (",", "."), (" ", "."), (" ", ","), (",", ","), ("|", ".")]
+
+
+@dataclass(frozen=True)
+class Table:
+    energies: np.ndarray  # keV, not falling; an edge is listed twice
+    values: np.ndarray  # [energy, column]
+
+
+def read_table(path: Path, kind: str, unit: str | None = None) -> Table:
+    """`kind` is "spectrum" or "attenuation", which tells what range of energies is plausible."""
+    lines = [_EDGE.sub("", line) for line in read_text(path).replace("\u2212", "-").split("\n")]
+    bare = [re.split(r"(?:^|\s)(?:[%!]|//)|#(?![A-Z/]+[!?0A])", line)[0].strip().strip("\u200b") for line in lines]
+    filled = [line for line in bare if line]
+    sample = filled[:: max(1, len(filled) // 200)]
+    dialect = max(_DIALECTS, key=lambda d: sum(len(_numbers(line, *d) or ()) > 1 for line in sample))
+    rows = {n: row for n, line in enumerate(bare) if len(row := _numbers(line, *dialect) or []) > 1}
+    if not rows:
+        raise InputError(f"{path} holds no table: it needs rows of an energy and at least one value")
+    width = int(np.bincount([len(row) for row in rows.values()]).argmax())
+    first = min(n for n, row in rows.items() if len(row) == width)
+    for n in range(first, len(bare)):
+        # Words may follow the table, and so may a lone number; but within it, a bad row would be lost data.
+        lost = n < max(rows) and bare[n].strip(",;|\t \"")
+        cut_short = re.match(r"[\"\d.]+\s*[,;\t]", bare[n])
+        if len(rows.get(n, ())) != width and (n in rows or lost or cut_short):
+            raise InputError(f"{path}, line {n + 1}: expected {width} numbers, but found {lines[n].strip()[:80]!r}")
+    numbers = [n for n in rows if n >= first]
+    table = np.array([rows[n] for n in numbers])
+    if (table[-1] < 0).any() and len(table) > 1:  # an end mark
+        table = table[:-1]
+    bad = ~(np.isfinite(table) & (table >= -1e-9 * np.abs(np.nan_to_num(table)).max(0))).all(1)
+    if bad.any():
+        raise InputError(f"{path}, line {numbers[bad.argmax()] + 1}: a number is negative or not finite")
+    titles = next((line for line in lines[:first][::-1] if line.strip()), "")
+    if width > 2 and re.match(r'""?[,;\t]|[,;\t]', titles) and (np.diff(table[:, 0]) == 1).all():
+        table = table[:, 1:]  # an untitled column of row numbers
+    if table[0, 0] > table[-1, 0]:
+        table = table[::-1]
+    table = table[np.argsort(table[:, 0], kind="stable")].clip(0)
+    return Table(table[:, 0] * _kev(path, table, kind, unit, titles), table[:, 1:])
+
+
+def _numbers(line: str, separator: str, decimal: str) -> list[float] | None:
+    line = line.replace("\u00a0", " ")
+    try:
+        fields = line.split() if separator == " " else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return None
+    fields = [field.strip().strip("\"'") for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    while fields and not fields[0]:
+        fields.pop(0)
+    grouping = "," if decimal == "." else "."
+    for n, field in enumerate(fields):
+        if re.fullmatch(rf"[1-9]\d{{0,2}}([{grouping} \u202f']\d{{3}})+([{decimal}]\d+)?", field) and (
+            decimal in field or field.count(grouping) != 1 or (separator, decimal) == (",", ".")
+        ):
+            field = re.sub(f"[{grouping} \u202f']", "", field)
+        fields[n] = field.replace(decimal, ".")
+    if not all(_NUMBER.fullmatch(field) for field in fields):
+        return None
+    return [float(field.lower().replace("d", "e")) for field in fields]
+
+
+def _kev(path: Path, table: np.ndarray, kind: str, unit: str | None, titles: str) -> float:
+    """The factor to keV: as given, or as the first column's title says, or the only one that is plausible."""
+    if unit is not None:
+        return _KEV[unit.lower()]
+    energies = table[:, 0]
+    if kind == "spectrum":
+        top = energies[table[:, 1:].any(1)].max(initial=0)
+        if not top:
+            raise InputError(f"{path}: the spectrum is zero everywhere")
+        fits = [name for name, factor in _KEV.items() if 4 <= top * factor <= 25_000]
+    else:
+        low, top = energies.min(), energies.max()
+        fits = [name for name, k in _KEV.items() if 0.005 <= low * k <= 200 and 8 <= top * k <= 1.1e8]
+        # Every material has about 0.1 to 15 cm²/g at 80 keV, and far more at 5 keV.
+        at = {name: np.interp([5, 80], energies * _KEV[name], table[:, 1]) for name in fits}
+        likely = [name for name in fits if 0.1 <= at[name][1] <= 15 and (at[name][0] > 3 or low * _KEV[name] > 5)]
+        fits = likely or fits
+    named = re.search(r"(?<![a-z/-])([km]?ev)(?![a-z])", titles.lower())
+    if named and named[1] in fits:
+        return _KEV[named[1]]
+    if len(fits) != 1:
+        raise InputError(
+            f"{path}: energies from {energies.min():g} to {energies.max():g} do not show their unit. "
+            'Title the first column with it, as in energy_keV, or set energy_unit = "eV", "keV" or "MeV"'
+        )
+    return _KEV[fits[0]]

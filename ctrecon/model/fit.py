@@ -1,0 +1,91 @@
+"""How well maps explain the data, and how well the bins can tell the materials apart."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctrecon.arrays import Array, to_host
+from ctrecon.model.problem import Problem
+from ctrecon.physics.spectra import expected
+from ctrecon.scan.loading import Loaded
+from ctrecon.scan.scan import Scan
+
+EDGES = np.linspace(-6, 6, 49)  # of the histogram of residuals, in deviations
+_POOR_FIT = 1.5
+_POOR_CONDITION = 1e5
+_RAYS = 100_000  # looked at in each part
+
+
+@dataclass(frozen=True)
+class Residual:
+    """One bin's residuals in −log signal, over rays through the object."""
+
+    label: str
+    ratio: float  # their rms in deviations
+    noise: float  # the typical deviation
+    bias: float  # their mean
+    histogram: list[int]
+
+
+def residuals(problem: Problem, x: Array) -> list[Residual]:
+    found = []
+    for group in problem.groups:
+        sums = np.zeros((len(group.labels), 5 + len(EDGES) - 1))
+        for part in group.parts:
+            lines = part.state["mapped"] if "mapped" in part.state else part.projector.forward(x)
+            stride = max(1, lines[0].size // _RAYS) | 1
+            arrays = (part.expected(lines), part.data["signal"], part.data["weights"])
+            model, signal, weights = (to_host(v.reshape(len(v), -1)[:, ::stride]).astype(float) for v in arrays)
+            for own, m, s, w in zip(sums, model, signal, weights, strict=True):
+                m, s, w = (v[(w > 0) & (model.mean(0) < 0.9)] for v in (m, s, w))
+                z = np.sign(m - s) * np.sqrt(2 * w * (m - s + s * np.log(s.clip(1e-300) / m)).clip(0))
+                deviation = 1 / np.sqrt(w * m + 1)
+                own += [len(z), z @ z, deviation.sum(), ((m - s) * w).sum(), m @ w, *np.histogram(z.clip(-6, 6), EDGES)[0]]
+        for label, (count, squares, noise, bias, total, *histogram) in zip(group.labels, problem.ranks.add_up(sums), strict=True):
+            count = max(count, 1)
+            found.append(Residual(label, float(squares / count) ** 0.5, float(noise / count), float(bias / max(total, 1)), [*map(int, histogram)]))
+    return found
+
+
+def misfit_warnings(found: list[Residual]) -> list[str]:
+    worst = max(found, key=lambda residual: residual.ratio)
+    if worst.ratio < _POOR_FIT:
+        return []
+    return [
+        f"the misfit is {worst.ratio:.1f} times the noise ({worst.label}). The spectra may not fit the data: try "
+        "`ctrecon calibrate`. Wrong geometry, a missing material or pixels too coarse can do this too."
+    ]
+
+
+@dataclass(frozen=True)
+class Separation:
+    condition: float  # of the Fisher matrix, scaled to a unit diagonal
+    pair: tuple[str, str]  # the materials that are most alike
+    deviations: np.ndarray  # of each line integral on one typical ray, g/cm²
+
+    def warnings(self) -> list[str]:
+        if self.condition < _POOR_CONDITION:
+            return []
+        return [
+            f"the bins can hardly tell {self.pair[0]} from {self.pair[1]} (condition number {self.condition:.2g}). "
+            "Their maps will trade off against each other; use fewer materials."
+        ]
+
+
+def separation(scan: Scan, loaded: list[Loaded]) -> Separation:
+    """Behind as much of the lightest material as gives half the darkest attenuation."""
+    fisher = np.zeros((len(scan.materials),) * 2)
+    for own in loaded:
+        spectra, mu = own.acquisition.response.spectra.average().through(scan.materials)
+        shares = spectra.shares()
+        typical = shares.mean(1) @ mu
+        lines = np.where(typical == typical.min(), min(own.depth, 8) / 2 / typical, 0)
+        signal = expected(shares, mu, lines).clip(1e-300)
+        slopes = np.stack([expected(shares * column[:, None], mu, lines) for column in mu.T]) / signal
+        fisher += slopes * (own.photons * signal) @ slopes.T
+    size = np.sqrt(np.diag(fisher))
+    values, vectors = np.linalg.eigh(fisher / np.outer(size, size))
+    values = values.clip(1e-16)
+    alike = np.sort(np.argsort(-np.abs(vectors[:, 0]))[:2])
+    pair = (scan.materials[alike[0]].name, scan.materials[alike[-1]].name)
+    return Separation(float(values[-1] / values[0]), pair, np.sqrt(vectors**2 @ (1 / values)) / size)

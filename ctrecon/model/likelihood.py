@@ -1,0 +1,100 @@
+"""The data term of one part of the views, in the form that each solver takes."""
+
+import numpy as np
+
+from ctrecon.arrays import Array, inner, mix
+from ctrecon.model.problem import Part, robust
+from ctrecon.penalties import Penalty
+from ctrecon.solvers import Linearisation, NonlinearSplit, Term, least_squares
+from ctrecon.solvers.blocks import Block
+
+_NEWTON_STEPS = 10
+
+
+class _Poisson(Block):
+    local = warm = True
+
+    def __init__(self, part: Part, loss: Penalty | None = None) -> None:
+        super().__init__(part.projector, part.state)
+        self.part, self.loss = part, loss
+
+    def value(self, mapped: Array) -> float:
+        return self.part.likelihood(mapped, 0, self.loss)[0]
+
+
+class GaussNewton(_Poisson):
+    """Σ is `matrix` for every ray, times the part's "scale" if `scaled`. The y step is one Gauss-Newton step, about
+    Px, or with `mirror` about MOCCA's point v."""
+
+    def __init__(self, part: Part, matrix: np.ndarray, loss: Penalty | None, scaled: bool, mirror: bool) -> None:
+        super().__init__(part, loss)
+        self.matrix, self.scaled, self.mirror = part.backend.array(matrix), scaled, mirror
+        self.root = part.backend.array(np.linalg.cholesky(matrix).T)
+        self.KEPT = ("mapped", "y", "u") if mirror else ("mapped", "u")
+
+    def curvature(self, moved: Array) -> float:
+        whitened = mix(self.root, moved)
+        return inner(whitened, whitened * self.part.data["scale"] if self.scaled else whitened)
+
+    def update(self, target: Array, spare: Array) -> tuple[Array, float | None, float]:
+        u, about = self.state["u"], self.expansion().copy() if self.mirror else None
+        value, residual = self.part.launch(
+            "ray_split", {"MIRROR": self.mirror, "SCALED": self.scaled, "PENALTY": self.loss},
+            matrix=self.matrix, scale=self.part.data["scale"] if self.scaled else None,
+            target=target, about=about, u=u, pull=spare, **robust(self.loss),
+        )  # fmt: skip
+        self.state["u"] = u
+        if self.mirror:
+            self.state["y"] = about
+        return spare, None if self.mirror else value, residual
+
+
+class Newton(_Poisson):
+    """Barber and Sidky's own y step, with the part's "scale" as a diagonal Σ."""
+
+    def curvature(self, moved: Array) -> float:
+        return inner(moved, moved * self.part.data["scale"])
+
+    def update(self, target: Array, spare: Array) -> tuple[Array, None, float]:
+        sigma, u, y = self.part.data["scale"], self.state["u"], self.expansion().copy()
+        self.part.launch("ray_newton", {}, steps=_NEWTON_STEPS, sigma=sigma, target=target + u / sigma, y=y)
+        offset = target - y
+        change = sigma * offset
+        self.state.update(y=y, u=u + change)
+        return u + 2 * change, None, inner(change, offset)
+
+
+class LogData(NonlinearSplit):
+    """EPD's data term: squares of K(Px) less the logarithm of the signal.
+
+    With `weighted`, each counts by the inverse of its variance. The dual step is `photons` [bin] times the part's
+    "scale".
+    """
+
+    local = warm = True
+
+    def __init__(self, part: Part, photons: np.ndarray, weighted: bool, loss: Penalty | None = None) -> None:
+        self.operator, self.state = part.projector, part.state
+        self.part, self.weighted, self.loss = part, weighted, loss
+        self.photons = part.backend.array(photons.reshape(-1, 1, 1))
+        self.linearise = self._linearise
+
+    def _linearise(self, y: Array) -> Linearisation:
+        value, jacobian = self.part.log_model(y, 1)
+        return Linearisation(value, lambda d: (jacobian * d).sum(1), lambda u: (jacobian * u[:, None]).sum(0))
+
+    def parts(self) -> tuple[Term, Array]:
+        data = self.part.data
+        signal, weights = data["signal"], data["weights"]
+        primary = np.maximum(signal - data["scatter"], 0) if "scatter" in data else signal
+        logs = np.log(np.maximum(primary, 1e-12))
+        if self.weighted:
+            weights = weights * primary**2 / np.maximum(signal, 1e-12)
+            logs -= 0.5 / np.maximum(weights, 1)  # weights that rise with the noise would otherwise bias the fit
+        else:
+            weights = ((weights > 0) & (primary > 0)).astype(signal.dtype)
+        if self.loss:  # by reweighting
+            t = np.abs(self.part.log_model(self.state["mapped"], 0)[0] - logs) * weights**0.5 / robust(self.loss)["width"] + 1e-6
+            weights = weights * self.loss.slope(t) / (t * float(self.loss.curvature(np.zeros(1))[0]))
+        term = least_squares(logs, weights)
+        return Term(term.value, term.prox, lambda k: weights * (k - logs)), self.photons * data["scale"]

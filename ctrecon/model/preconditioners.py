@@ -1,0 +1,65 @@
+"""Approximate inverses of PᵀΣP + DᵀΣ_D D, across materials and across the image."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.fft import next_fast_len
+from scipy.linalg import eigh
+
+from ctrecon.arrays import Array, mix
+from ctrecon.model.problem import Part, Problem
+
+_PADDING = 1.25
+
+
+class Diagonal:
+    """The inverse of data[pixel] × `matrix` + prior[pixel] × diag(`sigma`), which one basis makes diagonal."""
+
+    def __init__(self, problem: Problem, matrix: np.ndarray, sigma: np.ndarray, data: Array, prior: Array) -> None:
+        ratios, basis = eigh(np.diag(sigma), matrix)
+        self.backend = problem.backend
+        self.into, self.back = self.backend.array(basis.T), self.backend.array(basis)
+        self.gains = [1 / (data + ratio * prior) for ratio in ratios.clip(0).tolist()]
+
+    def __call__(self, gradient: Array) -> Array:
+        modes = mix(self.into, gradient)
+        for mode, gain in zip(modes, self.gains, strict=True):
+            self._filter(mode, gain)
+        return mix(self.back, modes)
+
+    def _filter(self, mode: Array, gain: Array) -> None:
+        mode *= gain
+
+
+class Fourier(Diagonal):
+    """PᵀP is near a convolution with the symbol (column sum) × step/(π|f|), f being the frequency within a slice;
+    DᵀD is the Laplacian. `matrix` holds the column sum, and `constant` counts identities under `sigma`."""
+
+    def __init__(
+        self, problem: Problem, matrix: np.ndarray, step: float, sigma: np.ndarray, laplacian: float, constant: float
+    ) -> None:
+        shape = problem.grid.shape
+        self.padded = (*shape[:-2], *(next_fast_len(int(_PADDING * n), real=True) for n in shape[-2:]))
+        axes = [np.fft.fftfreq(n) for n in self.padded[:-1]] + [np.fft.rfftfreq(self.padded[-1])]
+        frequencies = np.meshgrid(*axes, indexing="ij", sparse=True)
+        radius = np.hypot(np.hypot(*frequencies[-2:]), 1 / (np.pi * max(shape[-2:])))
+        prior = constant + laplacian * sum(problem.backend.array(4 * np.sin(np.pi * f) ** 2) for f in frequencies)
+        super().__init__(problem, matrix, sigma, problem.backend.array(step / (np.pi * radius)), prior)
+
+    def _filter(self, mode: Array, gain: Array) -> None:
+        axes = tuple(range(mode.ndim))
+        spectrum = self.backend.fft.rfftn(mode, self.padded, axes)
+        spectrum *= gain
+        mode[...] = self.backend.fft.irfftn(spectrum, self.padded, axes)[tuple(map(slice, mode.shape))]
+
+
+def row_sums(problem: Problem, part: Part) -> Array:
+    return part.projector.forward(problem.backend.zeros(1, *problem.grid.shape) + 1)[0]
+
+
+def column_sums(problem: Problem, weighted: Iterable[tuple[Part, Array]]) -> Array:
+    """Pᵀ of a weight for each ray, over all ranks."""
+    total = problem.backend.zeros(1, *problem.grid.shape)
+    for part, weights in weighted:
+        part.projector.adjoint(problem.backend.zeros(1, *part.projector.sinogram_shape) + weights, total)
+    return problem.ranks.add_up(total)[0]

@@ -1,0 +1,140 @@
+"""Priors on the differences between neighbouring pixels."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ctrecon.arrays import Array, to_host
+from ctrecon.backend.base import Backend
+from ctrecon.penalties import L1, Penalty
+from ctrecon.projectors.geometry import Grid
+from ctrecon.solvers import Term
+from ctrecon.solvers.blocks import Block, Move, Report, distance
+
+
+class Differences:
+    """D, from images [material, ...] to edges [material, axis, ...]."""
+
+    def __init__(self, grid: Grid, backend: Backend) -> None:
+        self.grid, self.backend = grid, backend
+        self.work = (grid.box[0] * grid.box[1], grid.box[2])
+
+    def forward(self, x: Array, out: Array | None = None) -> Array:
+        out = self.backend.empty(len(x), self.grid.dims, *self.grid.shape) if out is None else out
+        self._launch(x, out, adjoint=False)
+        return out
+
+    def adjoint(self, y: Array, add_to: Array | None = None) -> Array:
+        add_to = self.backend.zeros(len(y), *self.grid.shape) if add_to is None else add_to
+        self._launch(add_to, y, adjoint=True)
+        return add_to
+
+    def _launch(self, x: Array, edges: Array, adjoint: bool) -> None:
+        defines = {"DIMS": self.grid.dims, "ADJOINT": adjoint}
+        self.backend.launch("differences", self.work, defines, materials=len(x), height=self.grid.box[1], x=x, edges=edges)
+
+    def per_material(self, values: np.ndarray) -> Array:
+        return self.backend.array(np.reshape(values, (-1, *[1] * (self.grid.dims + 1))))
+
+
+@dataclass(frozen=True, eq=False)
+class EdgePrior:
+    """The sum of weight[m] φ(|scale[m] edges|) over groups of edges. A group joins the axes if it is `isotropic`, and
+    the materials if it is `joint`."""
+
+    differences: Differences
+    penalty: Penalty
+    weight: np.ndarray
+    scale: np.ndarray
+    isotropic: bool
+    joint: bool
+
+    def lengths(self, edges: Array, softness: Array = 0.0) -> Array:
+        squares = (self.differences.per_material(self.scale) * edges) ** 2 + softness**2
+        return np.sqrt(squares.sum((0,) * self.joint + (1,) * self.isotropic, keepdims=True))
+
+    def _weights(self) -> Array:
+        return self.differences.per_material(self.weight[:1] if self.joint else self.weight)
+
+    def value(self, edges: Array) -> float:
+        return float((self._weights() * self.penalty.profile(self.lengths(edges))).sum(dtype=float))
+
+    def smoothed(self, edges: Array, softness: np.ndarray) -> tuple[float, Array]:
+        """The value and gradient, with the corner at zero rounded over `softness` [material]."""
+        lengths = self.lengths(edges, self.differences.per_material(self.scale * softness)) + 1e-12
+        factor = self._weights() * self.penalty.slope(lengths) / lengths * self.differences.per_material(self.scale**2)
+        return float((self._weights() * self.penalty.profile(lengths)).sum(dtype=float)), factor * edges
+
+    def shrink(self, edges: Array, threshold: Array) -> Array:
+        return edges * np.maximum(1 - threshold / np.maximum(self.lengths(edges), 1e-18), 0)
+
+    def log_sum(self) -> tuple["EdgePrior", Term]:
+        """log(1 + t) as the convex t, and the smooth concave log(1 + t) − t."""
+        convex, factor = replace(self, penalty=L1()), self.differences.per_material(self.weight * self.scale**2)
+        return convex, Term(
+            lambda edges: self.value(edges) - convex.value(edges),
+            gradient=lambda edges: -factor * edges / (1 + self.lengths(edges)),
+        )
+
+    def ball(self, limits: np.ndarray) -> Term:
+        """The constraint that each map's total variation is at most its limit."""
+        radius, axes = self.differences.per_material(limits * self.scale), tuple(range(1, self.differences.grid.dims + 2))
+
+        def project(edges: Array, step: Array) -> Array:
+            lengths, threshold = self.lengths(edges), radius * 0
+            for _ in range(12):  # Newton's method on a convex, piecewise linear function
+                excess = np.maximum(lengths - threshold, 0)
+                count = np.maximum((excess > 0).sum(axes, keepdims=True, dtype=excess.dtype), 1)
+                threshold = np.maximum(threshold + (excess.sum(axes, keepdims=True) - radius) / count, 0)
+            return self.shrink(edges, threshold)
+
+        return Term(prox=project)
+
+
+class EdgeBlock(Block):
+    """The prior by its exact prox, in one kernel. Dx is cheap, so only u is kept."""
+
+    KEPT = ("u",)
+    warm = True
+
+    def __init__(self, prior: EdgePrior, sigma: np.ndarray, state: dict[str, Array]) -> None:
+        super().__init__(prior.differences, state)
+        self.prior, self.sigma, self.backend = prior, sigma, prior.differences.backend
+        self.tables = {k: self.backend.array(v) for k, v in (("weight", prior.weight), ("scale", prior.scale), ("sigma", sigma))}
+
+    def reset(self, x: Array) -> None:
+        self.state["edges"] = edges = self.operator.forward(x, self.state.get("edges"))
+        if "u" not in self.state:
+            self.state["u"] = np.zeros_like(edges)
+
+    def value(self, mapped: Array) -> float:
+        return self.prior.value(mapped)
+
+    def curvature(self, moved: Array) -> float:
+        return float(self.sigma @ to_host(np.stack([np.vdot(edges, edges) for edges in moved])))
+
+    def probe(self, direction: Array) -> float:
+        return self.curvature(self.operator.forward(direction, self.state["edges"]))
+
+    def update(self, target: Array, spare: Array) -> tuple[Array, float, float]:
+        prior, dims = self.prior, self.prior.differences.grid.dims
+        groups = {"GROUP_M": len(target) if prior.joint else 1, "GROUP_D": dims if prior.isotropic else 1}
+        value, residual = self.backend.launch(
+            "edge_split", prior.differences.work, {"PENALTY": prior.penalty, "DIMS": dims, **groups},
+            materials=len(target), shape=prior.penalty.shape, target=target, u=self.state["u"], pull=spare, **self.tables,
+        )  # fmt: skip
+        return spare, value, residual
+
+    def advance(self, move: Move, pull: Array) -> Report:
+        edges = self.state["edges"]
+        if not move.lead:
+            reflected, value, residual = self.update(self.operator.forward(move.x, edges), edges)
+            self.operator.adjoint(reflected, pull)
+            return Report(value, residual)
+        target = self.operator.forward(move.x + move.lead * move.length * move.direction)
+        reflected, _, residual = self.update(target, edges)
+        self.operator.adjoint(self.state["u"], pull)
+        mismatch, here = 0.0, self.operator.forward(move.x)
+        if move.measure:
+            mismatch = distance(here, target - (reflected - self.state["u"]) / self.prior.differences.per_material(self.sigma))
+        return Report(self.value(here), residual, mismatch)

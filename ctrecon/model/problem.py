@@ -1,0 +1,161 @@
+"""A scan's rays on a back end, in groups that share a geometry and in parts that fit in memory."""
+
+import hashlib
+from collections.abc import Callable, Iterator, MutableMapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ctrecon.arrays import Array
+from ctrecon.backend.base import Backend
+from ctrecon.backend.ranks import Ranks
+from ctrecon.model.memory import Plan
+from ctrecon.model.shelves import DiskShelf, HostShelf, Scratch
+from ctrecon.options import Options
+from ctrecon.penalties import Penalty
+from ctrecon.physics.quadrature import reduce_energies
+from ctrecon.projectors.base import Projector
+from ctrecon.projectors.choose import make_projector
+from ctrecon.projectors.geometry import Beams, Geometry
+from ctrecon.scan.loading import Loaded, load
+from ctrecon.scan.scan import Scan
+
+Shelf = MutableMapping[str, Array]
+_LOSS_WIDTH = 3.0  # deviations at which a robust loss starts to give way
+
+
+@dataclass(eq=False)
+class Part:
+    """Some views of a group. `data` holds their signal, weights and scatter; `state` is a solver's."""
+
+    views: range
+    projector: Projector
+    mu: Array
+    spectra: Array
+    data: Shelf
+    state: Shelf
+
+    @property
+    def backend(self) -> Backend:
+        return self.projector.backend
+
+    def empty(self, *leading: int) -> Array:
+        return self.backend.empty(*leading, *self.projector.sinogram_shape)
+
+    def launch(self, kernel: str, defines: dict[str, Any], **arguments: Any) -> list[float]:
+        """Run a ray kernel on this part's data, or on those of them that `arguments` replace."""
+        if kernel != "ray_log_model":
+            arguments |= {key: self.data.get(key) for key in ("signal", "weights", "scatter") if key not in arguments}
+        sizes = {"MATERIALS": self.mu.shape[1], "BINS": self.spectra.shape[1], "PER_PIXEL": self.spectra.ndim == 3}
+        defines = sizes | {"SCATTER": arguments.get("scatter") is not None, "PENALTY": None} | defines
+        work = self.projector.sinogram_shape
+        return self.backend.launch(kernel, work, defines, mu=self.mu, spectra=self.spectra, energies=len(self.mu), **arguments)
+
+    def likelihood(self, y: Array, order: int, loss: Penalty | None = None, **data: Array) -> tuple[float, Array, Array]:
+        """The loss, with its gradient from order 1, and its Fisher information (2) or Hessian (3)."""
+        gradient, curvature = self.empty(len(y)) if order else None, self.empty(len(y), len(y)) if order > 1 else None
+        defines = {"ORDER": order, "PENALTY": loss}
+        (value,) = self.launch("ray_likelihood", defines, y=y, gradient=gradient, curvature=curvature, **robust(loss), **data)
+        return value, gradient, curvature
+
+    def log_model(self, y: Array, order: int) -> tuple[Array, Array]:
+        """The logarithm of the signal without scatter, and from order 1 its Jacobian [bin, material, ...]."""
+        bins = self.spectra.shape[1]
+        value, jacobian = self.empty(bins), self.empty(bins, len(y)) if order else None
+        self.launch("ray_log_model", {"ORDER": order}, y=y, value=value, jacobian=jacobian)
+        return value, jacobian
+
+    def expected(self, y: Array) -> Array:
+        signal = np.exp(np.clip(self.log_model(y, 0)[0], -60, 20))
+        return signal + self.data["scatter"] if "scatter" in self.data else signal
+
+
+def robust(loss: Penalty | None) -> dict[str, float]:
+    return {"width": _LOSS_WIDTH, "shape": loss.shape if loss else 0.0}
+
+
+@dataclass(eq=False)
+class Group:
+    """Acquisitions that see the same rays. Their bins are side by side, so one projection serves them all."""
+
+    geometry: Geometry
+    labels: list[str]  # of the bins
+    photons: np.ndarray  # the typical open-beam count in each
+    typical: np.ndarray  # each material's attenuation in the beam
+    parts: list[Part] = field(default_factory=list)
+
+
+class Problem:
+    def __init__(self, scan: Scan, options: Options, backend: Backend, ranks: Ranks, plan: Plan) -> None:
+        self.grid, self.backend, self.ranks = scan.grid, backend, ranks
+        self.shape = (len(scan.materials), *scan.grid.shape)
+        self.plan = plan
+        scratch = Scratch()
+        stores: dict[str, Callable[..., Shelf]] = {
+            "resident": lambda fetch: {},
+            "host": HostShelf,
+            "disk": lambda fetch: DiskShelf(scratch, fetch),
+        }
+        self._shelf, self._hash = stores[plan.store], hashlib.sha256(repr(scan.grid).encode())
+        self.loaded: list[Loaded] = []
+        sets: list[list[Loaded]] = []
+        for acquisition in scan.acquisitions:
+            parts = plan.parts(ranks.share(len(acquisition.layout.views)), acquisition.layout.pixels)
+            clean = options.clean and not options.published
+            own = load(acquisition, scan.grid, parts, ranks, backend.dtype, clean, lambda: self._shelf(np.asarray))
+            self.loaded.append(own)
+            bins = acquisition.layout.bins
+            fits = (s for s in sets if s[0].geometry.matches(own.geometry) and bins + sum(len(o.photons) for o in s) <= 16)
+            if (same := next(fits, None)) is None:
+                sets.append([own])
+            else:
+                same.append(own)
+        exact = options.published or options.precision == "double"
+        self.groups = [self._group(members, scan, exact) for members in sets]
+        self.typical = np.mean([group.typical for group in self.groups], 0)
+        self.warnings = [warning for own in self.loaded for warning in own.warnings]
+        self.fingerprint = self._hash.hexdigest()
+
+    def each_part(self) -> Iterator[tuple[int, Part]]:
+        return ((n, part) for n, group in enumerate(self.groups) for part in group.parts)
+
+    def _group(self, members: list[Loaded], scan: Scan, exact: bool) -> Group:
+        backend, geometry = self.backend, members[0].geometry
+        tables, shares, labels = [], [], []
+        for own in members:
+            response = own.acquisition.response
+            spectra, mu = response.spectra.through(scan.materials)
+            tables.append(mu)
+            shares.append(spectra.shares() * (1 - response.glare))
+            prefix = f"acquisition {own.acquisition.index}, " * (len(scan.acquisitions) > 1)
+            labels += [f"{prefix}bin {b}" for b in range(spectra.bins)]
+            rays = geometry.take(slice(None, None, max(1, geometry.views // 64)))
+            place = rays.rays([0, -1], [0, -1])[0].round(6) if isinstance(rays, Beams) else rays.matrix.data
+            for array in (mu, shares[-1], response.scatter, place, np.array(own.checksum, np.uint64)):
+                self._hash.update(np.ascontiguousarray(array).tobytes())
+        mu, photons = np.concatenate(tables), np.concatenate([own.photons for own in members])
+        mean = block_diag(*(s.reshape(*s.shape[:2], -1).mean(2) for s in shares))
+        # What gets through the object is harder than the open beam.
+        depth = max(own.depth for own in members)
+        hardened = mean @ photons * np.exp(-min(depth, 4) / 2 * mu.min(1) / (mean @ photons @ mu.min(1) / photons.sum()))
+        group = Group(geometry, labels, photons, hardened @ mu / hardened.sum())
+        if any(s.ndim == 3 for s in shares):
+            joined, row, column = np.zeros((*mean.shape, geometry.pixels)), 0, 0
+            for s in shares:
+                joined[row : row + len(s), column : column + s.shape[1]] = s.reshape(*s.shape[:2], -1)
+                row, column = row + len(s), column + s.shape[1]
+        else:
+            mu, joined = (mu, mean) if exact else reduce_energies(mu, mean, 1.1 * depth + 0.3, photons)
+        # Shares too small to matter would only make slow denormal numbers.
+        mu, joined = backend.array(mu), backend.array(np.where(joined < 1e-15, 0, joined))
+        for n, views in enumerate(self.plan.parts(self.ranks.share(geometry.views), geometry.pixels)):
+            data, staged = self._shelf(backend.array), [own.shelves[n] for own in members]
+            for key in ("scatter", "signal", "weights"):
+                if any(key in shelf for shelf in staged):
+                    arrays = [shelf.pop(key) if key in shelf else np.zeros_like(shelf["signal"]) for shelf in staged]
+                    data[key] = backend.array(np.concatenate(arrays) if len(arrays) > 1 else arrays[0])
+            projector = make_projector(geometry.take(slice(views.start, views.stop)), self.grid, backend)
+            group.parts.append(Part(views, projector, mu, joined, data, self._shelf(backend.array)))
+        return group

@@ -1,0 +1,89 @@
+"""Chooses a prior's weight, scale and splitting."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ctrecon.arrays import Array
+from ctrecon.errors import InputError
+from ctrecon.model.priors import Differences, EdgeBlock, EdgePrior
+from ctrecon.model.problem import Problem
+from ctrecon.options import Options
+from ctrecon.penalties import L1
+from ctrecon.penalties.base import REGISTRY
+from ctrecon.solvers import Split, Term, nonnegative
+from ctrecon.solvers.blocks import Block
+from ctrecon.solvers.terms import ZERO
+
+# In units of 1/√N, the deviation of one pixel with all others held:
+_WEIGHT = 2.0  # λ/N
+_KNEE = 8.0  # the edge height at which a nonconvex penalty gives way
+
+
+@dataclass
+class Regulariser:
+    blocks: list[Block] = field(default_factory=list)
+    f: Term = ZERO
+
+
+def per_material(values: list[float], count: int, key: str) -> np.ndarray:
+    if len(values) not in (1, count):
+        raise InputError(f"{key}: give one number, or one for each of the {count} materials, not {len(values)}")
+    return np.array(values, float) * np.ones(count)
+
+
+def edge_prior(problem: Problem, options: Options, noise: np.ndarray, convex: bool = False) -> EdgePrior | None:
+    """With `convex`, total variation of the same weight stands in for the penalty."""
+    if options.penalty_name is None:
+        return None
+    weight = per_material(options.weight, len(noise), "weight") if options.weight else _WEIGHT * np.sqrt(noise)
+    weight = options.strength * weight
+    penalty = L1() if convex else REGISTRY[options.penalty_name](options.shape)
+    joint, scale = options.prior_name == "joint-tv", np.ones_like(weight)
+    if joint:
+        weight, scale = scale, weight.clip(1e-6 * weight.max())
+    elif not isinstance(penalty, L1):
+        # Each penalty is stretched so that it pulls as hard as TV on small edges, and gives way at the knee.
+        heights = np.geomspace(0.2, 1e3, 400)
+        slopes = penalty.slope(heights)
+        steepest = float(penalty.slope(np.zeros(1))[0]) if 0 < penalty.slope(np.zeros(1))[0] < 1e3 else slopes.max()
+        halved = (slopes < steepest / 2) & (heights > heights[slopes.argmax()])
+        scale = (heights[halved.argmax()] if halved.any() else 10) * np.sqrt(noise) / _KNEE
+        weight = weight / (scale * steepest)
+    isotropic = not (options.anisotropic or options.published)
+    return EdgePrior(Differences(problem.grid, problem.backend), penalty, weight, scale, isotropic, joint)
+
+
+def even_out(prior: EdgePrior | None, sigma: np.ndarray) -> np.ndarray:
+    """A joint prox needs a Σ in proportion to the squared scales."""
+    if prior is None or not prior.joint:
+        return sigma
+    return prior.scale**2 * np.median(sigma / prior.scale**2)
+
+
+def split(prior: EdgePrior | None, options: Options, sigma: np.ndarray, state: dict[str, Array]) -> Regulariser:
+    """The prior as blocks and a smooth term on x, under the penalty Σ_D = `sigma`."""
+    if prior is None:
+        return Regulariser()
+    differences = prior.differences
+    if options.tv_limit:
+        term = prior.ball(per_material(options.tv_limit, len(sigma), "tv_limit"))
+        return Regulariser([Split(differences, term, differences.per_material(sigma))])
+    if isinstance(prior.penalty, L1) or not options.prior_name.startswith("log-sum"):
+        return Regulariser([EdgeBlock(prior, sigma, state)])
+    convex, concave = prior.log_sum()
+    if options.prior_name == "log-sum":  # the concave part stays with the edges
+        threshold = differences.per_material(prior.weight * prior.scale**2)
+        term = replace(concave, value=prior.value, prox=lambda edges, step: convex.shrink(edges, threshold * step))
+        block = Split(differences, term, differences.per_material(sigma))
+        block.state, block.warm = state, True
+        return Regulariser([block])
+    on_x = Term(
+        lambda x: concave.value(differences.forward(x)),
+        gradient=lambda x: differences.adjoint(concave.slope(differences.forward(x))),
+    )
+    return Regulariser([EdgeBlock(convex, sigma, state)], on_x)
+
+
+def positivity(problem: Problem, sigma: np.ndarray) -> Block:
+    return Split(1, nonnegative(), problem.backend.array(sigma.reshape(-1, *[1] * problem.grid.dims)))

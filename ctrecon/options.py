@@ -1,0 +1,100 @@
+"""The options of a reconstruction. docs/reconstructing.md says what each means."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from ctrecon.errors import suggest
+from ctrecon.io.schema import Count, Keys, NotNegative, Number, OneOrMore, Positive
+from ctrecon.penalties.base import REGISTRY
+
+_TV = {"tv": "l1", "joint-tv": "l1", "log-sum": "log", "log-sum-split": "log"}  # with the penalty that each uses
+# What may change between a run and its resumption.
+_INCIDENTAL = {"iterations", "backend", "threads", "uncertainty", "checkpoint", "checkpoint_every", "resume", "max_memory"}
+
+
+def _bytes(size: Any) -> Any:
+    if not isinstance(size, str):
+        return size
+    found = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?)b?|b?)\s*", size.lower())
+    if not found:
+        raise ValueError(f"{size!r} is not a size such as 8GB or 500MB")
+    return round(float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " "))
+
+
+class Options(Keys):
+    solver: Literal["admm", "epd", "mocca", "lbfgs", "two-step"] = "admm"
+    scheme: Annotated[
+        Literal["1", "2", "3", "4", "5", "6", "ncpd", "admm"] | None, BeforeValidator(lambda v: v if v is None else str(v))
+    ] = None
+    inner: Count | None = None
+    published: bool = False
+    sigma: Positive | None = None
+    mean: bool = False
+
+    prior: str | None = None
+    strength: NotNegative = 1
+    weight: Annotated[list[NotNegative], OneOrMore] | None = None
+    tv_limit: Annotated[list[Positive], OneOrMore] | None = None
+    shape: Number | None = None
+    anisotropic: bool = False
+    nonnegative: bool = False
+    loss: str = "poisson"
+    clean: bool = True
+
+    iterations: Count | None = None
+    tolerance: NotNegative | None = None
+    uncertainty: bool = False
+    backend: Literal["auto", "cuda", "cpu", "numpy"] = "auto"
+    precision: Literal["single", "double"] = "single"
+    threads: Annotated[Count, Field(le=4096)] | None = None
+    max_memory: Annotated[Count, BeforeValidator(_bytes)] | None = None
+    checkpoint: Path | None = None
+    checkpoint_every: Count | None = None
+    resume: bool = False
+
+    @property
+    def prior_name(self) -> str:
+        """Published iterations have no prior unless one is asked for. Barber and Sidky's is joint across materials."""
+        if self.prior or self.solver == "two-step":
+            return self.prior or "none"
+        if self.published and not self.tv_limit:
+            return "none" if not self.weight else "joint-tv" if self.solver == "admm" else "tv"
+        return "tv"
+
+    @property
+    def penalty_name(self) -> str | None:
+        unweighted = not (self.strength and any(self.weight or [1]))
+        return None if self.prior_name == "none" or unweighted else _TV.get(self.prior_name, self.prior_name)
+
+    def defining(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude=_INCIDENTAL)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.prior_name not in (priors := ["none", *_TV, *REGISTRY]):
+            raise ValueError(f"prior: {self.prior!r} is not known. {suggest(self.prior_name, priors)}")
+        if self.loss not in (losses := ["poisson", *(name for name, kind in REGISTRY.items() if kind.smooth)]):
+            raise ValueError(f"loss: {self.loss!r} is not a smooth loss. {suggest(self.loss, losses)}")
+        if self.penalty_name:
+            REGISTRY[self.penalty_name](self.shape)
+        splitting, plain = self.solver in ("admm", "epd", "mocca"), self.prior_name == "none"
+        rules = [
+            (self.scheme and self.solver != "epd", "scheme goes with the epd solver"),
+            (self.inner and self.solver != "mocca", "inner goes with the mocca solver"),
+            (self.mean and self.solver != "admm", "mean goes with the admm solver"),
+            ((self.published or self.sigma) and not splitting, "published and sigma go with admm, epd or mocca"),
+            (self.solver == "two-step" and not (plain and self.loss == "poisson"), "two-step takes no prior or loss"),
+            (self.published and self.loss != "poisson", "a published iteration has its own loss"),
+            (self.published and self.uncertainty, "uncertainty needs a run that converges, not a published iteration"),
+            (plain and (any(self.weight or []) or self.shape is not None), "weight and shape need a prior"),
+            (self.tv_limit and (self.prior_name != "tv" or self.weight), "tv_limit stands in place of tv's weight"),
+            (self.tv_limit and not splitting, "tv_limit goes with admm, epd or mocca"),
+            ((self.resume or self.checkpoint_every) and not self.checkpoint, "give checkpoint, the file's path"),
+        ]
+        for broken, rule in rules:
+            if broken:
+                raise ValueError(rule)
+        return self

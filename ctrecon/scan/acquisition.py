@@ -1,0 +1,151 @@
+"""One tube setting: where its data are, its geometry and its response."""
+
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ctrecon.errors import InputError, about
+from ctrecon.io.arrays import open_array, split_reference
+from ctrecon.physics import detector
+from ctrecon.scan.description import AcquisitionKeys
+from ctrecon.scan.hardware import build_spectra
+from ctrecon.scan.layout import Layout, Named
+from ctrecon.scan.placement import Placement
+from ctrecon.scan.response import Response, load_calibration
+
+_LOGGED_PHOTONS = 1e5  # stands in until the noise has been measured
+
+
+class Acquisition:
+    """Nothing large is read until it is asked for."""
+
+    def __init__(self, keys: AcquisitionKeys, folder: Path, index: int, origin: str = "") -> None:
+        self.keys, self.folder, self.index = keys, folder, index
+        self.label = f"acquisition[{index}]"
+        self.place = origin + self.label  # for errors
+        self.key = "counts" if keys.minus_log is None else "minus_log"
+        self.integrating = keys.detector is not None and keys.detector.kind == "integrating"
+        with about(self.key):
+            stored = open_array(getattr(keys, self.key), folder)
+        self.layout = Layout(stored, keys)
+        self.placement = Placement(keys, self.layout, folder)
+        if keys.photons and len(keys.photons) not in (1, self.layout.bins):
+            raise InputError(f"photons: give one number, or one for each of {self.layout.bins} bins")
+        self.mask, self.scatter_array = self._companion("mask"), self._companion("scatter")
+        for key in ("flat", "dark"):
+            self._companion(key, any_views=True)
+        self.response = self._response()
+
+    def _companion(self, key: str, any_views: bool = False) -> Named | None:
+        if not self.keys.sets(key) or (key == "scatter" and isinstance(self.keys.scatter, int | float | list | tuple)):
+            return None
+        with about(key):
+            return self.layout.companion(open_array(getattr(self.keys, key), self.folder), any_views)
+
+    def _response(self) -> Response:
+        keys, layout = self.keys, self.layout
+        if keys.calibration is not None:
+            with about("calibration"):
+                response = load_calibration(*split_reference(str(keys.calibration), self.folder), self.index)
+                for array in (response.spectra.open_beam(), response.open_beam):
+                    if array is not None and array.shape not in ((layout.bins, 1), (layout.bins, layout.pixels)):
+                        raise InputError(f"it is for (bins, pixels) = {array.shape}, but {layout.summary}")
+            return response
+        spectra = build_spectra(keys, layout, self.folder)
+        response = Response(spectra, spectra.open_beam() if keys.sets("spectra") else None, glare=keys.glare)
+        if keys.sets("scatter") and self.scatter_array is None:
+            with about("scatter"):
+                level = open_array(keys.scatter, self.folder).all().ravel()
+                if len(level) not in (1, layout.bins) or not ((level >= 0) & (level < 1)).all():
+                    raise InputError("should be a share of the open beam from 0 to 1, one for each bin, or an array")
+            response = replace(response, scatter=level)
+        return replace(response, dead_time=keys.dead_time_ns * 1e-6 / (keys.exposure_ms or 1))
+
+    @cached_property
+    def dark(self) -> np.ndarray | None:
+        with about("dark"):
+            return self.layout.mean_frame(open_array(self.keys.dark, self.folder)) if self.keys.sets("dark") else None
+
+    @cached_property
+    def flat(self) -> np.ndarray | None:
+        """As recorded in each bin, less the dark."""
+        if not self.keys.sets("flat"):
+            return None
+        with about("flat"):
+            flat = self.layout.mean_frame(open_array(self.keys.flat, self.folder))
+            flat = self.recorded(np.broadcast_to(flat, (self.layout.bins, *flat.shape[1:])), range(len(self.layout.views)))
+            if (flat > 0).mean() < 0.5:
+                raise InputError("most of it is not above " + ("dark; are the two swapped?" if self.dark is not None else "zero"))
+            return flat
+
+    def raw(self, views: range, dtype: type | np.dtype = float) -> np.ndarray:
+        """The stored values [bin, view, pixel]."""
+        with about(self.key):
+            return self.layout.rays(self.layout.data, views).astype(dtype, order="C")
+
+    def recorded(self, raw: np.ndarray, views: range) -> np.ndarray:
+        """Counts in each bin: less the dark, and between thresholds."""
+        if self.dark is not None:
+            raw = raw - of_views(self.dark, views).astype(raw.dtype)
+        return -np.diff(raw, axis=0, append=raw.dtype.type(0)) if self.keys.cumulative else raw
+
+    def dead_time(self, per_count: float) -> detector.DeadTime:
+        return detector.DeadTime(per_count, self.keys.paralysable, self.keys.pileup, self.response.spectra)
+
+    def stated_open_beam(self) -> np.ndarray | None:
+        """The true counts in air [bin, 1, pixel or 1], if the description tells them."""
+        response, photons = self.response, self.keys.photons
+        if self.flat is not None:
+            flat = self.dead_time(response.dead_time).restore(self.flat)[0] if response.dead_time else self.flat
+            return flat * response.gain[:, None, None]
+        if photons or self.key == "minus_log":
+            shape = response.spectra.open_beam()[:, None]
+            each = photons and len(photons) > 1
+            return shape * np.reshape(photons or _LOGGED_PHOTONS, (-1, 1, 1)) / (shape if each else shape.sum(0, keepdims=True)).max(2, keepdims=True)
+        return None if response.open_beam is None else response.open_beam[:, None]
+
+    def read(self, views: range, open_beam: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, int]:
+        """The signal as a share of the open beam, its weights, and how many values could not be used."""
+        raw, kept = self.raw(views, dtype), 1.0
+        open_beam = of_views(open_beam, views).astype(dtype)
+        with np.errstate(all="ignore"):
+            if self.key == "minus_log":
+                signal = np.where(np.isfinite(raw), np.exp(-raw) / self.response.gain.astype(dtype)[:, None, None], np.nan)
+            else:
+                signal = self.recorded(raw, views)
+                if self.response.dead_time:
+                    lost = ~(signal >= 0)
+                    signal, kept = self.dead_time(self.response.dead_time).restore(np.where(lost, 0, signal))
+                    signal, kept = np.where(lost.any(0), np.nan, signal).astype(dtype), np.nan_to_num(kept)
+                signal = signal / open_beam
+            good = (signal >= 0) & (signal < 1e6) & (open_beam > 0)
+        unusable = good.size - np.count_nonzero(good)
+        if self.mask is not None:
+            with about("mask"):
+                good &= self.layout.rays(self.mask, views) == 0
+        signal[~good] = 0
+        return signal, np.where(good, open_beam * kept, 0).astype(dtype, copy=False), unusable
+
+    def background(self, views: range, signal: np.ndarray, open_beam: np.ndarray) -> np.ndarray | None:
+        """Scatter and glare, as a share of the open beam."""
+        response = self.response
+        if not (response.glare or response.scatter.any() or self.scatter_array):
+            return None
+        level = np.zeros_like(signal) + response.scatter[:, None, None]
+        if self.scatter_array:
+            with about("scatter"), np.errstate(all="ignore"):
+                given = self.layout.rays(self.scatter_array, views) / (of_views(open_beam, views) if self.key == "counts" else 1)
+            level += np.where(np.isfinite(given), given, 0).clip(0)
+        if response.glare:
+            level += response.glare * self.spread(signal)
+        return level.astype(signal.dtype)
+
+    def spread(self, signal: np.ndarray) -> np.ndarray:
+        width = self.keys.glare_mm and self.keys.glare_mm / (self.keys.pitch_mm or [1])[-1]
+        return detector.glare(signal, signal.shape[2] // self.layout.columns, width)
+
+
+def of_views(frame: np.ndarray, views: range) -> np.ndarray:
+    return frame if frame.shape[1] == 1 else frame[:, views.start : views.stop]

@@ -1,0 +1,184 @@
+"""The keys of a scan description. docs/scans.md says what each means."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from ctrecon.io.schema import Count, Fraction, Keys, NotNegative, Number, OneOrMore, Positive
+
+FORMAT = 1
+Unit = Literal["eV", "keV", "MeV"]
+Axis = Literal["bin", "view", "row", "column", "ray"]
+
+
+def _one_of(keys: Keys, *names: str) -> None:
+    given = [name for name in names if getattr(keys, name) is not None]
+    if len(given) != 1:
+        raise ValueError(f"give just one of {' and '.join(given)}" if given else f"give one of {', '.join(names)}")
+
+
+class MaterialKeys(Keys):
+    name: Annotated[str, Field(pattern=r"^[^\x00-\x1f]*[^\s\x00-\x1f][^\x00-\x1f]*$", max_length=200)]
+    table: Any = None
+    formula: str | None = None
+    density_g_cm3: Positive | None = None
+    energy_unit: Unit | None = None
+
+
+MaterialList = Annotated[
+    list[Annotated[MaterialKeys, BeforeValidator(lambda v: {"name": v} if isinstance(v, str) else v)]],
+    OneOrMore,
+    Field(min_length=1, max_length=6),
+]
+
+
+class ImageKeys(Keys):
+    shape: Annotated[list[Count], Field(min_length=2, max_length=3)] | None = None
+    pixel_mm: Positive | None = None
+
+
+class Steps(Keys):
+    """Evenly spaced angles. `stop` is the angle after the last."""
+
+    start: Number = 0
+    step: Number | None = None
+    stop: Number | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _one_of(self, "step", "stop")
+        return self
+
+
+class Selection(Keys):
+    start: Annotated[int, Field(ge=0)] = 0
+    stop: Count | None = None
+    step: Count = 1
+
+
+class TubeKeys(Keys):
+    kvp: Positive | None = None
+    spectrum: Any = None
+    energy_unit: Unit | None = None
+    anode: str = "W"
+    anode_angle_deg: Annotated[Positive, Field(le=90)] = 12
+    filters_mm: dict[str, NotNegative] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _one_of(self, "kvp", "spectrum")
+        return self
+
+
+class DetectorKeys(Keys):
+    kind: Literal["counting", "integrating"]
+    sensor: str | None = None
+    thickness_mm: Positive | None = None
+    density_g_cm3: Positive | None = None
+    thresholds_keV: Annotated[list[NotNegative], OneOrMore, Field(min_length=1, max_length=16)] | None = None
+    blur_keV: NotNegative = 3
+    tail: Fraction = 0.1
+    response: Any = None
+    response_energies_keV: Any = None
+    response_heights_keV: Any = None
+    response_axes: list[Literal["energy", "height"]] = Field(default_factory=lambda: ["energy", "height"])
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.sensor is None) != (self.thickness_mm is None):
+            raise ValueError("sensor and thickness_mm go together")
+        if self.kind == "integrating" and (self.thresholds_keV or self.response is not None):
+            raise ValueError("an integrating detector has neither thresholds_keV nor a response")
+        if self.thresholds_keV and sorted(set(self.thresholds_keV)) != self.thresholds_keV:
+            raise ValueError(f"thresholds_keV must rise, and {self.thresholds_keV} do not")
+        if self.response is not None and (self.response_energies_keV is None or self.response_heights_keV is None):
+            raise ValueError("a response needs response_energies_keV and response_heights_keV")
+        return self
+
+
+class BowtieKeys(Keys):
+    material: str
+    thickness_mm: Any
+
+
+class AcquisitionKeys(Keys):
+    counts: Any = None
+    minus_log: Any = None
+    axes: list[Axis]
+    flat: Any = None
+    dark: Any = None
+    mask: Any = None
+    cumulative: bool = False
+    photons: Annotated[list[Positive], OneOrMore] | None = None
+    views: Selection = Field(default_factory=Selection)
+    rows: Selection = Field(default_factory=Selection)
+
+    geometry: Literal["parallel", "fan", "cone", "matrix"]
+    angles_deg: Any = None
+    angles_rad: Any = None
+    vectors_mm: Any = None
+    matrix_cm: Any = None
+    pitch_mm: Annotated[list[Positive], OneOrMore, Field(min_length=1, max_length=2)] | None = None
+    source_axis_mm: Positive | None = None
+    source_detector_mm: Positive | None = None
+    axis_column: Any = None
+    centre_row: Number | None = None
+    feed_mm_per_turn: Number | None = None
+    heights_mm: Any = None
+    curved: bool = False
+    tilt_deg: Annotated[list[Annotated[Number, Field(gt=-60, lt=60)]], OneOrMore, Field(max_length=3)] = Field(
+        default_factory=list
+    )
+
+    spectra: Any = None
+    energies_keV: Any = None
+    spectra_axes: list[Literal["energy", "bin", "row", "column"]] | None = None
+    energy_unit: Unit | None = None
+    energy_keV: Positive | None = None
+    tube: TubeKeys | None = None
+    detector: DetectorKeys | None = None
+    bowtie: BowtieKeys | None = None
+    calibration: Any = None
+    scatter: Any = None
+    glare: Fraction = 0
+    glare_mm: Positive | None = None
+    dead_time_ns: NotNegative = 0
+    exposure_ms: Positive | None = None
+    paralysable: bool = False
+    pileup: Annotated[NotNegative, Field(le=1)] = 0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _one_of(self, "counts", "minus_log")
+        if self.calibration is None:
+            _one_of(self, "spectra", "tube", "energy_keV")
+        if self.geometry == "matrix":
+            _one_of(self, "matrix_cm")
+        else:
+            _one_of(self, "angles_deg", "angles_rad", "vectors_mm")
+        if self.tube is not None and self.detector is None:
+            raise ValueError("a tube needs a detector beside it")
+        if self.dead_time_ns and self.exposure_ms is None:
+            raise ValueError("dead_time_ns needs exposure_ms, the time over which a view was counted")
+        for key in ("flat", "dark", "cumulative", "dead_time_ns"):
+            if self.minus_log is not None and self.sets(key):
+                raise ValueError(f"{key} goes with counts; minus_log data are already normalised")
+        return self
+
+    def sets(self, key: str) -> bool:
+        value, default = getattr(self, key), type(self).model_fields[key].get_default(call_default_factory=True)
+        return value is not None if default is None else bool(value != default)
+
+
+class ScanKeys(Keys):
+    ctrecon_format: Count = FORMAT
+    materials: MaterialList
+    image: ImageKeys = Field(default_factory=ImageKeys)
+    acquisition: Annotated[list[AcquisitionKeys], OneOrMore, Field(min_length=1, max_length=64)]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _not_newer(cls, given: Any) -> Any:
+        if isinstance(version := given.get("ctrecon_format"), int) and version > FORMAT:
+            raise ValueError(f"ctrecon_format {version} needs a newer ctrecon")
+        return given

@@ -1,0 +1,151 @@
+"""Materials and spectra from their keys."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctrecon.errors import InputError, about
+from ctrecon.io.arrays import open_array, split_reference
+from ctrecon.io.tables import read_table
+from ctrecon.physics import detector
+from ctrecon.physics.materials import Material, known_material, tabulated_material
+from ctrecon.physics.spectra import Spectra
+from ctrecon.physics.tube import tube_spectrum
+from ctrecon.scan.description import AcquisitionKeys, DetectorKeys, MaterialKeys, TubeKeys
+from ctrecon.scan.layout import Layout, name_axes
+from ctrecon.scan.placement import finite_list
+
+_ARRAY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".mat", ".tif", ".tiff")
+
+
+def _is_table(given: Any, folder: Path) -> bool:
+    if not isinstance(given, str | Path):
+        return False
+    path, inside = split_reference(str(given), folder)
+    return not inside and path.suffix.lower() not in _ARRAY_SUFFIXES
+
+
+def _table(given: Any, folder: Path, kind: str, unit: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """From a text table, or from an array with the same columns in keV."""
+    if _is_table(given, folder):
+        table = read_table(split_reference(str(given), folder)[0], kind, unit)
+        return table.energies, table.values
+    rows = _not_negative(open_array(given, folder).all())
+    if rows.ndim != 2 or rows.shape[1] < 2:
+        raise InputError(f"a table has energy and then values in columns, but the shape is {rows.shape}")
+    rows = rows[np.argsort(rows[:, 0], kind="stable")]
+    return rows[:, 0] * {"eV": 1e-3, "MeV": 1e3}.get(unit or "", 1), rows[:, 1:]
+
+
+def _not_negative(values: np.ndarray) -> np.ndarray:
+    if not np.isfinite(values).all() or values.min() < -1e-6 * values.max():
+        raise InputError("a number is negative or not finite")
+    return values.clip(0).astype(float)
+
+
+def build_materials(listed: list[MaterialKeys], folder: Path) -> list[Material]:
+    materials: list[Material] = []
+    for n, keys in enumerate(listed):
+        with about(f"materials[{n}]"):
+            if keys.table is None:
+                material = replace(known_material(keys.formula or keys.name, keys.density_g_cm3), name=keys.name)
+            elif keys.formula:
+                raise InputError("give just one of table and formula")
+            else:
+                with about("table"):
+                    energies, values = _table(keys.table, folder, "attenuation", keys.energy_unit)
+                    material = tabulated_material(keys.name, energies, values[:, 0], keys.density_g_cm3)
+            for other in materials:
+                if other.name.lower() == material.name.lower() or np.array_equal(other.values, material.values):
+                    raise InputError(f"{other.name!r} and {material.name!r} are one material, listed twice")
+        materials.append(material)
+    return materials
+
+
+def build_spectra(keys: AcquisitionKeys, layout: Layout, folder: Path) -> Spectra:
+    if keys.energy_keV:
+        key, spectra = "energy_keV", Spectra(np.array([keys.energy_keV]), np.ones((1, 1)))
+    elif keys.tube and keys.detector:
+        with about("tube"):
+            energies, photons = _tube(keys.tube, folder)
+        with about("detector"):
+            key, spectra = "detector", Spectra(energies, photons[:, None] * _detect(keys.detector, energies, folder))
+    else:
+        with about(key := "spectra"):
+            spectra = _given(keys, layout, folder)
+    if spectra.bins != layout.bins:
+        raise InputError(
+            f"{key}: the spectra have {spectra.bins} bins (shape {spectra.counts.shape}), but the data have "
+            f"{layout.bins}: {layout.summary}"
+        )
+    if not (lit := spectra.average().open_beam()[:, 0] > 0).all():
+        raise InputError(f"{key}: bin {lit.argmin()} (counted from 0) gets no photons")
+    if keys.bowtie:
+        with about("bowtie"):
+            profile = _not_negative(finite_list(keys.bowtie.thickness_mm, folder))
+            mm = np.interp(np.linspace(0, 1, layout.columns), np.linspace(0, 1, len(profile)), profile)
+            passed = known_material(keys.bowtie.material).transmission(spectra.energies.clip(1), 1)
+            spectra = spectra.filtered(passed[:, None, None] ** np.tile(mm, len(layout.rows)))
+    return spectra
+
+
+def _given(keys: AcquisitionKeys, layout: Layout, folder: Path) -> Spectra:
+    if keys.energies_keV is None:
+        if not _is_table(keys.spectra, folder) and open_array(keys.spectra, folder).shape[1:] != (layout.bins + 1,):
+            raise InputError("an array of spectra needs energies_keV beside it")
+        energies, counts = _table(keys.spectra, folder, "spectrum", keys.energy_unit)
+        if layout.bins == 1 and counts.shape[1] == 2 and str(keys.spectra).lower().endswith(".spk"):
+            counts = counts[:, :1]  # SpekPy's third column is a part of its second
+        return Spectra(energies, counts)
+    energies, stored = finite_list(keys.energies_keV, folder), open_array(keys.spectra, folder)
+    default = ["bin", "energy"] if stored.shape == (layout.bins, len(energies)) != stored.shape[::-1] else ["energy", "bin"]
+    named = name_axes(stored, keys.spectra_axes or default[: len(stored.shape)], "spectra_axes")
+    if named.length("energy") != len(energies):
+        raise InputError(f"there are {len(energies)} energies_keV, but the shape is {stored.shape} with axes {named.axes}")
+    if any(named.length(axis) not in (1, layout.sizes[axis]) for axis in ("row", "column")):
+        raise InputError(f"the shape is {stored.shape} with axes {named.axes}, but {layout.summary}")
+    if not 4 <= energies.max() <= 25_000:
+        raise InputError(f"energies_keV reach {energies.max():g}, which cannot be keV")
+    counts = _not_negative(layout.flatten(named.read(("energy", "bin", "row", "column"), row=layout.rows)))
+    order = np.argsort(energies)
+    return Spectra(energies[order], counts[order, :, 0] if counts.shape[2] == 1 else counts[order])
+
+
+def _tube(keys: TubeKeys, folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    if keys.kvp:
+        energies, photons = tube_spectrum(keys.kvp, keys.anode, keys.anode_angle_deg)
+    else:
+        with about("spectrum"):
+            energies, columns = _table(keys.spectrum, folder, "spectrum", keys.energy_unit)
+        energies, photons = energies[energies >= 1], columns[energies >= 1, 0] / columns[:, 0].max().clip(1e-300)
+    for name, mm in keys.filters_mm.items():
+        with about("filters_mm"):
+            photons = photons * known_material(name).transmission(energies, mm)
+    return energies, photons
+
+
+def _detect(keys: DetectorKeys, energies: np.ndarray, folder: Path) -> np.ndarray:
+    """The signal [energy, bin] for each photon that arrives."""
+    absorbed = np.ones((len(energies), 1))
+    if keys.sensor and keys.thickness_mm:
+        with about("sensor"):
+            absorbed -= known_material(keys.sensor, keys.density_g_cm3).transmission(energies, keys.thickness_mm)[:, None]
+    if keys.kind == "integrating":
+        return absorbed * energies[:, None]
+    thresholds = np.array(keys.thresholds_keV or [0.0])
+    if thresholds[-1] >= energies[-1]:
+        raise InputError(f"thresholds_keV reach {thresholds[-1]:g}, but the spectrum ends at {energies[-1]:g} keV")
+    if keys.response is None:
+        return absorbed * detector.binned(energies, thresholds, keys.blur_keV, keys.tail)
+    with about("response"):
+        incident, heights = (finite_list(v, folder) for v in (keys.response_energies_keV, keys.response_heights_keV))
+        named = name_axes(open_array(keys.response, folder), keys.response_axes, "response_axes")
+        response = _not_negative(named.read(("energy", "height")))
+        if response.shape != (len(incident), len(heights)) or min(np.diff(v).min(initial=np.inf) for v in (incident, heights)) <= 0:
+            raise InputError(f"its shape {response.shape} needs rising energies and heights, not {len(incident)} and {len(heights)}")
+        if energies[-1] > incident[-1] * 1.02:
+            raise InputError(f"it ends at {incident[-1]:g} keV, but the spectrum at {energies[-1]:g} keV")
+    bins = detector.binned_response(response, heights, thresholds)
+    return absorbed * np.stack([np.interp(energies, incident, column) for column in bins.T], 1)

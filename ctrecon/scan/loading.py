@@ -1,0 +1,115 @@
+"""Reads an acquisition's views in two passes: the first looks them over, and the second cleans them."""
+
+from collections.abc import Callable, MutableMapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctrecon.backend.ranks import Ranks
+from ctrecon.errors import InputError, about
+from ctrecon.physics.detector import integrating_variance
+from ctrecon.projectors.geometry import Beams, Geometry, Grid
+from ctrecon.scan.acquisition import Acquisition
+from ctrecon.scan.cleaning import Cleaner
+from ctrecon.scan.plausibility import check_values
+from ctrecon.scan.survey import Survey
+
+Shelf = MutableMapping[str, np.ndarray]
+
+
+@dataclass
+class Loaded:
+    """What was learnt about an acquisition. Each shelf holds the signal, weights and scatter of one part."""
+
+    acquisition: Acquisition
+    geometry: Geometry
+    axis: float
+    survey: Survey
+    depth: float  # the attenuation of the darkest rays
+    photons: np.ndarray  # the typical weight in each bin
+    checksum: int  # of the data as read, however the views were split
+    shelves: list[Shelf]
+    warnings: list[str]
+
+
+def load(
+    acquisition: Acquisition,
+    grid: Grid,
+    parts: list[range],
+    ranks: Ranks,
+    dtype: np.dtype,
+    clean: bool = True,
+    new_shelf: Callable[[], Shelf] = dict,
+) -> Loaded:
+    """`parts` are this rank's views. Every rank comes to the same findings."""
+    with about(acquisition.place):
+        layout, placement = acquisition.layout, acquisition.placement
+        open_beam, warnings = ranks.gather(check_values(acquisition, parts[0]) if ranks.rank == 0 else None)[0]
+        geometry, axis = placement.geometry, placement.axis
+        angles = geometry.angles() if isinstance(geometry, Beams) else np.zeros(1)
+        cleaner = Cleaner(layout.bins, len(layout.rows), layout.columns if clean else 0, angles)
+        shelves, unusable, depth, checksum = [new_shelf() for _ in parts], 0, 0.0, 0
+        for views, shelf in zip(parts, shelves, strict=True):
+            signal, weights, bad = acquisition.read(views, open_beam, dtype)
+            cleaner.add(views, signal, weights)
+            shelf.update(signal=signal, weights=weights)
+            unusable += bad
+            places = np.arange(views.start + 1, views.stop + 1, dtype=np.uint64)
+            checksum += sum(int(v.view(np.uint32).sum((0, 2), dtype=np.uint64) @ places) for v in (signal, weights))
+        cleaner.decide(ranks)
+
+        rows, central = [], _central_row(geometry)
+        for views, shelf in zip(parts, shelves, strict=True):
+            signal, weights = shelf["signal"], shelf["weights"]
+            cleaner.apply(signal, weights)
+            if acquisition.integrating:
+                weights /= integrating_variance(acquisition.response.spectra, signal)
+            shelf.update(signal=signal, weights=weights)
+            if (scatter := acquisition.background(views, signal, open_beam)) is not None:
+                shelf["scatter"] = scatter
+            rows.append(np.stack([signal[..., central], weights[..., central]]))
+            brightest = np.where(weights > 0, signal + 1 / np.maximum(weights, 1e-20), 0).max(0)
+            depth = max(depth, -float(np.log(brightest.min(initial=1, where=brightest > 0))))
+        signal, weights = np.concatenate([row for own in ranks.gather(rows) for row in own], 2)
+        survey = Survey(signal, weights, placement)
+
+        unusable, total = int(ranks.total([unusable])[0]), layout.bins * len(layout.views) * layout.pixels
+        if unusable > 0.9 * total:
+            raise InputError(f"{acquisition.key}: {unusable} of {total} values are not finite, or are below the dark")
+        if unusable:
+            warnings.append(f"masked {unusable} values that are NaN, infinite, negative or below the dark.")
+        warnings = [*placement.warnings, *warnings, *cleaner.report(ranks)]
+        if (scale := _noise_scale(acquisition, survey, open_beam)) is not None:
+            survey.weights *= scale[:, None, None].astype(dtype)
+            for shelf in shelves:
+                shelf["weights"] = shelf["weights"] * scale[:, None, None].astype(dtype)
+        if placement.circular:
+            if placement.find_axis:
+                axis = survey.find_axis()
+                geometry = placement.about_axis(axis)
+            assert isinstance(geometry, Beams)
+            warnings += survey.geometry_warnings(axis) + survey.size_warnings(geometry, grid)
+    photons = survey.weights.mean((1, 2), dtype=float).clip(1e-3)
+    warnings = [f"{acquisition.label}: {warning}" for warning in warnings]
+    depth, checksum = max(ranks.gather(depth)), sum(ranks.gather(checksum)) % 2**64
+    return Loaded(acquisition, geometry, axis, survey, depth, photons, checksum, shelves, warnings)
+
+
+def _central_row(geometry: Geometry) -> slice:
+    """The pixels of the row that lies nearest the plane of the orbit."""
+    if not isinstance(geometry, Beams):
+        return slice(None)
+    heights = geometry.take(slice(1)).rays(columns=[geometry.columns // 2])[0][0, :, 0, 2]
+    row = int(np.abs(heights - (heights.mean() if geometry.parallel else geometry.source[0, 2])).round(9).argmin())
+    return slice(row * geometry.columns, (row + 1) * geometry.columns)
+
+
+def _noise_scale(acquisition: Acquisition, survey: Survey, open_beam: np.ndarray) -> np.ndarray | None:
+    """Photon counts need none. Other data take it from `photons`, or from their own noise."""
+    keys, level = acquisition.keys, np.nanmean(np.broadcast_to(open_beam, (len(survey.signal), *open_beam.shape[1:])), (1, 2))
+    if keys.photons:
+        if acquisition.flat is None:
+            return None
+        return np.array(keys.photons) / (level if len(keys.photons) > 1 else np.full_like(level, level.sum()))
+    counted = acquisition.key == "counts" and not acquisition.integrating and not keys.energy_keV and level.max() > 5
+    return None if counted else survey.photon_scale()

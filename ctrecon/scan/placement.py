@@ -1,0 +1,204 @@
+"""An acquisition's geometry from its keys."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctrecon.errors import InputError, about
+from ctrecon.io.arrays import open_array
+from ctrecon.io.text import existing
+from ctrecon.projectors.geometry import Beams, Geometry, Grid, MatrixRays, dot, orbit, unit
+from ctrecon.scan.description import AcquisitionKeys, ImageKeys, Steps
+from ctrecon.scan.layout import Layout
+
+MOST_VOXELS = 8192**3
+MOST_VIEWS = 10**7
+_ORBIT_KEYS = (
+    *("pitch_mm", "source_axis_mm", "source_detector_mm", "axis_column", "centre_row"),
+    *("feed_mm_per_turn", "heights_mm", "tilt_deg"),
+)
+_GOLDEN_STEPS = np.pi * np.array([0.381966, 0.618034, 0.763932, 1.236068])
+
+
+def finite_list(given: Any, folder: Path) -> np.ndarray:
+    stored = open_array(given, folder)
+    if stored.size not in (*stored.shape, 1):
+        raise InputError(f"{stored.name} has the shape {stored.shape}, but should be a list of numbers")
+    values = stored.all().ravel()
+    if not np.isfinite(values).all():
+        raise InputError(f"{stored.name} holds a number that is not finite")
+    return values
+
+
+class Placement:
+    def __init__(self, keys: AcquisitionKeys, layout: Layout, folder: Path) -> None:
+        self.keys, self.layout, self.folder = keys, layout, folder
+        self.warnings: list[str] = []
+        self.circular = keys.geometry != "matrix" and keys.vectors_mm is None
+        unused: tuple[str, ...] = () if self.circular else _ORBIT_KEYS
+        unused += ("angles_deg", "angles_rad", "vectors_mm", "curved") if keys.geometry == "matrix" else ("matrix_cm",)
+        unused += ("source_axis_mm", "source_detector_mm", "curved") * (keys.geometry == "parallel")
+        for key in filter(keys.sets, unused):
+            raise InputError(f"{key} has no meaning with {'vectors_mm' if keys.sets('vectors_mm') else keys.geometry + ' geometry'}")
+        if keys.geometry == "fan" and len(layout.rows) > 1:
+            raise InputError(f'a fan has one detector row, but {layout.summary}; use geometry = "cone", or choose rows')
+        if keys.geometry != "matrix" and layout.sizes["view"] > MOST_VIEWS:
+            raise InputError(f"{layout.summary}, more than memory can hold; the limit is {MOST_VIEWS} views")
+        self.find_axis = isinstance(keys.axis_column, str) and keys.axis_column.lower() == "auto"
+        self.axis = (layout.columns - 1) / 2
+        self.geometry: Geometry
+        if self.circular:
+            self._read_orbit()
+            self.geometry = self.about_axis(self.axis)
+        else:
+            with about("matrix_cm" if keys.geometry == "matrix" else "vectors_mm"):
+                self.geometry = self._matrix() if keys.geometry == "matrix" else self._vectors()
+
+    def about_axis(self, column: float) -> Beams:
+        keys, rows = self.keys, self.layout.rows
+        centre = (self.layout.sizes["row"] - 1) / 2 if keys.centre_row is None else keys.centre_row
+        # A lone row that was picked out stands for itself.
+        row = 0.0 if len(rows) == 1 and keys.centre_row is None else (centre - rows.start) / rows.step
+        tilt = np.radians([*keys.tilt_deg, 0, 0, 0])
+        return orbit(
+            self.angles, (len(rows), self.layout.columns), self.pitch, self.distances,
+            axis=(row, column), heights=self.heights, tilt=(tilt[0], tilt[1], tilt[2]), curved=keys.curved,
+        )  # fmt: skip
+
+    def _read_orbit(self) -> None:
+        keys, layout = self.keys, self.layout
+        for key in ("pitch_mm", "source_axis_mm", "source_detector_mm")[: 1 if keys.geometry == "parallel" else 3]:
+            if not keys.sets(key):
+                raise InputError(f"{key}: {keys.geometry} geometry needs this key")
+        assert keys.pitch_mm
+        self.pitch = (keys.pitch_mm[0] / 10 * layout.rows.step, keys.pitch_mm[-1] / 10)
+        self.distances = None
+        if keys.source_axis_mm and keys.source_detector_mm:
+            if keys.source_detector_mm < keys.source_axis_mm:
+                raise InputError(
+                    f"source_detector_mm ({keys.source_detector_mm:g}) is less than source_axis_mm "
+                    f"({keys.source_axis_mm:g}), which puts the detector before the axis"
+                )
+            self.distances = (keys.source_axis_mm / 10, keys.source_detector_mm / 10)
+            if keys.curved and layout.columns * self.pitch[1] > 2.4 * self.distances[1]:
+                raise InputError("pitch_mm: the curved detector would span more than 137°")
+        if keys.axis_column is not None and not self.find_axis:
+            if isinstance(keys.axis_column, bool) or not isinstance(keys.axis_column, int | float | np.number):
+                raise InputError(f'axis_column should be a number or "auto", not {keys.axis_column!r}')
+            self.axis = float(keys.axis_column)
+            if not -0.5 <= self.axis <= layout.columns - 0.5:
+                raise InputError(f"axis_column = {self.axis:g} is off the detector's {layout.columns} columns")
+        key = "angles_deg" if keys.sets("angles_deg") else "angles_rad"
+        with about(key):
+            angles = self._per_view(getattr(keys, key), "angles")
+            self._check_unit(angles, key)
+        angles = np.radians(angles) if key == "angles_deg" else angles
+        heights = np.zeros_like(angles)
+        if keys.sets("heights_mm"):
+            with about("heights_mm"):
+                if keys.sets("feed_mm_per_turn"):
+                    raise InputError("give either this or feed_mm_per_turn")
+                heights = self._per_view(keys.heights_mm, "heights") / 10
+        elif keys.feed_mm_per_turn:
+            turns = (np.unwrap(angles) if np.ptp(angles) <= 2 * np.pi else angles) / (2 * np.pi)
+            heights = (turns - (turns.min() + turns.max()) / 2) * np.sign(turns[-1] - turns[0]) * keys.feed_mm_per_turn / 10
+        self.angles, self.heights = angles[layout.views], heights[layout.views]
+        self.circular = not np.ptp(heights)
+        if self.find_axis and not self.circular:
+            raise InputError('axis_column = "auto" needs a circular orbit; give the column')
+
+    def _per_view(self, given: Any, what: str) -> np.ndarray:
+        count = self.layout.sizes["view"]
+        if isinstance(given, dict):
+            steps = Steps.parse(given)
+            step = steps.step if steps.stop is None else (steps.stop - steps.start) / count
+            return steps.start + np.arange(count) * (step or 0)
+        values = finite_list(given, self.folder)
+        if len(values) != count:
+            raise InputError(f"there are {len(values)} {what} for {count} views: {self.layout.summary}")
+        return values
+
+    def _check_unit(self, angles: np.ndarray, key: str) -> None:
+        if len(angles) < 8:
+            return
+        span, step = float(np.ptp(angles)), float(np.median(np.diff(np.sort(angles))))
+        if not span:
+            raise InputError("every view has the same angle")
+        if key == "angles_deg" and span <= 4.01 * np.pi:
+            raise InputError(f"they span only {span:.3g} degrees. If they are radians, use angles_rad")
+        if key == "angles_rad" and span > 45 and np.abs(step - _GOLDEN_STEPS).min() > 5e-3:
+            doubt = f"they span {span:.4g} radians. If they are degrees, use angles_deg"
+            if not (self.keys.sets("feed_mm_per_turn") or self.keys.sets("heights_mm")):
+                if min(abs(span - 180), abs(span - 360)) <= 1.01 * step:
+                    raise InputError(doubt)
+                self.warnings.append(f"angles_rad: {doubt}.")
+
+    def _vectors(self) -> Beams:
+        stored, layout = open_array(self.keys.vectors_mm, self.folder), self.layout
+        if stored.shape not in ((layout.sizes["view"], 12), (layout.sizes["view"], 4, 3)):
+            raise InputError(f"the shape is {stored.shape}, not ({layout.sizes['view']}, 12): {layout.summary}")
+        source, centre, across, up = stored.all().reshape(-1, 4, 3)[layout.views].swapaxes(0, 1) / 10
+        parallel = self.keys.geometry == "parallel"
+        with np.errstate(invalid="ignore"):
+            facing = np.abs(dot(unit(np.cross(across, up)), unit(source if parallel else centre - source)))
+        if not (facing > 1e-3).all():
+            raise InputError(f"in view {layout.views[np.argmin(facing > 1e-3)]}, the rays do not face a detector")
+        centre = centre + (np.mean(layout.rows) - (layout.sizes["row"] - 1) / 2) * up
+        return Beams(parallel, source, centre, across, up * layout.rows.step, len(layout.rows), layout.columns, self.keys.curved)
+
+    def _matrix(self) -> MatrixRays:
+        import scipy.sparse
+
+        matrix = self.keys.matrix_cm
+        try:
+            if isinstance(matrix, str | Path):
+                matrix = scipy.sparse.load_npz(existing(self.folder / matrix))
+            matrix = scipy.sparse.csr_array(matrix.get() if hasattr(matrix, "get") and not hasattr(matrix, "keys") else matrix)
+            matrix.check_format()
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(f"{self.keys.matrix_cm} is not a SciPy sparse matrix ({error})") from None
+        if matrix.shape[0] != self.layout.sizes["view"]:
+            raise InputError(f"the matrix has the shape {matrix.shape}, but {self.layout.summary}")
+        if not (np.isfinite(matrix.data).all() and matrix.data.min(initial=0) >= 0 and matrix.data.any()):
+            raise InputError("lengths must be finite and not negative, and some must be above zero")
+        return MatrixRays(matrix[np.array(self.layout.views)] if self.keys.sets("views") else matrix)
+
+
+def image_grid(keys: ImageKeys, geometries: list[Geometry]) -> Grid:
+    """What is not given is the field of view, at the detector's resolution."""
+    beams = [geometry for geometry in geometries if isinstance(geometry, Beams)]
+    if not beams and keys.shape is None:
+        raise InputError("shape: matrix geometry needs the image's shape")
+    pixel, shape = (keys.pixel_mm or 1) / 10, keys.shape
+    if beams:
+        pitches = [float(np.linalg.norm(b.across[0])) / b.magnification() for b in beams]
+        width = max(b.columns * pitch for b, pitch in zip(beams, pitches, strict=True))
+        height = max(
+            b.rows * float(np.linalg.norm(b.up[0])) / b.magnification() + float(np.ptp(b.centre[:, 2])) for b in beams
+        )
+        volume = any(b.rows > 1 or np.ptp(b.centre[:, 2]) > 0 for b in beams)
+        if keys.pixel_mm is None:
+            pixel = width / max(shape[-2:]) if shape else min(pitches)
+        shape = shape or [max(1, round(length / pixel)) for length in [height] * volume + [width] * 2]
+        if volume and len(shape) == 2:
+            raise InputError(
+                f"shape = {shape} is one slice, but the scan has several detector rows or heights. Give three numbers, "
+                "or choose one row, as in rows = { start = 0, stop = 1 }"
+            )
+        for b in beams:
+            if not b.parallel and np.linalg.norm(b.source, axis=1).min() < pixel * max(shape[-2:]) / 2:
+                raise InputError(f"the source lies inside the {pixel * max(shape[-2:]) * 10:g} mm image; see source_axis_mm")
+    assert shape
+    grid = Grid(tuple(shape), pixel)
+    if grid.size > MOST_VOXELS:
+        raise InputError(
+            f"shape = {shape} needs {math.prod(shape) * 4e-9:.3g} GB of memory for one map; the limit is 8192³ voxels"
+        )
+    for geometry in geometries:
+        if isinstance(geometry, MatrixRays) and geometry.matrix.shape[1] != grid.size:
+            raise InputError(f"shape = {shape} has {grid.size} pixels, but matrix_cm has the shape {geometry.matrix.shape}")
+    return grid

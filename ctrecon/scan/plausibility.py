@@ -1,0 +1,69 @@
+"""Refuses data that cannot be what their keys say, from a few views."""
+
+import numpy as np
+
+from ctrecon.errors import InputError
+from ctrecon.scan.acquisition import Acquisition, of_views
+
+_SAMPLE = 50_000  # rays
+
+
+def check_values(acquisition: Acquisition, views: range) -> tuple[np.ndarray, list[str]]:
+    """The open beam [bin, 1, pixel or 1], measured from air if it is not stated, and warnings."""
+    layout = acquisition.layout
+    views = views[: max(2, _SAMPLE // layout.pixels)]
+    raw, stated = acquisition.raw(views), acquisition.stated_open_beam()
+    finite = np.isfinite(raw)
+    if not finite.any():
+        return np.ones((layout.bins, 1, 1)) if stated is None else stated, []
+    raw = np.where(finite, raw, np.median(raw[finite]))
+    top = np.percentile(raw, 99)
+    profile = raw.reshape(-1, layout.columns).mean(0)
+    rim, middle = np.median(np.r_[profile[:3], profile[-3:]]), profile.mean()
+    if acquisition.key == "minus_log":
+        if top > 40 or (rim > 0.5 and rim > 1.15 * middle):
+            raise InputError(f"minus_log: values reach {top:.4g} and are no lower in air. These look like counts; use the key counts")
+        assert stated is not None
+        return stated, []
+    faint = stated is not None and 0 < top < 1e-2 * np.nanmedian(stated) and layout.columns == 1
+    if top < 40 and (raw % 1).any() and (rim < 0.6 * middle or faint):
+        raise InputError(f"counts: values reach only {top:.3g}, and are least in air. These look like −log data; use the key minus_log")
+
+    counts = np.nan_to_num(acquisition.recorded(raw, views))
+    if (counts < 0).mean() > 0.3 or not counts.any():
+        cause = "they do not fall from channel to channel, as cumulative = true says" if acquisition.keys.cumulative else "they are zero, or below the dark"
+        raise InputError(f"counts: {cause}")
+    if acquisition.response.dead_time:
+        counts = np.nan_to_num(acquisition.dead_time(acquisition.response.dead_time).restore(counts.clip(0))[0])
+    nominal = acquisition.response.spectra.open_beam()[:, None]
+    shape = nominal if stated is None else of_views(stated, views)
+    with np.errstate(all="ignore"):
+        ratios = np.nan_to_num(counts / shape, posinf=0).reshape(layout.bins, -1)
+    total = counts.sum(0).ravel() / np.broadcast_to(np.nan_to_num(shape).sum(0) + 1e-300, counts.shape[1:]).ravel()
+    bright = np.percentile(total, 97)
+    air = np.abs(total - bright) <= 0.03 * bright + 4 * bright / np.sqrt(counts.sum(0).max() + 1) * (top > 40)
+    level = ratios[:, air].mean(1) if air.any() else np.percentile(ratios, 97, axis=1)
+
+    warnings = []
+    if _looks_cumulative(counts, level * np.nanmean(shape, (1, 2)), nominal.mean((1, 2))) and not acquisition.keys.cumulative:
+        doubt = "counts fall from channel to channel as threshold counters do. If they are, set cumulative = true"
+        if level.max() > 1.5 and stated is not None:
+            raise InputError(doubt)
+        warnings.append(f"{doubt}.")
+    if stated is None:
+        warnings.append("there is no flat and no photons, so the brightest rays were taken for air.")
+        return nominal * level[:, None, None], warnings
+    if level.max() > 3 or (level.max() < 1e-3 and acquisition.flat is None):
+        source = "flat" if acquisition.flat is not None else "photons" if acquisition.keys.photons else "spectra"
+        raise InputError(
+            f"{source}: the brightest counts are {level.max():.3g} times the open beam that it gives. "
+            "Give a flat, or photons, at the scale of the counts"
+        )
+    return stated, warnings
+
+
+def _looks_cumulative(counts: np.ndarray, air: np.ndarray, nominal: np.ndarray) -> bool:
+    if len(counts) < 2 or (np.diff(counts, axis=0) > 0).mean() > 1e-3 or not (air > 0).all():
+        return False
+    as_bins, as_thresholds = (np.log(air / expected).std() for expected in (nominal, np.cumsum(nominal[::-1])[::-1]))
+    return bool(as_thresholds < 0.5 * as_bins)

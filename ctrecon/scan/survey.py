@@ -1,0 +1,130 @@
+"""The central sinogram of an acquisition, and what it shows about the axis, the noise and the object's size."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d, map_coordinates, uniform_filter1d
+from scipy.optimize import minimize_scalar
+
+from ctrecon.errors import InputError
+from ctrecon.projectors.geometry import Beams, Grid
+from ctrecon.scan.placement import Placement
+
+_VIEWS = 40  # that are compared with their opposites
+_MOST_PHOTONS = 1e7  # the most that data with no visible noise are credited with
+
+
+@dataclass(eq=False)
+class Survey:
+    signal: np.ndarray  # [bin, view, column]
+    weights: np.ndarray
+    placement: Placement
+
+    @cached_property
+    def attenuation(self) -> np.ndarray:
+        """−log of the signal in all bins, with masked values filled in from their neighbours."""
+        total = self.weights.sum(0)
+        values = -np.log(((self.weights * self.signal).sum(0) + 0.5) / (total + 0.5))
+        missing = (self.weights == 0).any(0)
+        if missing.any() and not missing.all():
+            values[missing] = np.interp(np.flatnonzero(missing), np.flatnonzero(~missing), values[~missing])
+        return values
+
+    def photon_scale(self) -> np.ndarray:
+        """For each bin, the factor on the weights that makes the noise Poisson."""
+        order = np.argsort(self.placement.angles) if self.placement.circular else slice(None)
+        scales = []
+        for signal, weights in zip(self.signal[:, order], self.weights[:, order], strict=True):
+            along, across = _variance(signal, weights), _variance(signal.T, weights.T)
+            # A scintillator's blur hides noise across columns; a coarse step in angle adds the object along views.
+            variance = along if along < 3 * across else across
+            scales.append(1 / max(variance if np.isfinite(variance) else 1, weights.max() / _MOST_PHOTONS, 1e-30))
+        return np.array(scales)
+
+    @cached_property
+    def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
+        """Distinct angles, from just after the widest gap, and their smoothed views."""
+        angles, first = np.unique(np.round(self.placement.angles % (2 * np.pi), 6), return_index=True)
+        start = int(np.diff(angles, append=angles[0] + 2 * np.pi).argmax()) + 1
+        angles, first = np.roll(angles, -start), np.roll(first, -start)
+        return (angles - angles[0]) % (2 * np.pi), gaussian_filter1d(self.attenuation[first], 1.5)
+
+    def disagreement(self, axis: float, reversed_: bool = False) -> float:
+        """The rms difference between opposite rays over their spread; infinite if there are too few."""
+        (angles, views), placement = self._sorted, self.placement
+        if len(angles) < 8:
+            return np.inf
+        columns = np.arange(views.shape[1])
+        columns = columns[np.abs(2 * axis - columns - columns.mean()) <= columns.mean()]
+        fan = np.zeros(len(columns))
+        if placement.distances:
+            fan = (columns - axis) * placement.pitch[1] / placement.distances[1] * (-1 if reversed_ else 1)
+            fan = fan if placement.keys.curved else np.arctan(fan)
+        chosen = np.unique(np.linspace(0, len(angles) - 1, _VIEWS).astype(int))
+        reach = 1.6 * np.median(np.diff(angles))  # a half turn has opposites only just beyond its ends
+        wanted = (angles[chosen, None] + np.pi - 2 * fan + reach) % (2 * np.pi) - reach
+        view, column = np.nonzero(wanted <= angles[-1] + reach)
+        if len(view) < 16:
+            return np.inf
+        wanted, mirrored = wanted[view, column], 2 * axis - columns[column]
+        before = (np.searchsorted(angles, wanted) - 1).clip(0, len(angles) - 2)
+        one, other = (map_coordinates(views, [before + n, mirrored], order=1, mode="nearest") for n in (0, 1))
+        opposite = one + (other - one) * ((wanted - angles[before]) / np.diff(angles)[before]).clip(-2, 3)
+        own = views[chosen[view], columns[column]]
+        return float(np.sqrt(np.mean((own - opposite) ** 2) / (own.var() + opposite.var() + 1e-12)))
+
+    def find_axis(self, reversed_: bool = False) -> float:
+        columns = self.signal.shape[2]
+        trials, step = np.linspace(0.15 * columns, 0.85 * columns, 81, retstep=True)
+        scores = [self.disagreement(trial, reversed_) for trial in trials]
+        if not np.isfinite(min(scores)):
+            raise InputError('axis_column = "auto" needs at least half a turn; give the column')
+        best = trials[np.argmin(scores)]
+        bounds = (best - step, best + step)
+        return float(minimize_scalar(self.disagreement, args=(reversed_,), bounds=bounds, options={"xatol": 0.01}).x)
+
+    def geometry_warnings(self, axis: float) -> list[str]:
+        warnings = []
+        here, *beside = (self.disagreement(axis + shift) for shift in (0, -1.5, 1.5))
+        if not np.isfinite(here):
+            return []
+        if self.placement.distances and self.disagreement(axis, True) < here / 1.5:
+            warnings.append(
+                f"the rotation looks reversed: opposite rays agree {here / self.disagreement(axis, True):.1f} times "
+                "better the other way round. Try the angles with the opposite sign."
+            )
+        elif here > min(beside) or here > 0.3:
+            found = self.find_axis()
+            if abs(found - axis) > 0.6 and self.disagreement(found) < here / 1.1:
+                warnings.append(
+                    f'axis_column is {axis:.1f}, but opposite rays agree best at {found:.1f}. Set that, or "auto".'
+                )
+        return warnings
+
+    def size_warnings(self, beams: Beams, grid: Grid) -> list[str]:
+        smooth = uniform_filter1d(self.attenuation, 3)
+        photons = float(np.median(self.weights.sum(0))) + 1
+        filled = smooth > max(0.08 * np.percentile(smooth[::4], 99), 0.05, 4 / photons**0.5)
+        offsets = beams.offsets()
+        angles = beams.angles()[:, None] - (0 if beams.parallel else np.arcsin(offsets / np.hypot(*beams.source[0, :2])))
+        reach = (np.abs(np.cos(angles)) * grid.shape[-1] + np.abs(np.sin(angles)) * grid.shape[-2]) * grid.pixel / 2
+        warnings = []
+        if (filled & (np.abs(offsets) > reach + 2 * grid.pixel)).mean() > 2e-3:
+            width = 2 * np.abs(offsets[filled.mean(0) > 0.01]).max(initial=0) + 2 * grid.pixel
+            warnings.append(
+                f"the object is wider than the image: it needs {width * 10:.0f} mm, which is a shape of "
+                f"{int(np.ceil(width / grid.pixel))} pixels a side. Densities will be wrong until it fits."
+            )
+        if filled[:, [0, -1]].mean(0).max() > 0.1:
+            warnings.append("the object reaches past the edge of the detector; densities near its rim may be off.")
+        return warnings
+
+
+def _variance(signal: np.ndarray, weights: np.ndarray) -> float:
+    """Of the signal over that of Poisson counts, from second differences along the first axis."""
+    used = (weights[2:] > 0) & (weights[1:-1] > 0) & (weights[:-2] > 0) & (signal[1:-1] > 0)
+    level = (signal[2:] + 4 * signal[1:-1] + signal[:-2])[used]
+    ratios = np.diff(signal, 2, axis=0)[used] ** 2 * weights[1:-1][used] / level
+    ratios = ratios[ratios > 0]  # air that was clipped or simulated without noise says nothing
+    return float(np.median(ratios)) / 0.455 if len(ratios) >= 20 else np.inf

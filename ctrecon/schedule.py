@@ -1,0 +1,103 @@
+"""Takes a solver from the start image to the end: a warm-up with TV, recovery from divergence, and checkpoints."""
+
+import logging
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ctrecon.arrays import Array
+from ctrecon.checkpoint import Checkpoint, Stage
+from ctrecon.model.methods import Methods
+from ctrecon.model.published import published_solver
+from ctrecon.options import Options
+from ctrecon.solvers import ADMM, Diverged, History
+from ctrecon.solvers.loop import Settling, Solver, run
+
+TOLERANCE = 5e-3
+_WARM_UP = 12  # iterations of the default solver; the others take five times as many
+log = logging.getLogger("ctrecon")
+
+
+def iteration_limit(options: Options) -> int:
+    return options.iterations or (1000 if options.published else 300 if options.solver == "admm" else 2000)
+
+
+class Schedule:
+    def __init__(self, methods: Methods, options: Options, clock: Callable[[], float]) -> None:
+        self.methods, self.problem, self.options, self.clock = methods, methods.problem, options, clock
+        self.history, self.limit = History(), iteration_limit(options)
+        self.warnings: list[str] = []
+        self.warm_up = 0
+        if options.penalty_name not in (None, "l1") and not options.published:
+            self.warm_up = min(_WARM_UP * (1 if options.solver == "admm" else 5), self.limit // 2)
+        self.stage = Stage(convex=self.warm_up > 0)
+        self.checkpoint = Checkpoint(options.checkpoint, options) if options.checkpoint else None
+
+    def solve(self, x: Array, callback: Callable[[Solver], object], resume: bool = False) -> Array:
+        """`callback` may end the run with StopIteration."""
+        options, history = self.options, self.history
+        if resume and self.checkpoint:
+            self.stage = self.checkpoint.read_stage(self.problem)
+        self._begin(x)
+        if resume and self.checkpoint:
+            self.checkpoint.restore(self.problem, self.solver, self.settling, history)
+            log.info("Resuming after iteration %d.", len(history.objective))
+        earlier = history.seconds[-1] - self.clock() if history.seconds else 0.0
+        self.earlier = max(earlier, 0.0)
+
+        def after(solver: Solver) -> None:
+            if math.isinf(self.stage.ceiling) and not options.published:
+                self.stage.ceiling = 30 * max(history.objective[-1], self.settling.least_objective)
+            callback(solver)
+
+        while True:
+            judged = self.settling if self.settling.tolerance and not self.stage.convex else None
+            limit = self.warm_up if self.stage.convex else self.limit
+            try:
+                run(self.solver, history, limit, lambda: self.clock() + self.earlier, judged, after, self.stage.ceiling)
+            except StopIteration:
+                break
+            except Diverged as error:
+                self._recover(error)
+                self._begin(x)
+                continue
+            if not self.stage.convex:
+                break
+            self.stage.convex = False
+            self._begin(self.solver.x)
+        return self.answer()
+
+    def answer(self) -> Array:
+        x = self.solver.mean if isinstance(self.solver, ADMM) and self.solver.averaged else self.solver.x
+        return np.maximum(x, 0) if self.options.nonnegative else x
+
+    def save(self) -> None:
+        if self.checkpoint:
+            self.checkpoint.save(self.problem, self.stage, self.solver, self.settling, self.history)
+
+    def _begin(self, x: Array) -> None:
+        options, problem, statistics = self.options, self.problem, self.methods.statistics
+        vars(self).pop("solver", None)  # free its memory before the next is made
+        if options.published:
+            self.solver: Solver = published_solver(problem, options, statistics.noise)
+        else:
+            self.solver = self.methods.solver(x, options, convex=self.stage.convex, cautious=self.stage.cautious)
+        if options.mean and isinstance(self.solver, ADMM):
+            self.solver.keep_mean()
+        tolerance = (0 if options.published else TOLERANCE) if options.tolerance is None else options.tolerance
+        measurements = sum(group.geometry.views * group.geometry.pixels * len(group.labels) for group in problem.groups)
+        # A map that is nearly empty is judged against a tenth of the whole image's attenuation.
+        self.settling = Settling(tolerance, 0.1 * statistics.level / problem.typical, measurements / 2)
+
+    def _recover(self, error: Diverged) -> None:
+        if self.options.published:
+            change = "a smaller" if self.options.solver == "epd" else "a larger"
+            raise Diverged(f"{error}. The published steps do not suit this scan: try {change} sigma, or the default steps")
+        if self.stage.cautious or self.options.solver == "lbfgs":
+            raise Diverged(f"{error}, even with cautious steps. Check the scan with `ctrecon inspect`")
+        self.warnings.append(f"{error}, and began again with cautious steps.")
+        self.stage.cautious = True
+        if not self.options.iterations:
+            self.limit = 2000
+        self.methods.forget()

@@ -1,0 +1,57 @@
+"""Chooses a back end that works here."""
+
+import hashlib
+import logging
+
+from ctrecon import assets, selfcheck
+from ctrecon._version import __version__
+from ctrecon.backend.base import Backend, Unavailable, usable_cores
+from ctrecon.backend.cpu import CpuBackend
+from ctrecon.backend.cuda import CudaBackend
+from ctrecon.backend.plain import NumpyBackend
+from ctrecon.backend.ranks import Ranks
+from ctrecon.errors import InputError
+
+NAMES = ("cuda", "cpu", "numpy")
+log = logging.getLogger("ctrecon")
+
+
+def open_backend(name: str, precision: str = "single", threads: int | None = None, ranks: Ranks | None = None) -> Backend:
+    """Raises Unavailable, with the reason."""
+    ranks = ranks or Ranks()
+    threads = threads or ranks.cores_each(usable_cores())
+    if name == "numpy":
+        return NumpyBackend(precision, threads)
+    if name == "cpu":
+        backend = CpuBackend(precision, threads)
+        next(selfcheck.image_cases(2)).run(backend)  # a compiler may pass the probe and still refuse a kernel
+        return backend
+    device = CudaBackend(precision, threads, ranks.local_rank if ranks.size > 1 else None)
+    key = hashlib.sha256(f"{device.identity} {precision} {__version__}".encode()).hexdigest()[:24]
+    trusted = assets.cache_folder() / f"{key}.checked"
+    if not trusted.exists():
+        log.info("Checking this GPU against NumPy, once.")
+        try:
+            faults = selfcheck.check(device)[1]
+        except Exception as error:  # CuPy, NVRTC and ASTRA each have their own errors
+            faults = [f"{type(error).__name__}: {error}"]
+        if faults:
+            log.warning("the GPU failed its self-check: %s", "; ".join(faults))
+            raise Unavailable(f"the device failed its self-check: {'; '.join(faults)}.")
+        trusted.touch()
+    return device
+
+
+def choose_backend(name: str, precision: str, threads: int | None, ranks: Ranks) -> Backend:
+    """The fastest that works on every rank, for "auto". A named one never falls back."""
+    for candidate in NAMES if name == "auto" else (name,):
+        try:
+            backend, reason = open_backend(candidate, precision, threads, ranks), None
+        except Unavailable as error:
+            reason = str(error)
+        reason = next(filter(None, ranks.gather(reason)), None)
+        if reason is None:
+            return backend
+        if name == "auto" and candidate == "cpu":
+            log.warning("falling back to the slow numpy back end: %s", reason)
+    raise InputError(f"the {name} back end cannot run here: {reason}")

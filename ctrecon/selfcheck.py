@@ -1,0 +1,108 @@
+"""Runs every kernel and projector of a back end on small seeded inputs, beside NumPy."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctrecon.arrays import to_host
+from ctrecon.backend.base import Backend
+from ctrecon.backend.plain import NumpyBackend
+from ctrecon.penalties import L1, Cauchy, Log, Penalty
+from ctrecon.projectors.choose import make_projector
+from ctrecon.projectors.geometry import Grid, orbit
+from ctrecon.projectors.plain import PlainProjector
+
+KERNEL_TOLERANCE = {"single": 2e-3, "double": 1e-8}
+PROJECTOR_TOLERANCE = 0.08  # ASTRA interpolates in other ways; a flipped or transposed layout is far beyond this
+
+
+@dataclass(frozen=True)
+class Case:
+    kernel: str
+    work: tuple[int, int]
+    defines: dict[str, Any]
+    arguments: dict[str, Any]
+
+    def run(self, backend: Backend) -> list[np.ndarray]:
+        """The sums that the kernel reports, and every array as it leaves it."""
+        given = {k: backend.array(v.copy()) if isinstance(v, np.ndarray) else v for k, v in self.arguments.items()}
+        sums = backend.launch(self.kernel, self.work, self.defines, **given)
+        return [*map(np.array, sums), *(to_host(v) for v in given.values() if hasattr(v, "flags"))]
+
+    def error(self, backend: Backend) -> float:
+        pairs = zip(self.run(backend), self.run(NumpyBackend("double")), strict=True)
+        return float(np.max([_relative(found, wanted) for found, wanted in pairs]))
+
+
+def _relative(found: np.ndarray, wanted: np.ndarray) -> float:
+    return float(np.linalg.norm(found - wanted) / (np.linalg.norm(wanted) + 1e-30))
+
+
+def ray_cases(materials: int = 3, bins: int = 5, extras: bool = False) -> Iterator[Case]:
+    """`extras` turns on spectra for each pixel, scatter, a robust loss and the scaled, mirrored update."""
+    random, work, energies = np.random.default_rng(1), (3, 37), 12
+
+    def field(*leading: int) -> np.ndarray:
+        return random.random((*leading, *work))
+
+    mu, spectra = random.random((energies, materials)) + 0.1, random.random((energies, bins, *work[1:][:extras])) ** 6
+    beam = {"mu": mu, "spectra": spectra / spectra.sum(0), "energies": energies}
+    data = beam | {"signal": field(bins) * (field(bins) > 0.1), "weights": 50 * field(bins), "scatter": 0.1 * field(bins) if extras else None}
+    sizes = {"MATERIALS": materials, "BINS": bins, "PER_PIXEL": extras, "SCATTER": extras, "PENALTY": None}
+    robust, loss, y = sizes | {"PENALTY": Cauchy() if extras else None}, {"width": 3, "shape": 0}, field(materials) - 0.3
+    for order in (2, 3):
+        outputs = {"gradient": 0 * y, "curvature": 0 * field(materials, materials)}
+        yield Case("ray_likelihood", work, robust | {"ORDER": order}, data | loss | outputs | {"y": y})
+    split = {"matrix": 9 * np.eye(materials) + 1, "scale": field() + 0.5, "about": y + 0.1, "u": field(materials), "pull": 0 * y}
+    yield Case("ray_split", work, robust | {"MIRROR": extras, "SCALED": extras}, data | loss | split | {"target": y})
+    yield Case("ray_newton", work, sizes, data | {"steps": 3, "sigma": 5 + field(), "target": y + 0.1, "y": y})
+    damping = {"typical": mu.mean(0), "ridge": np.full(materials, 5.0)}
+    yield Case("ray_decompose", work, sizes, data | damping | {"rough": 1, "steps": 3, "y": 0 * y})
+    yield Case("ray_log_model", work, sizes | {"ORDER": 1}, beam | {"y": 30 * y, "value": 0 * field(bins), "jacobian": 0 * field(bins, materials)})
+
+
+def image_cases(dims: int = 3, penalties: Iterable[Penalty] = (L1(), Log())) -> Iterator[Case]:
+    random, shape = np.random.default_rng(2), (3, 5, 19)[-dims:]
+    work = (int(np.prod(shape[:-1])), shape[-1])
+    x, edges = random.normal(size=(2, *shape)), random.normal(size=(2, dims, *shape))
+    for adjoint in (False, True):
+        yield Case("differences", work, {"DIMS": dims, "ADJOINT": adjoint}, {"materials": 2, "height": 5, "x": x, "edges": edges})
+    for n, penalty in enumerate(penalties):
+        arguments = {"shape": penalty.shape, "tau": 0.7, "w": 3 * x[0], "out": 0 * x[0]}
+        yield Case("penalty", work, {"PENALTY": penalty, "PROX": True}, arguments)
+        tables = {"weight": np.array([0.6, 0.6]), "scale": np.array([1.0, 2.0]), "sigma": np.array([1.5, 6.0])}
+        arguments = {"materials": 2, "shape": penalty.shape, "target": edges, "u": edges[::-1] / 2, "pull": 0 * edges}
+        groups = {"GROUP_M": 2 - n % 2, "GROUP_D": 1 if n % 3 == 1 else dims}
+        yield Case("edge_split", work, {"PENALTY": penalty, "DIMS": dims} | groups, arguments | tables)
+    cameras = np.array([[0.9, 0.2, 0, 1], [0.01, 0, 1.1, 0.3], [0, 0.02, 0, 1]]) + 0.01 * random.random((4, 3, 4))
+    tall = 5 if dims == 3 else 1
+    arguments = {"cameras": cameras, "shares": np.ones(4), "views": random.random((2, 4, tall, 23)), "image": x, "seen": 0 * x[0]}
+    yield Case("smear", work, {"MATERIALS": 2, "DIMS": dims}, arguments | {"height": 5, "count": 4, "tall": tall, "wide": 23})
+
+
+def projector_errors(backend: Backend) -> dict[str, float]:
+    """On a lopsided blob, forwards and back."""
+    angles, errors = np.linspace(0, 2 * np.pi, 24, endpoint=False) + 0.1, {}
+    for name, rows, distances, curved in (
+        ("parallel", 1, None, False), ("fan", 1, (9.0, 14.0), False),
+        ("parallel stack", 16, None, False), ("cone", 16, (9.0, 14.0), False), ("curved cone", 16, (9.0, 14.0), True),
+    ):  # fmt: skip
+        grid = Grid((20, 24) if rows == 1 else (12, 20, 24), 0.1)
+        beams = orbit(angles, (rows, 36), (0.13, 0.13) if distances else (0.1, 0.1), distances, curved=curved)
+        x, y, z = grid.coordinates()
+        blob = np.exp(-8 * ((x - 0.4) ** 2 + (y - 0.3) ** 2 + 2 * (z - 0.15) ** 2)).reshape(1, *grid.shape)
+        plain, own = PlainProjector(beams, grid, NumpyBackend("double")), make_projector(beams, grid, backend)
+        lines = plain.forward(blob)
+        forward = _relative(to_host(own.forward(backend.array(blob))), lines)
+        errors[f"{name} projector"] = max(forward, _relative(to_host(own.adjoint(backend.array(lines))), plain.adjoint(lines)))
+    return errors
+
+
+def check(backend: Backend) -> tuple[float, list[str]]:
+    """The largest relative error of a kernel, and what is out of tolerance."""
+    errors = [(case.kernel, case.error(backend)) for case in (*ray_cases(), *image_cases())]
+    faults = [(name, error) for name, error in errors if not error <= KERNEL_TOLERANCE[backend.precision]]
+    faults += [(name, error) for name, error in projector_errors(backend).items() if not error <= PROJECTOR_TOLERANCE]
+    return max(error for _, error in errors), [f"{name} differs from NumPy by {error:.2g}" for name, error in faults]

@@ -1,0 +1,47 @@
+"""The step on x, which is the exchangeable matrix Q = H_f + AᵀΣA of ADMM, or T⁻¹ of a primal-dual method."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from ctrecon.arrays import Array, inner
+from ctrecon.errors import InputError
+from ctrecon.solvers.terms import Term
+
+
+class Step(Protocol):
+    def direction(self, x: Array, gradient: Array, f: Term) -> tuple[Array, Array]:
+        """Where x should go, and the subgradient of f's prox part that the step relied on."""
+
+    def length(self, direction: Array, gradient: Array, curvature: float) -> float:
+        """How far to go, given |A direction|²_Σ."""
+
+
+class FixedStep:
+    """x⁺ = prox(x − Q⁻¹ gradient). `size` is Q⁻¹: a number, a diagonal, or (if f has no prox) a function."""
+
+    def __init__(self, size: Array | Callable[[Array], Array]) -> None:
+        self.size = size
+
+    def direction(self, x: Array, gradient: Array, f: Term) -> tuple[Array, Array]:
+        if callable(self.size):
+            if f.prox is not None:
+                raise InputError("a prox on x needs a scalar or diagonal step; or make it a Split of the identity")
+            direction = self.size(gradient)
+            direction *= -1
+            return direction, 0.0
+        free = x - self.size * gradient
+        new = f.nearest(free, self.size)
+        return new - x, (free - new) / self.size
+
+    def length(self, direction: Array, gradient: Array, curvature: float) -> float:
+        return 1.0
+
+
+class LineSearch(FixedStep):
+    """The exact minimum of ADMM's quadratic in x along a preconditioned gradient. It needs no bound on A."""
+
+    def __init__(self, preconditioner: Callable[[Array], Array] = lambda gradient: gradient.copy()) -> None:
+        super().__init__(preconditioner)
+
+    def length(self, direction: Array, gradient: Array, curvature: float) -> float:
+        return -inner(direction, gradient) / curvature if curvature > 0 else 0.0

@@ -1,0 +1,49 @@
+"""The parametric bootstrap: solve again on counts drawn afresh from the fitted model."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+
+from ctrecon.arrays import Array, to_host
+from ctrecon.model.memory import MOST_REPLICATES
+from ctrecon.model.methods import Methods
+from ctrecon.model.start import start
+from ctrecon.options import Options
+from ctrecon.schedule import Schedule
+
+_BUDGET = 8.0  # in reconstructions
+_LEAST_REPLICATES = 8
+log = logging.getLogger("ctrecon")
+
+
+def replicates(methods: Methods, options: Options, x: Array, schedule: Schedule | None, between: Callable[[], None]) -> np.ndarray:
+    """Maps [replicate, material, ...]. Each solve starts from `x`, so it needs only part of the first one's iterations.
+
+    It overwrites the problem's signal.
+    """
+    problem, backend = methods.problem, methods.problem.backend
+    for _, part in problem.each_part():
+        part.data["fitted"] = part.expected(part.projector.forward(x))
+    count, steps = _LEAST_REPLICATES, 0
+    if schedule:
+        done = len(schedule.history.objective)
+        steps = min(done, max(10, done // 2))
+        count = int(np.clip(_BUDGET * (done + 3) / (steps + 2), _LEAST_REPLICATES, MOST_REPLICATES))
+    log.info("Estimating the uncertainty from %d resampled scans.", count)
+    found = np.empty((count, *x.shape), np.float32)
+    for n in range(count):
+        for group, part in problem.each_part():
+            random = np.random.default_rng([n, group, part.views.start])
+            weights = np.maximum(to_host(part.data["weights"]), 1e-20)
+            part.data["signal"] = backend.array(random.poisson((weights * to_host(part.data["fitted"])).clip(max=1e18)) / weights)
+        if schedule:
+            methods.forget()
+            solver = methods.solver(x, options, cautious=schedule.stage.cautious)
+            solver.solve(steps)
+            image = solver.x
+        else:
+            image = start(problem, plain=True)[0]
+        found[n] = to_host(np.maximum(image, 0) if options.nonnegative else image)
+        between()
+    return found

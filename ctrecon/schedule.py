@@ -14,7 +14,7 @@ from ctrecon.options import Options
 from ctrecon.solvers import ADMM, Diverged, History
 from ctrecon.solvers.loop import Settling, Solver, run
 
-TOLERANCE = 5e-3
+TOLERANCE = 0.01
 _WARM_UP = 12  # iterations of the default solver; the others take five times as many
 log = logging.getLogger("ctrecon")
 
@@ -39,6 +39,8 @@ class Schedule:
         options, history = self.options, self.history
         if resume and self.checkpoint:
             self.stage = self.checkpoint.read_stage(self.problem)
+        if not options.published:
+            x = self.methods.denoised(x, options)
         self._begin(x)
         if resume and self.checkpoint:
             self.checkpoint.restore(self.problem, self.solver, self.settling, history)
@@ -80,7 +82,7 @@ class Schedule:
         options, problem, statistics = self.options, self.problem, self.methods.statistics
         vars(self).pop("solver", None)  # free its memory before the next is made
         if options.published:
-            self.solver: Solver = published_solver(problem, options, statistics.noise)
+            self.solver: Solver = published_solver(problem, options, statistics)
         else:
             self.solver = self.methods.solver(x, options, convex=self.stage.convex, cautious=self.stage.cautious)
         if options.mean and isinstance(self.solver, ADMM):

@@ -17,7 +17,7 @@ from itk import RTK as rtk
 
 def image(array: np.ndarray, spacing: list[float], vector: bool = False) -> object:
     kind = itk.Image[itk.Vector[itk.F, array.shape[-1]] if vector else itk.F, 3]
-    made = itk.image_view_from_array(np.ascontiguousarray(array, np.float32), is_vector=vector, ttype=kind)
+    made = itk.image_view_from_array(np.ascontiguousarray(array, np.float32), ttype=kind)
     made.SetSpacing(spacing)
     made.SetOrigin([-(n - 1) / 2 * step for n, step in zip(array.shape[2::-1], spacing, strict=True)])
     return made

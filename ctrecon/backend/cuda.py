@@ -21,6 +21,7 @@ class CudaBackend(Backend):
         try:
             import astra
             import cupy
+            import cupyx.scipy.fft
         except ImportError as error:
             raise Unavailable(f"{error.name or error} cannot be imported; it comes with the `gpu` extra.") from None
         try:
@@ -33,7 +34,7 @@ class CudaBackend(Backend):
         self.device = cupy.cuda.runtime.getDevice() if local_rank is None else local_rank % devices
         cupy.cuda.Device(self.device).use()
         astra.set_gpu_index(self.device)
-        self.xp, self.fft = cupy, cupy.fft
+        self.xp, self.fft = cupy, cupyx.scipy.fft
         name = cupy.cuda.runtime.getDeviceProperties(self.device)["name"].decode()
         driver = cupy.cuda.runtime.driverGetVersion()
         self.identity = f"{name}, driver {driver}, CuPy {cupy.__version__}, ASTRA {astra.__version__}"

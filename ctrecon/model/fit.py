@@ -21,7 +21,8 @@ class Residual:
     """One bin's residuals in −log signal, over rays through the object."""
 
     label: str
-    ratio: float  # their rms in deviations
+    ratio: float  # their rms, in deviations
+    typical: float  # the same from their median, which passes over the few rays that graze an edge
     noise: float  # the typical deviation
     bias: float  # their mean
     histogram: list[int]
@@ -30,7 +31,7 @@ class Residual:
 def residuals(problem: Problem, x: Array) -> list[Residual]:
     found = []
     for group in problem.groups:
-        sums = np.zeros((len(group.labels), 5 + len(EDGES) - 1))
+        sums = np.zeros((len(group.labels), 6 + len(EDGES) - 1))
         for part in group.parts:
             lines = part.state["mapped"] if "mapped" in part.state else part.projector.forward(x)
             stride = max(1, lines[0].size // _RAYS) | 1
@@ -40,19 +41,20 @@ def residuals(problem: Problem, x: Array) -> list[Residual]:
                 m, s, w = (v[(w > 0) & (model.mean(0) < 0.9)] for v in (m, s, w))
                 z = np.sign(m - s) * np.sqrt(2 * w * (m - s + s * np.log(s.clip(1e-300) / m)).clip(0))
                 deviation = 1 / np.sqrt(w * m + 1)
-                own += [len(z), z @ z, deviation.sum(), ((m - s) * w).sum(), m @ w, *np.histogram(z.clip(-6, 6), EDGES)[0]]
-        for label, (count, squares, noise, bias, total, *histogram) in zip(group.labels, problem.ranks.add_up(sums), strict=True):
+                middle = np.median(np.abs(z)) / 0.6745 if len(z) else 0
+                own += [len(z), z @ z, len(z) * middle, deviation.sum(), ((m - s) * w).sum(), m @ w, *np.histogram(z.clip(-6, 6), EDGES)[0]]
+        for label, (count, squares, middle, noise, bias, total, *histogram) in zip(group.labels, problem.ranks.add_up(sums), strict=True):
             count = max(count, 1)
-            found.append(Residual(label, float(squares / count) ** 0.5, float(noise / count), float(bias / max(total, 1)), [*map(int, histogram)]))
+            found.append(Residual(label, float(squares / count) ** 0.5, float(middle / count), float(noise / count), float(bias / max(total, 1)), [*map(int, histogram)]))
     return found
 
 
 def misfit_warnings(found: list[Residual]) -> list[str]:
-    worst = max(found, key=lambda residual: residual.ratio)
-    if worst.ratio < _POOR_FIT:
+    worst = max(found, key=lambda residual: residual.typical)
+    if worst.typical < _POOR_FIT:
         return []
     return [
-        f"the misfit is {worst.ratio:.1f} times the noise ({worst.label}). The spectra may not fit the data: try "
+        f"the misfit is {worst.typical:.1f} times the noise ({worst.label}). The spectra may not fit the data: try "
         "`ctrecon calibrate`. Wrong geometry, a missing material or pixels too coarse can do this too."
     ]
 

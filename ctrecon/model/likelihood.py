@@ -29,12 +29,10 @@ class GaussNewton(_Poisson):
     def __init__(self, part: Part, matrix: np.ndarray, loss: Penalty | None, scaled: bool, mirror: bool) -> None:
         super().__init__(part, loss)
         self.matrix, self.scaled, self.mirror = part.backend.array(matrix), scaled, mirror
-        self.root = part.backend.array(np.linalg.cholesky(matrix).T)
         self.KEPT = ("mapped", "y", "u") if mirror else ("mapped", "u")
 
-    def curvature(self, moved: Array) -> float:
-        whitened = mix(self.root, moved)
-        return inner(whitened, whitened * self.part.data["scale"] if self.scaled else whitened)
+    def weigh(self, moved: Array) -> Array:
+        return mix(self.matrix, moved * self.part.data["scale"] if self.scaled else moved)
 
     def update(self, target: Array, spare: Array) -> tuple[Array, float | None, float]:
         u, about = self.state["u"], self.expansion().copy() if self.mirror else None
@@ -52,8 +50,8 @@ class GaussNewton(_Poisson):
 class Newton(_Poisson):
     """Barber and Sidky's own y step, with the part's "scale" as a diagonal Σ."""
 
-    def curvature(self, moved: Array) -> float:
-        return inner(moved, moved * self.part.data["scale"])
+    def weigh(self, moved: Array) -> Array:
+        return moved * self.part.data["scale"]
 
     def update(self, target: Array, spare: Array) -> tuple[Array, None, float]:
         sigma, u, y = self.part.data["scale"], self.state["u"], self.expansion().copy()

@@ -6,7 +6,7 @@ from ctrecon.arrays import Array, mix, to_host
 from ctrecon.model import regularisation
 from ctrecon.model.likelihood import GaussNewton, LogData
 from ctrecon.model.preconditioners import Diagonal, Fourier, column_sums, row_sums
-from ctrecon.model.priors import EdgePrior
+from ctrecon.model.priors import EdgeBlock, EdgePrior
 from ctrecon.model.problem import Part, Problem
 from ctrecon.model.start import Statistics
 from ctrecon.options import Options
@@ -15,8 +15,9 @@ from ctrecon.solvers import ADMM, EPD, LBFGS, MOCCA, FixedStep, LineSearch
 from ctrecon.solvers.blocks import Block
 from ctrecon.solvers.loop import Solver
 from ctrecon.solvers.splitting import Splitting
+from ctrecon.solvers.swept import SweptADMM, denoise
 
-K = dict(b=1.0, d=1.0, pb=0.15, pd=0.3, nn=1.0, soft=0.3, ncd=1.0)
+K = dict(b=2.0,sw=4, d=1.0, pb=0.15, pd=0.3, nn=1.0, soft=0.3, ncd=1.0)
 
 
 class Methods:
@@ -32,10 +33,19 @@ class Methods:
             for key in list(part.state):
                 del part.state[key]
 
+    def denoised(self, x: Array, options: Options) -> Array:
+        """The start image under TV, with the preconditioner's quadratic for the data. It costs no projection."""
+        statistics, prior = self.statistics, regularisation.edge_prior(self.problem, options, self.statistics, convex=True)
+        if prior is None or self.edge_state:
+            return x
+        sigma = regularisation.even_out(prior, statistics.noise * statistics.relief())
+        preconditioner = Fourier(self.problem, 1.5 * statistics.total(), statistics.step, sigma, 1, 0)
+        return denoise(x, [EdgeBlock(prior, sigma, self.edge_state)], preconditioner, 16 if self.problem.grid.dims == 2 else 6)
+
     def solver(self, x: Array, options: Options, *, convex: bool = False, cautious: bool = False) -> Solver:
         """`convex` puts TV in the prior's place. `cautious` takes short diagonal steps, after a divergence."""
         problem, statistics = self.problem, self.statistics
-        prior = regularisation.edge_prior(problem, options, statistics.noise, convex)
+        prior = regularisation.edge_prior(problem, options, statistics, convex)
         loss = REGISTRY[options.loss]() if options.loss != "poisson" else None
         if options.solver == "lbfgs":
             return self._lbfgs(x, options, prior)
@@ -45,7 +55,7 @@ class Methods:
         data_size, edge_size = (size * K["b"], size * K["d"]) if fourier else (size * K["pb"], size * K["pd"])
         if not convex and options.penalty_name != "l1":
             edge_size *= K["ncd"]
-        sigma = regularisation.even_out(prior, edge_size * statistics.noise)
+        sigma = regularisation.even_out(prior, edge_size * statistics.noise * statistics.relief())
         regulariser = regularisation.split(prior, options, sigma, self.edge_state)
         constant = K["nn"] * options.nonnegative
         others = regulariser.blocks + ([regularisation.positivity(problem, constant * sigma)] if constant else [])
@@ -59,14 +69,16 @@ class Methods:
             for n, part in problem.each_part():
                 blocks.append(GaussNewton(part, data_size * statistics.fisher[n], loss, not fourier, options.solver == "mocca"))
             if fourier:
-                step = LineSearch(Fourier(problem, data_size * statistics.total(), statistics.step, sigma, bool(prior), constant))
+                step = LineSearch(Fourier(problem, 0.75 * data_size * statistics.total(), statistics.step, sigma, bool(prior), constant))
             else:
                 for _, part in problem.each_part():
                     part.data["scale"] = self._balance(part)
                 step = self._diagonal_step(data_size, sigma, 4 * problem.grid.dims * bool(prior) + constant)
         arguments = (x, blocks + others, step, regulariser.f)
         solver: Splitting
-        if options.solver == "admm":
+        if isinstance(step, LineSearch):
+            solver = SweptADMM(x, blocks + others, step, regulariser.f, K["sw"] if problem.grid.dims == 2 else 2, problem.ranks.add_up)
+        elif options.solver == "admm":
             solver = ADMM(*arguments, add_up=problem.ranks.add_up)
         elif options.solver == "mocca":
             solver = MOCCA(*arguments, inner=options.inner or (4 if cautious else 1), add_up=problem.ranks.add_up)

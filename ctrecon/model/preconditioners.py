@@ -3,13 +3,10 @@
 from collections.abc import Iterable
 
 import numpy as np
-from scipy.fft import next_fast_len
 from scipy.linalg import eigh
 
 from ctrecon.arrays import Array, mix
 from ctrecon.model.problem import Part, Problem
-
-_PADDING = 1.25
 
 
 class Diagonal:
@@ -33,24 +30,21 @@ class Diagonal:
 
 class Fourier(Diagonal):
     """PᵀP is near a convolution with the symbol (column sum) × step/(π|f|), f being the frequency within a slice;
-    DᵀD is the Laplacian. `matrix` holds the column sum, and `constant` counts identities under `sigma`."""
+    DᵀD is the Laplacian, which the cosine transform makes diagonal. `matrix` holds the column sum, and `constant` counts identities under `sigma`."""
 
     def __init__(
         self, problem: Problem, matrix: np.ndarray, step: float, sigma: np.ndarray, laplacian: float, constant: float
     ) -> None:
         shape = problem.grid.shape
-        self.padded = (*shape[:-2], *(next_fast_len(int(_PADDING * n), real=True) for n in shape[-2:]))
-        axes = [np.fft.fftfreq(n) for n in self.padded[:-1]] + [np.fft.rfftfreq(self.padded[-1])]
-        frequencies = np.meshgrid(*axes, indexing="ij", sparse=True)
+        frequencies = np.meshgrid(*(np.arange(n) / (2 * n) for n in shape), indexing="ij", sparse=True)
         radius = np.hypot(np.hypot(*frequencies[-2:]), 1 / (np.pi * max(shape[-2:])))
         prior = constant + laplacian * sum(problem.backend.array(4 * np.sin(np.pi * f) ** 2) for f in frequencies)
         super().__init__(problem, matrix, sigma, problem.backend.array(step / (np.pi * radius)), prior)
 
     def _filter(self, mode: Array, gain: Array) -> None:
-        axes = tuple(range(mode.ndim))
-        spectrum = self.backend.fft.rfftn(mode, self.padded, axes)
+        spectrum = self.backend.fft.dctn(mode, overwrite_x=True)
         spectrum *= gain
-        mode[...] = self.backend.fft.irfftn(spectrum, self.padded, axes)[tuple(map(slice, mode.shape))]
+        mode[...] = self.backend.fft.idctn(spectrum, overwrite_x=True)
 
 
 def row_sums(problem: Problem, part: Part) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctrecon.arrays import Array, to_host
+from ctrecon.arrays import Array, inner
 from ctrecon.backend.base import Backend
 from ctrecon.penalties import L1, Penalty
 from ctrecon.projectors.geometry import Grid
@@ -99,7 +99,8 @@ class EdgeBlock(Block):
 
     def __init__(self, prior: EdgePrior, sigma: np.ndarray, state: dict[str, Array]) -> None:
         super().__init__(prior.differences, state)
-        self.prior, self.sigma, self.backend = prior, sigma, prior.differences.backend
+        self.prior, self.backend = prior, prior.differences.backend
+        self.image_sigma = prior.differences.per_material(sigma)[:, 0]
         self.tables = {k: self.backend.array(v) for k, v in (("weight", prior.weight), ("scale", prior.scale), ("sigma", sigma))}
 
     def reset(self, x: Array) -> None:
@@ -110,11 +111,17 @@ class EdgeBlock(Block):
     def value(self, mapped: Array) -> float:
         return self.prior.value(mapped)
 
-    def curvature(self, moved: Array) -> float:
-        return float(self.sigma @ to_host(np.stack([np.vdot(edges, edges) for edges in moved])))
+    def weigh(self, moved: Array) -> Array:
+        return self.image_sigma[:, None] * moved
 
     def probe(self, direction: Array) -> float:
-        return self.curvature(self.operator.forward(direction, self.state["edges"]))
+        edges = self.operator.forward(self.image_sigma**0.5 * direction, self.state["edges"])
+        return inner(edges, edges)
+
+    def rehearse(self, there: Array, direction: Array, pull: Array) -> None:
+        edges = self.state["edges"]
+        self.operator.adjoint(self.update(self.operator.forward(there, edges), edges)[0], pull)
+        self.operator.adjoint(self.operator.forward(-self.image_sigma * direction, edges), pull)
 
     def update(self, target: Array, spare: Array) -> tuple[Array, float, float]:
         prior, dims = self.prior, self.prior.differences.grid.dims
@@ -136,5 +143,5 @@ class EdgeBlock(Block):
         self.operator.adjoint(self.state["u"], pull)
         mismatch, here = 0.0, self.operator.forward(move.x)
         if move.measure:
-            mismatch = distance(here, target - (reflected - self.state["u"]) / self.prior.differences.per_material(self.sigma))
+            mismatch = distance(here, target - (reflected - self.state["u"]) / self.image_sigma[:, None])
         return Report(self.value(here), residual, mismatch)

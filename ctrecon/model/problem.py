@@ -45,19 +45,19 @@ class Part:
         return self.backend.empty(*leading, *self.projector.sinogram_shape)
 
     def launch(self, kernel: str, defines: dict[str, Any], **arguments: Any) -> list[float]:
-        """Run a ray kernel on this part's data, or on those of them that `arguments` replace."""
+        """Run a ray kernel on this part's data."""
         if kernel != "ray_log_model":
-            arguments |= {key: self.data.get(key) for key in ("signal", "weights", "scatter") if key not in arguments}
+            arguments |= {key: self.data.get(key) for key in ("signal", "weights", "scatter")}
         sizes = {"MATERIALS": self.mu.shape[1], "BINS": self.spectra.shape[1], "PER_PIXEL": self.spectra.ndim == 3}
         defines = sizes | {"SCATTER": arguments.get("scatter") is not None, "PENALTY": None} | defines
         work = self.projector.sinogram_shape
         return self.backend.launch(kernel, work, defines, mu=self.mu, spectra=self.spectra, energies=len(self.mu), **arguments)
 
-    def likelihood(self, y: Array, order: int, loss: Penalty | None = None, **data: Array) -> tuple[float, Array, Array]:
+    def likelihood(self, y: Array, order: int, loss: Penalty | None = None) -> tuple[float, Array, Array]:
         """The loss, with its gradient from order 1, and its Fisher information (2) or Hessian (3)."""
         gradient, curvature = self.empty(len(y)) if order else None, self.empty(len(y), len(y)) if order > 1 else None
         defines = {"ORDER": order, "PENALTY": loss}
-        (value,) = self.launch("ray_likelihood", defines, y=y, gradient=gradient, curvature=curvature, **robust(loss), **data)
+        (value,) = self.launch("ray_likelihood", defines, y=y, gradient=gradient, curvature=curvature, **robust(loss))
         return value, gradient, curvature
 
     def log_model(self, y: Array, order: int) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from ctrecon.model import regularisation
 from ctrecon.model.likelihood import LogData, Newton
 from ctrecon.model.preconditioners import column_sums, row_sums
 from ctrecon.model.problem import Problem
+from ctrecon.model.start import Statistics
 from ctrecon.options import Options
 from ctrecon.solvers import ADMM, EPD, MOCCA, FixedStep, nonnegative
 from ctrecon.solvers.blocks import Block
@@ -18,11 +19,11 @@ _SIGMA = {"admm": 10.0, "mocca": 10.0, "epd": 0.2}
 _LEAST_SUM = 1e-8  # for rays that miss the image, and pixels that no ray meets
 
 
-def published_solver(problem: Problem, options: Options, noise: np.ndarray) -> Splitting:
+def published_solver(problem: Problem, options: Options, statistics: Statistics) -> Splitting:
     backend, sigma, epd = problem.backend, options.sigma or _SIGMA[options.solver], options.solver == "epd"
     parts = [part for _, part in problem.each_part()]
-    prior = regularisation.edge_prior(problem, options, noise)
-    edge_sigma = regularisation.even_out(prior, np.full(len(noise), sigma if epd else sigma / 2))
+    prior = regularisation.edge_prior(problem, options, statistics)
+    edge_sigma = regularisation.even_out(prior, np.full(problem.shape[0], sigma if epd else sigma / 2))
     regulariser = regularisation.split(prior, options, edge_sigma, {})
     f = replace(regulariser.f, prox=nonnegative().prox) if epd or options.nonnegative else regulariser.f
     x, add_up = backend.zeros(*problem.shape), problem.ranks.add_up

@@ -8,6 +8,7 @@ from ctrecon.arrays import Array
 from ctrecon.errors import InputError
 from ctrecon.model.priors import Differences, EdgeBlock, EdgePrior
 from ctrecon.model.problem import Problem
+from ctrecon.model.start import Statistics
 from ctrecon.options import Options
 from ctrecon.penalties import L1
 from ctrecon.penalties.base import REGISTRY
@@ -32,12 +33,13 @@ def per_material(values: list[float], count: int, key: str) -> np.ndarray:
     return np.array(values, float) * np.ones(count)
 
 
-def edge_prior(problem: Problem, options: Options, noise: np.ndarray, convex: bool = False) -> EdgePrior | None:
+def edge_prior(problem: Problem, options: Options, statistics: Statistics, convex: bool = False) -> EdgePrior | None:
     """With `convex`, total variation of the same weight stands in for the penalty."""
     if options.penalty_name is None:
         return None
-    weight = per_material(options.weight, len(noise), "weight") if options.weight else _WEIGHT * np.sqrt(noise)
-    weight = options.strength * weight
+    noise = statistics.noise
+    automatic = _WEIGHT * np.sqrt(noise) * statistics.relief()
+    weight = options.strength * (per_material(options.weight, len(noise), "weight") if options.weight else automatic)
     penalty = L1() if convex else REGISTRY[options.penalty_name](options.shape)
     joint, scale = options.prior_name == "joint-tv", np.ones_like(weight)
     if joint:
@@ -48,7 +50,7 @@ def edge_prior(problem: Problem, options: Options, noise: np.ndarray, convex: bo
         slopes = penalty.slope(heights)
         steepest = float(penalty.slope(np.zeros(1))[0]) if 0 < penalty.slope(np.zeros(1))[0] < 1e3 else slopes.max()
         halved = (slopes < steepest / 2) & (heights > heights[slopes.argmax()])
-        scale = (heights[halved.argmax()] if halved.any() else 10) * np.sqrt(noise) / _KNEE
+        scale = (heights[halved.argmax()] if halved.any() else 10) * np.sqrt(noise * statistics.relief()) / _KNEE
         weight = weight / (scale * steepest)
     isotropic = not (options.anisotropic or options.published)
     return EdgePrior(Differences(problem.grid, problem.backend), penalty, weight, scale, isotropic, joint)

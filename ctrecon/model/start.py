@@ -13,6 +13,8 @@ from ctrecon.projectors.fbp import FilteredBackProjection
 from ctrecon.projectors.geometry import Beams
 from ctrecon.solvers import LBFGS
 
+_HARMLESS_INFLATION = 12
+
 
 @dataclass(frozen=True)
 class Statistics:
@@ -27,9 +29,18 @@ class Statistics:
     def total(self) -> np.ndarray:
         return np.einsum("a,amk->mk", self.coverage, self.fisher)
 
+    def relief(self) -> np.ndarray:
+        """A factor on each material's weight, below one where the others can nearly stand in for it.
+
+        A prior gains by moving density along such a mixture, and the data hardly resist: the bias grows with the
+        variance inflation factor, so past a point the weight falls with it.
+        """
+        inflation = np.diag(self.total()) * np.diag(np.linalg.inv(self.total()))
+        return (_HARMLESS_INFLATION / inflation).clip(0.03, 1)
+
 
 def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
-    """`plain` is the two-step method: no smoothing, and next to no ridge."""
+    """`plain` is the two-step method: more steps, and next to no ridge."""
     backend, grid, materials = problem.backend, problem.grid, problem.shape[0]
     typical = backend.array(problem.typical[None])
     x = backend.zeros(*problem.shape)
@@ -79,10 +90,6 @@ def _firm(matrix: np.ndarray) -> np.ndarray:
 def _decompose(group: Group, part: Part, plain: bool, typical: np.ndarray) -> tuple[Array, np.ndarray]:
     """Line integrals, and sums of (Fisher, 1) over rays weighted by their attenuation and by its fourth power."""
     backend, materials = part.backend, len(typical)
-    data = {key: part.data[key] for key in ("signal", "weights")}
-    if not plain and group.geometry.columns >= 16:
-        counts, weights = (_smooth(v, group.geometry.columns) for v in (data["signal"] * data["weights"], data["weights"]))
-        data = {"signal": counts / np.maximum(weights, 1e-20), "weights": weights}
     # The lightest material is left nearly free, so what the bins cannot tell apart goes to it.
     enough = len(group.photons) >= materials
     ridge = (1e-4 if plain and enough else 0.03 if enough else 1) * group.typical**2
@@ -90,21 +97,12 @@ def _decompose(group: Group, part: Part, plain: bool, typical: np.ndarray) -> tu
     lines = part.empty(materials)
     part.launch(
         "ray_decompose", {}, rough=3, steps=12 if plain else 4, y=lines,
-        typical=backend.array(group.typical), ridge=backend.array(ridge), **data,
+        typical=backend.array(group.typical), ridge=backend.array(ridge),
     )  # fmt: skip
-    fisher = part.likelihood(lines, 2, **data)[2].reshape(materials**2, -1)
+    fisher = part.likelihood(lines, 2)[2].reshape(materials**2, -1)
     depth = np.clip(mix(backend.array(typical[None]), lines).reshape(-1), 1e-3, None)
     weights = np.stack([depth, np.minimum(depth, 6) ** 4])
     return lines, np.hstack([to_host(weights @ fisher.T), to_host(weights.sum(1, keepdims=True))])
-
-
-def _smooth(values: Array, columns: int) -> Array:
-    rows = values.reshape(-1, columns)
-    out = rows / 2
-    quarter = rows / 4
-    out[:, 1:] += quarter[:, :-1]
-    out[:, :-1] += quarter[:, 1:]
-    return out.reshape(values.shape)
 
 
 def _least_squares(problem: Problem, group: Group, lines: list[Array]) -> Array:

@@ -66,14 +66,17 @@ class FilteredBackProjection:
             count = beams.columns + 2 * int(along[-1] / (1 + depth[-1]) - (beams.columns - 1) / 2)
             beams = replace(beams, curved=False, columns=count)
             self.resampled = np.interp(beams.column_tables()[0], along / (1 + depth), np.arange(len(along)))
-        self.beams, self.cameras = beams, _cameras(beams, grid)
+        # The ramp's tails reach past the detector, and the image's corners need them.
+        pitch = np.linalg.norm(np.cross(beams.across[0], unit(beams.source[0])) if beams.parallel else beams.across[0])
+        pitch /= beams.magnification()
+        reach = 1.1 * np.hypot(*grid.shape[-2:]) / 2 * grid.pixel - np.abs(beams.offsets()[[0, -1]]).min()
+        self.margin = int(np.clip(reach / pitch, 0, beams.columns))
+        self.beams, self.cameras = beams, _cameras(replace(beams, columns=beams.columns + 2 * self.margin), grid)
         self.sums = backend.zeros(materials + 1, *grid.shape)  # the image, then how much of the scan saw each voxel
 
-        self.length = next_fast_len(2 * beams.columns, real=True)
+        self.length = next_fast_len(2 * (beams.columns + self.margin), real=True)
         lag = np.minimum(np.arange(self.length), self.length - np.arange(self.length))
         ramp = np.where(lag == 0, 0.25, -(lag % 2) / (np.pi * lag.clip(1)) ** 2)
-        across = np.cross(beams.across[0], unit(beams.source[0])) if beams.parallel else beams.across[0]
-        pitch = np.linalg.norm(across) / beams.magnification()
         frequency = np.fft.rfftfreq(self.length) * max(1, grid.pixel / pitch)  # detail finer than a pixel would alias
         self.ramp = backend.array(rfft(ramp).real / pitch * np.sinc(frequency.clip(max=1)))
 
@@ -101,8 +104,10 @@ class FilteredBackProjection:
         spectrum = backend.fft.rfft(lines * backend.array(weight), self.length)
         spectrum *= self.ramp
         volume = self.grid.dims == 3
-        padded = backend.zeros(*lines.shape[:2], beams.rows + 3 * volume, beams.columns + 3)
-        padded[..., volume : beams.rows + volume, 1:-2] = backend.fft.irfft(spectrum, self.length)[..., : beams.columns]
+        filtered, margin = backend.fft.irfft(spectrum, self.length), self.margin
+        padded = backend.zeros(*lines.shape[:2], beams.rows + 3 * volume, beams.columns + 2 * margin + 3)
+        padded[..., volume : beams.rows + volume, 1 : 1 + margin] = filtered[..., self.length - margin :]
+        padded[..., volume : beams.rows + volume, 1 + margin : -2] = filtered[..., : beams.columns + margin]
         if volume:
             padded[:, :, 0], padded[:, :, -2] = padded[:, :, 1], padded[:, :, -3]
         slices, rows, columns = self.grid.box

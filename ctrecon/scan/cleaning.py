@@ -1,5 +1,7 @@
 """Finds faulty pixels and drifted gains. Its tallies are plain sums, so they do not depend on how views are split."""
 
+from math import comb
+
 import numpy as np
 from scipy.linalg import solveh_banded
 from scipy.ndimage import median_filter
@@ -122,10 +124,15 @@ def _drift(profile: np.ndarray, noise: np.ndarray) -> np.ndarray:
     drift = agreed * lone
 
     # Then a spread of gains over a whole line: the roughness that two halves of the scan have in common.
-    first, second = (np.diff(profile[half::2].mean(0) - drift, 3) / 20**0.5 for half in (0, 1))
-    common, apart = (1.48 * np.median(np.abs(first + sign * second), 1) / 2 for sign in (1, -1))
+    # The object's profile is rough only in places, so a low quantile passes it over; and gains are as rough at a
+    # high order of differences as at a low one.
+    first, second = (profile[half::2].mean(0) - drift for half in (0, 1))
+    common, apart, coarse = (
+        np.quantile(np.abs(np.diff(values / 2, order)), 0.3, 1) / (0.385 * comb(2 * order, order) ** 0.5)
+        for values, order in ((first + second, 5), (first - second, 5), (first + second, 2))
+    )
     size = np.sqrt((common**2 - apart**2).clip(0))
-    for line in np.flatnonzero((size > 1.5 * apart) & (size > 3e-4)):
+    for line in np.flatnonzero((size > 1.5 * apart) & (size > 3e-4) & (common > 0.4 * coarse)):
         own = mean[line] - drift[line]
         drift[line] += (own - _smooth(own, size[line])).clip(-4 * size[line], 4 * size[line])
     return drift

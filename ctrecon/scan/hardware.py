@@ -64,6 +64,16 @@ def build_materials(listed: list[MaterialKeys], folder: Path) -> list[Material]:
     return materials
 
 
+def count_bins(keys: AcquisitionKeys, folder: Path) -> int:
+    """For a scanner, which has no data to tell it."""
+    if not keys.sets("spectra"):
+        return len((keys.detector and keys.detector.thresholds_keV) or [0])
+    with about("spectra"):
+        if keys.energies_keV is None:
+            return _table(keys.spectra, folder, "spectrum", keys.energy_unit)[1].shape[1]
+        return name_axes(open_array(keys.spectra, folder), keys.spectra_axes or ["energy", "bin"], "spectra_axes").length("bin")
+
+
 def build_spectra(keys: AcquisitionKeys, layout: Layout, folder: Path) -> Spectra:
     if keys.energy_keV:
         key, spectra = "energy_keV", Spectra(np.array([keys.energy_keV]), np.ones((1, 1)))

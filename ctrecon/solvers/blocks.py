@@ -44,8 +44,11 @@ class Block(ABC):
     def value(self, mapped: Array) -> float: ...
 
     @abstractmethod
+    def weigh(self, moved: Array) -> Array:
+        """Σ moved."""
+
     def curvature(self, moved: Array) -> float:
-        """|moved|²_Σ."""
+        return inner(moved, self.weigh(moved))
 
     @abstractmethod
     def update(self, target: Array, spare: Array) -> tuple[Array, float | None, float]:
@@ -85,6 +88,12 @@ class Block(ABC):
         if move.measure:
             mismatch += distance(mapped, self.state["y"])
         return Report(self.value(mapped) if value is None or move.lead else value, residual, mismatch)
+
+    def rehearse(self, there: Array, direction: Array, pull: Array) -> None:
+        """Make the dual step at `there`, which x has not gone to, and add the pull felt at `there` − `direction`."""
+        moved = self.operator.forward(direction)
+        reflected = self.update(self.operator.forward(there), np.empty_like(moved))[0]
+        self.operator.adjoint(reflected - self.weigh(moved), pull)
 
     def expansion(self) -> Array:
         """Where the smooth part of g is expanded: the last y, unless a point is being held."""
@@ -141,8 +150,8 @@ class Split(Block):
     def value(self, mapped: Array) -> float:
         return self.term.value(mapped - self.c if self.first is None else self.state["y"])
 
-    def curvature(self, moved: Array) -> float:
-        return inner(moved, self.sigma * moved)
+    def weigh(self, moved: Array) -> Array:
+        return self.sigma * moved
 
     def update(self, target: Array, spare: Array) -> tuple[Array, None, float]:
         y, u = self.state["y"], self.state["u"]

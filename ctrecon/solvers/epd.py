@@ -67,8 +67,8 @@ class NonlinearSplit(Block):
     def value(self, mapped: Array) -> float:
         return self.parts()[0].value(self.linearise(mapped).value)
 
-    def curvature(self, moved: Array) -> float:
-        return 0.0  # these methods take fixed steps
+    def weigh(self, moved: Array) -> Array:
+        return moved  # never used for a step's length, which is fixed
 
     def update(self, target: Array, spare: Array) -> tuple[Array, None, float]:
         raise InputError("a NonlinearSplit can be solved by EPD alone")

@@ -40,13 +40,21 @@ class Splitting(Solver):
     def _iterate(self, expansion: Array) -> tuple[Report, Array]:
         """One iteration with f's smooth part linearised at `expansion`. Also returns the subgradient of f used."""
         slope = self.f.slope(expansion)
-        gradient = self.pull if self.f.gradient is None else self.pull + slope
-        direction, subgradient = self.x_step.direction(self.x, gradient, self.f)
+        direction, gradient, subgradient = self._direction(slope)
         curvatures = [block.probe(direction) for block in self.blocks]
         length = self.x_step.length(direction, gradient, float(self._total(np.array(curvatures)[:, None])[0]))
         self.x += length * direction
         report = self._dual_step(Move(self.x, direction, length, self.lead, self.measure))
         return report._replace(value=report.value + self.f.value(self.x)), subgradient + slope
+
+    def _direction(self, slope: Array) -> tuple[Array, Array, Array]:
+        """Where x should go, the gradient that this answers, and the subgradient of f's prox part."""
+        gradient = self.pull if self.f.gradient is None else self.pull + slope
+        direction, subgradient = self.x_step.direction(self.x, gradient, self.f)
+        return direction, gradient, subgradient
+
+    def _after_local_blocks(self) -> None:
+        """`pull` now holds theirs alone, from all processes."""
 
     def _dual_step(self, move: Move) -> Report:
         self.pull.fill(0)
@@ -57,6 +65,7 @@ class Splitting(Solver):
                     reports[n] = block.advance(move, self.pull)
             if local:
                 self.add_up(self.pull)
+                self._after_local_blocks()
         return Report(*self._total(reports).tolist())
 
     def _total(self, rows: np.ndarray) -> np.ndarray:

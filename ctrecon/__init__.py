@@ -8,6 +8,9 @@ from ctrecon.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from ctrecon.analysis.result import Result, load_result
+    from ctrecon.calibration.calibrate import calibrate
+    from ctrecon.export.images import export_images
+    from ctrecon.export.report import write_report
     from ctrecon.driver import reconstruct, sweep
     from ctrecon.scan.scan import Scan, load_scan
     from ctrecon.simulation import simulate
@@ -21,8 +24,11 @@ _HOMES = {
     "Scan": "scan.scan",
     "load_scan": "scan.scan",
     "simulate": "simulation",
+    "calibrate": "calibration.calibrate",
+    "export_images": "export.images",
+    "write_report": "export.report",
 }
-__all__ = ["InputError", "Result", "RunError", "Scan", "__version__", "load_result", "load_scan", "reconstruct", "simulate", "sweep"]
+__all__ = ["InputError", "Result", "RunError", "Scan", "__version__", "calibrate", "export_images", "load_result", "load_scan", "reconstruct", "simulate", "sweep", "write_report"]
 
 
 def __getattr__(name: str) -> Any:

@@ -25,7 +25,7 @@ from ctrecon.model.problem import Problem
 from ctrecon.model.regularisation import per_material
 from ctrecon.model.start import start
 from ctrecon.options import Options
-from ctrecon.scan.portable import plain_description
+from ctrecon.scan.portable import rebased
 from ctrecon.scan.scan import Scan, load_scan
 from ctrecon.schedule import Schedule
 from ctrecon.selection import choose_backend
@@ -141,6 +141,8 @@ class _Run:
             schedule = Schedule(self.methods, options, self.clock)
             self.x = schedule.solve(self.x, lambda solver: self._after(schedule, solver, callback), self.resume)
             history, warnings = schedule.history, schedule.warnings
+            if options.checkpoint_every and not history.converged:
+                schedule.save()
             if not history.converged and schedule.settling.tolerance:
                 warnings.append(f"the run ended after {len(history.objective)} iterations, before it had converged.")
         seconds = self.clock() + (schedule.earlier if schedule else 0)
@@ -154,11 +156,11 @@ class _Run:
             maps, self.scan.grid.pixel * 10, self.scan.materials,
             solver=options.solver, backend=self.backend.name, converged=history.converged, solve_seconds=seconds,
             history={key: np.array(getattr(history, key)) for key in ("objective", "seconds", "gap") if getattr(history, key)},
-            settings={"options": options.model_dump(mode="json", exclude={"checkpoint", "checkpoint_every", "resume"}), "scan": plain_description(self.scan)},
+            settings=self._settings(options),
             warnings=self.warnings + self._warn(warnings), residuals=[asdict(residual) for residual in residuals],
         )  # fmt: skip
         if options.uncertainty:
-            if schedule and options.checkpoint_every:
+            if schedule and options.checkpoint_every and history.converged:
                 schedule.save()
             began = self.clock()
             found = uncertainty.replicates(self.methods, options, self.x, schedule, lambda: self._stop_if_asked(None))
@@ -189,6 +191,11 @@ class _Run:
                 f"stopped after iteration {len(schedule.history.objective)}. The state is in "
                 f"{schedule.options.checkpoint}; go on with --resume"
             )
+
+    def _settings(self, options: Options) -> dict[str, Any]:
+        beams = [{"integrating": a.integrating} | a.response.spectra.ranges() for a in self.scan.acquisitions]
+        chosen = options.model_dump(mode="json", exclude={"checkpoint", "checkpoint_every", "resume"})
+        return {"options": chosen, "scan": rebased(self.scan.description, self.scan.folder, None), "beams": beams}
 
     def _loss(self) -> float:
         own = sum(part.likelihood(part.projector.forward(self.x), 0)[0] for _, part in self.problem.each_part())

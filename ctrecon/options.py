@@ -69,6 +69,17 @@ class Options(Keys):
         unweighted = not (self.strength and any(self.weight or [1]))
         return None if self.prior_name == "none" or unweighted else _TV.get(self.prior_name, self.prior_name)
 
+    @classmethod
+    def flags(cls, options: dict[str, Any]) -> list[str]:
+        """The command-line flags for those that differ from their defaults."""
+        flags = []
+        for key, value in options.items():
+            if key in cls.model_fields and value != cls.model_fields[key].default:
+                flag = "--" + "no-" * (value is False) + key.replace("_", "-")
+                listed = value if isinstance(value, list) else [value]
+                flags.append(flag if isinstance(value, bool) else f"{flag}={','.join(map(str, listed))}")
+        return flags
+
     def defining(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude=_INCIDENTAL)
 

@@ -16,8 +16,8 @@ NAMES = ("cuda", "cpu", "numpy")
 log = logging.getLogger("ctrecon")
 
 
-def open_backend(name: str, precision: str = "single", threads: int | None = None, ranks: Ranks | None = None) -> Backend:
-    """Raises Unavailable, with the reason."""
+def open_backend(name: str, precision: str = "single", threads: int | None = None, ranks: Ranks | None = None, trust: bool = False) -> Backend:
+    """Raises Unavailable, with the reason. Unless `trust` is set, a new device must first pass the self-check."""
     ranks = ranks or Ranks()
     threads = threads or ranks.cores_each(usable_cores())
     if name == "numpy":
@@ -29,12 +29,9 @@ def open_backend(name: str, precision: str = "single", threads: int | None = Non
     device = CudaBackend(precision, threads, ranks.local_rank if ranks.size > 1 else None)
     key = hashlib.sha256(f"{device.identity} {precision} {__version__}".encode()).hexdigest()[:24]
     trusted = assets.cache_folder() / f"{key}.checked"
-    if not trusted.exists():
+    if not (trust or trusted.exists()):
         log.info("Checking this GPU against NumPy, once.")
-        try:
-            faults = selfcheck.check(device)[1]
-        except Exception as error:  # CuPy, NVRTC and ASTRA each have their own errors
-            faults = [f"{type(error).__name__}: {error}"]
+        faults = selfcheck.check(device)[1]
         if faults:
             log.warning("the GPU failed its self-check: %s", "; ".join(faults))
             raise Unavailable(f"the device failed its self-check: {'; '.join(faults)}.")

@@ -102,7 +102,11 @@ def projector_errors(backend: Backend) -> dict[str, float]:
 
 def check(backend: Backend) -> tuple[float, list[str]]:
     """The largest relative error of a kernel, and what is out of tolerance."""
-    errors = [(case.kernel, case.error(backend)) for case in (*ray_cases(), *image_cases())]
+    try:
+        errors = [(case.kernel, case.error(backend)) for case in (*ray_cases(), *image_cases())]
+        projectors = projector_errors(backend)
+    except Exception as error:  # compilers, CuPy and ASTRA each have their own errors
+        return np.inf, [f"{type(error).__name__}: {error}"]
     faults = [(name, error) for name, error in errors if not error <= KERNEL_TOLERANCE[backend.precision]]
-    faults += [(name, error) for name, error in projector_errors(backend).items() if not error <= PROJECTOR_TOLERANCE]
+    faults += [(name, error) for name, error in projectors.items() if not error <= PROJECTOR_TOLERANCE]
     return max(error for _, error in errors), [f"{name} differs from NumPy by {error:.2g}" for name, error in faults]

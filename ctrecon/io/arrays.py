@@ -105,6 +105,12 @@ def open_array(given: Any, folder: Path) -> Stored:
     raise InputError(f"{path} is not a .npy, .npz, HDF5, .mat or TIFF file")
 
 
+def read_archive(path: Path) -> dict[str, np.ndarray]:
+    """Every array of an .npz file."""
+    with _reading(str(path)):
+        return {name: open_array(f"{path}:{name}", Path()).all() for name in formats.npz_names(existing(path))}
+
+
 def _matches(pattern: str, folder: Path) -> list[Path]:
     """In natural order, so that 2 comes before 10."""
     names = glob.glob(str(Path(pattern.replace("\\", "/")).expanduser()), root_dir=folder)

@@ -2,12 +2,17 @@
 
 import os
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from ctrecon.backend.base import Backend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.errors import InputError
+from ctrecon.model.shelves import DiskShelf, HostShelf, Scratch
+from ctrecon.scan.loading import Shelf
 from ctrecon.options import Options
 from ctrecon.projectors.geometry import MatrixRays
 from ctrecon.scan.scan import Scan
@@ -23,6 +28,12 @@ class Plan:
     rays: int  # in one part, at most; a part always has a whole view
     store: str  # where parts wait: "resident", "host" (beside a GPU) or "disk"
     peak: float  # bytes for each process, on the device if there is one
+
+    def shelves(self) -> Callable[[Callable[[Any], Any]], Shelf]:
+        """A maker of shelves, which takes the function that brings a stored array to where it is used."""
+        if self.store == "resident":
+            return lambda fetch: {}
+        return HostShelf if self.store == "host" else partial(DiskShelf, Scratch())
 
     def parts(self, views: range, pixels: int) -> list[range]:
         count = -(-len(views) // max(1, self.rays // pixels))

@@ -1,5 +1,7 @@
 """Each solver set up for a scan, with steps and weights that it finds for itself. docs/methods.md explains them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ctrecon.arrays import Array, mix, to_host
@@ -17,7 +19,7 @@ from ctrecon.solvers.loop import Solver
 from ctrecon.solvers.splitting import Splitting
 from ctrecon.solvers.swept import SweptADMM, denoise
 
-K = dict(b=2.0,sw=4, d=1.0, pb=0.15, pd=0.3, nn=1.0, soft=0.3, ncd=1.0)
+K = dict(b=1.5,sw=4, d=1.0, pb=0.3, pd=0.4, nn=1.0, soft=0.3, ncd=1.0)
 
 
 class Methods:
@@ -46,6 +48,9 @@ class Methods:
         """`convex` puts TV in the prior's place. `cautious` takes short diagonal steps, after a divergence."""
         problem, statistics = self.problem, self.statistics
         prior = regularisation.edge_prior(problem, options, statistics, convex)
+        if options.solver == "mocca" and len(statistics.fisher) > 1:
+            # The mirrored point would stray along mixtures that its own acquisition cannot see.
+            statistics = replace(statistics, fisher=[f + 0.15 * np.mean(statistics.fisher, 0) for f in statistics.fisher])
         loss = REGISTRY[options.loss]() if options.loss != "poisson" else None
         if options.solver == "lbfgs":
             return self._lbfgs(x, options, prior)
@@ -73,7 +78,7 @@ class Methods:
             else:
                 for _, part in problem.each_part():
                     part.data["scale"] = self._balance(part)
-                step = self._diagonal_step(data_size, sigma, 4 * problem.grid.dims * bool(prior) + constant)
+                step = self._diagonal_step(data_size * statistics.total(), sigma, 4 * problem.grid.dims * bool(prior) + constant)
         arguments = (x, blocks + others, step, regulariser.f)
         solver: Splitting
         if isinstance(step, LineSearch):
@@ -95,14 +100,14 @@ class Methods:
         """Pock and Chambolle's 1/(row sum), as a number near one."""
         return self.width / np.maximum(row_sums(self.problem, part), 0.05 * self.width)
 
-    def _diagonal_step(self, size: float, sigma: np.ndarray, prior: float, loads: dict[Part, Array] | None = None) -> FixedStep:
+    def _diagonal_step(self, matrix: np.ndarray, sigma: np.ndarray, prior: float, loads: dict[Part, Array] | None = None) -> FixedStep:
         """T⁻¹ ≥ PᵀΣP + DᵀΣ_D D, where each ray's Σ times its row sum is at most `loads` times its group's matrix."""
         problem, statistics = self.problem, self.statistics
         data = problem.backend.zeros(*problem.grid.shape) + 0.02 * self.width
         for group, coverage in zip(problem.groups, statistics.coverage, strict=True):
             sums = column_sums(problem, ((part, loads[part] if loads else self.width) for part in group.parts))
             data = np.maximum(data, sums / coverage)
-        return FixedStep(Diagonal(problem, size * statistics.total(), sigma, data, prior))
+        return FixedStep(Diagonal(problem, matrix, sigma, data, prior))
 
     def _epd_step(self, x: Array, options: Options, size: float, sigma: np.ndarray, prior: float, blocks: list[Block]) -> FixedStep:
         """A ray's dual step is shortened by as much as its Jacobian outweighs the group's Fisher matrix."""
@@ -121,7 +126,7 @@ class Methods:
                 part.data["scale"] = size * self._balance(part) / np.maximum(excess, 1)
                 loads[part] = excess * row_sums(problem, part) / size if options.scheme == "admm" else self.width
                 blocks.append(LogData(part, photons, weighted=True))
-        return self._diagonal_step(size, sigma, prior, loads)
+        return self._diagonal_step(size * self.statistics.total(), sigma, prior, loads)
 
     def _lbfgs(self, x: Array, options: Options, prior: EdgePrior | None) -> LBFGS:
         problem, statistics = self.problem, self.statistics

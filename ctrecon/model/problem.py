@@ -1,7 +1,7 @@
 """A scan's rays on a back end, in groups that share a geometry and in parts that fit in memory."""
 
 import hashlib
-from collections.abc import Callable, Iterator, MutableMapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,17 +12,15 @@ from ctrecon.arrays import Array
 from ctrecon.backend.base import Backend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.model.memory import Plan
-from ctrecon.model.shelves import DiskShelf, HostShelf, Scratch
 from ctrecon.options import Options
 from ctrecon.penalties import Penalty
 from ctrecon.physics.quadrature import reduce_energies
 from ctrecon.projectors.base import Projector
 from ctrecon.projectors.choose import make_projector
 from ctrecon.projectors.geometry import Beams, Geometry
-from ctrecon.scan.loading import Loaded, load
+from ctrecon.scan.loading import Loaded, Shelf, load
 from ctrecon.scan.scan import Scan
 
-Shelf = MutableMapping[str, Array]
 _LOSS_WIDTH = 3.0  # deviations at which a robust loss starts to give way
 
 
@@ -92,13 +90,7 @@ class Problem:
         self.grid, self.backend, self.ranks = scan.grid, backend, ranks
         self.shape = (len(scan.materials), *scan.grid.shape)
         self.plan = plan
-        scratch = Scratch()
-        stores: dict[str, Callable[..., Shelf]] = {
-            "resident": lambda fetch: {},
-            "host": HostShelf,
-            "disk": lambda fetch: DiskShelf(scratch, fetch),
-        }
-        self._shelf, self._hash = stores[plan.store], hashlib.sha256(repr(scan.grid).encode())
+        self._shelf, self._hash = plan.shelves(), hashlib.sha256(repr(scan.grid).encode())
         self.loaded: list[Loaded] = []
         sets: list[list[Loaded]] = []
         for acquisition in scan.acquisitions:

@@ -13,7 +13,7 @@ from ctrecon.projectors.fbp import FilteredBackProjection
 from ctrecon.projectors.geometry import Beams
 from ctrecon.solvers import LBFGS
 
-_HARMLESS_INFLATION = 12
+K = dict(v=14, p=8, ridge=.3,cap=9)
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,8 @@ class Statistics:
         variance inflation factor, so past a point the weight falls with it.
         """
         inflation = np.diag(self.total()) * np.diag(np.linalg.inv(self.total()))
-        return (_HARMLESS_INFLATION / inflation).clip(0.03, 1)
+        K['vif'] = inflation.round()
+        return ((K['v'] / inflation) ** 0.75).clip(0.03, 1)
 
 
 def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
@@ -92,7 +93,7 @@ def _decompose(group: Group, part: Part, plain: bool, typical: np.ndarray) -> tu
     backend, materials = part.backend, len(typical)
     # The lightest material is left nearly free, so what the bins cannot tell apart goes to it.
     enough = len(group.photons) >= materials
-    ridge = (1e-4 if plain and enough else 0.03 if enough else 1) * group.typical**2
+    ridge = (1e-4 if plain and enough else K['ridge'] if enough else 1) * group.typical**2
     ridge[group.typical.argmin()] *= 0.01
     lines = part.empty(materials)
     part.launch(
@@ -101,7 +102,7 @@ def _decompose(group: Group, part: Part, plain: bool, typical: np.ndarray) -> tu
     )  # fmt: skip
     fisher = part.likelihood(lines, 2)[2].reshape(materials**2, -1)
     depth = np.clip(mix(backend.array(typical[None]), lines).reshape(-1), 1e-3, None)
-    weights = np.stack([depth, np.minimum(depth, 6) ** 4])
+    weights = np.stack([depth, np.minimum(depth, K['cap']) ** K['p']])
     return lines, np.hstack([to_host(weights @ fisher.T), to_host(weights.sum(1, keepdims=True))])
 
 

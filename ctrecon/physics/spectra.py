@@ -1,7 +1,7 @@
 """What each bin of a detector is expected to see in the open beam."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -33,6 +33,12 @@ class Spectra:
 
     def mean_energies(self) -> np.ndarray:
         return self.energies @ self.average().shares()
+
+    def ranges(self) -> dict[str, Any]:
+        """The highest energy, and for each bin the range that holds nine tenths of it."""
+        within = self.average().shares().cumsum(0)
+        bins = [self.energies[np.searchsorted(column, [0.05, 0.95])].tolist() for column in within.T]
+        return {"top_keV": float(np.ceil(self.energies[self.average().counts.any(1)][-1])), "bins_keV": bins}
 
     def filtered(self, factor: np.ndarray) -> Self:
         """Times a factor [energy], [energy, bin] or [energy, bin or 1, pixel]."""

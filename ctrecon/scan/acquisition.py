@@ -99,7 +99,10 @@ class Acquisition:
         response, photons = self.response, self.keys.photons
         if self.flat is not None:
             flat = self.dead_time(response.dead_time).restore(self.flat)[0] if response.dead_time else self.flat
-            return flat * response.gain[:, None, None]
+            return flat
+        measured = self.keys.sets("calibration") and response.open_beam is not None and response.open_beam.shape[1] > 1
+        if measured and photons and response.open_beam is not None:  # keep each pixel's gain, at this scan's level
+            return response.open_beam[:, None] * (sum(photons) / np.median(response.open_beam.sum(0)))
         if photons or self.key == "minus_log":
             shape = response.spectra.open_beam()[:, None]
             each = photons and len(photons) > 1
@@ -112,7 +115,7 @@ class Acquisition:
         open_beam = of_views(open_beam, views).astype(dtype)
         with np.errstate(all="ignore"):
             if self.key == "minus_log":
-                signal = np.where(np.isfinite(raw), np.exp(-raw) / self.response.gain.astype(dtype)[:, None, None], np.nan)
+                signal = np.where(np.isfinite(raw), np.exp(-raw), np.nan)
             else:
                 signal = self.recorded(raw, views)
                 if self.response.dead_time:
@@ -120,6 +123,7 @@ class Acquisition:
                     signal, kept = self.dead_time(self.response.dead_time).restore(np.where(lost, 0, signal))
                     signal, kept = np.where(lost.any(0), np.nan, signal).astype(dtype), np.nan_to_num(kept)
                 signal = signal / open_beam
+            signal /= self.response.gain.astype(dtype)[:, None, None]
             good = (signal >= 0) & (signal < 1e6) & (open_beam > 0)
         unusable = good.size - np.count_nonzero(good)
         if self.mask is not None:

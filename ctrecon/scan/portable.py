@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ctrecon.io.arrays import split_reference
-from ctrecon.scan.scan import Scan
 
 _FILE_KEYS = {
     *("counts", "minus_log", "flat", "dark", "mask", "scatter", "angles_deg", "angles_rad", "heights_mm", "vectors_mm"),
@@ -39,5 +38,9 @@ def rebased(value: Any, old: Path, new: Path | None, key: str = "") -> Any:
     return list(value) if isinstance(value, range) else value
 
 
-def plain_description(scan: Scan, folder: Path | None = None) -> dict[str, Any]:
-    return rebased(scan.description, scan.folder, folder)
+def files_of(value: Any, folder: Path, key: str = "") -> set[Path]:
+    if isinstance(value, Mapping | list | tuple):
+        pairs = value.items() if isinstance(value, Mapping) else (("", item) for item in value)
+        return {path for name, item in pairs for path in files_of(item, folder, name)}
+    named = key in _FILE_KEYS and isinstance(value, str | Path)
+    return {split_reference(str(value), folder)[0].resolve()} if named else set()

@@ -18,7 +18,7 @@ _NUMBERS = ("glare", "dead_time")
 class Response:
     spectra: Spectra
     open_beam: np.ndarray | None = None  # counts [bin, pixel or 1] where there is no flat, if they are known
-    gain: np.ndarray = field(default_factory=lambda: np.ones(1))  # [bin], on a flat or on minus_log data
+    gain: np.ndarray = field(default_factory=lambda: np.ones(1))  # [bin], what air reads, as a share of the open beam
     scatter: np.ndarray = field(default_factory=lambda: np.zeros(1))  # [bin], a share of the open beam
     glare: float = 0.0
     dead_time: float = 0.0  # over the exposure

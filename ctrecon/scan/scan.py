@@ -11,6 +11,7 @@ from ctrecon.scan.acquisition import Acquisition
 from ctrecon.scan.description import ScanKeys
 from ctrecon.scan.hardware import build_materials
 from ctrecon.scan.placement import image_grid
+from ctrecon.scan.portable import files_of
 
 
 class Scan:
@@ -49,6 +50,10 @@ class Scan:
                 raise InputError(f"materials: {bins} bins cannot tell {len(self.materials)} materials apart ({names})")
             with about("image"):
                 self.grid = image_grid(keys.image, [a.placement.geometry for a in self.acquisitions])
+
+    def files(self) -> set[Path]:
+        """The description's own file, and those that it names."""
+        return files_of(self.description, self.folder) | ({self.path.resolve()} if self.path else set())
 
 
 def described(description: dict[str, Any], path: Path) -> Scan:

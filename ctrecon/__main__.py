@@ -1,0 +1,3 @@
+from ctrecon.cli import main
+
+raise SystemExit(main())

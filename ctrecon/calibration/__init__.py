@@ -1,0 +1,1 @@
+"""Fits the spectra to slabs, to a known object, or to the scan itself."""

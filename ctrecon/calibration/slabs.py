@@ -1,0 +1,149 @@
+"""Calibration on slabs and step wedges."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from ctrecon.calibration.parameters import Curve, Unknowns, smooth_basis
+from ctrecon.errors import InputError, about
+from ctrecon.io.arrays import open_array
+from ctrecon.io.schema import Keys, OneOrMore, Positive
+from ctrecon.io.text import read_toml
+from ctrecon.physics.materials import Material, known_material
+from ctrecon.physics.spectra import expected
+from ctrecon.projectors.geometry import Beams, dot
+from ctrecon.scan.acquisition import Acquisition
+from ctrecon.scan.response import Response
+from ctrecon.scan.scan import Scan
+
+_PIXELS = 128  # that the shared parameters are fitted on
+_MODEL_ERROR = 3e-4  # in −log signal, beside the noise
+_ENOUGH_FOR_SMOOTH = 6  # different slabs
+_PIXEL_SPREAD = 0.1  # the prior deviation of a pixel's own correction
+
+
+class SlabKeys(Keys):
+    counts: Any
+    mm: dict[str, Any] = Field(default_factory=dict)
+    acquisition: Annotated[int, Field(ge=0)] = 0
+
+
+class SlabsKeys(Keys):
+    slab: Annotated[list[SlabKeys], OneOrMore, Field(min_length=1, max_length=1000)]
+    density_g_cm3: dict[str, Positive] = Field(default_factory=dict)
+
+
+@dataclass
+class _Stack:
+    """One acquisition's slabs. A flat counts as one more, of no thickness."""
+
+    acquisition: Acquisition
+    materials: list[Material]
+    counts: np.ndarray  # [bin, slab, pixel], the mean of each slab's frames
+    frames: np.ndarray  # [slab, 1]
+    lines: np.ndarray  # [material, slab, pixel]
+
+    @property
+    def brightest(self) -> float:
+        return float(np.nanmedian(self.counts.sum(0), 1).max())
+
+    def compare(self, response: Response, pixels: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The measured −log signal, the model's, the weights, and the open beam [bin, pixel] that fits them best."""
+        counts = self.counts[..., pixels]
+        if response.dead_time:
+            counts = replace(self.acquisition.dead_time(response.dead_time), spectra=response.spectra).restore(counts)[0]
+        spectra, mu = response.spectra.through(self.materials)
+        shares = spectra.shares()
+        model = -np.log(expected(shares[..., pixels] if shares.ndim == 3 else shares, mu, self.lines[..., pixels]).clip(1e-30))
+        photons = np.nan_to_num(self.counts[..., pixels]).clip(0) * self.frames
+        weights = np.where((photons > 10) & (counts > 0), photons / (1 + photons * _MODEL_ERROR**2), 0)
+        logs = np.log(np.where(weights > 0, counts, 1))
+        level = (weights * (logs + model)).sum(1, keepdims=True) / weights.sum(1, keepdims=True).clip(1e-30)
+        return level - logs, model, weights, np.exp(level[:, 0]) * weights.any(1)
+
+
+def _read(scan: Scan, path: Path) -> list[_Stack]:
+    given = read_toml(path)
+    with about(path):
+        keys = SlabsKeys.parse(given)
+        own = {material.name: material for material in scan.materials}
+        names = list(dict.fromkeys(name for slab in keys.slab for name in slab.mm))
+        materials = [own.get(name) or known_material(name) for name in names]
+        densities = [keys.density_g_cm3.get(name) or m.usual_density() for name, m in zip(names, materials, strict=True)]
+        found: list[list[tuple]] = [[] for _ in scan.acquisitions]
+        for n, slab in enumerate(keys.slab):
+            with about(f"slab[{n}]"):
+                if slab.acquisition >= len(found):
+                    raise InputError(f"acquisition = {slab.acquisition}, but the scan has only {len(found)}, counted from 0")
+                found[slab.acquisition].append(_slab(scan.acquisitions[slab.acquisition], slab, names, densities, path.parent))
+        stacks = []
+        for acquisition, slabs in zip(scan.acquisitions, found, strict=True):
+            if acquisition.flat is not None and slabs:
+                frames = acquisition.layout.companion(open_array(acquisition.keys.flat, scan.folder), True).length("view")
+                slabs.append((np.broadcast_to(acquisition.flat[:, 0], slabs[0][0].shape), frames, 0 * slabs[0][2]))
+            if len(slabs) < 2 or not np.ptp([slab[2] for slab in slabs], axis=0).any():
+                raise InputError(f"{acquisition.label} needs at least two thicknesses; air or a flat counts as one")
+            counts, frames, lines = zip(*slabs, strict=True)
+            stacks.append(_Stack(acquisition, materials, np.stack(counts, 1), np.array(frames)[:, None], np.stack(lines, 1)))
+    return stacks
+
+
+def _slab(acquisition: Acquisition, keys: SlabKeys, names: list[str], densities: list[float], folder: Path) -> tuple:
+    layout, beams = acquisition.layout, acquisition.placement.geometry
+    if not isinstance(beams, Beams):
+        raise InputError("slabs need a beam geometry, not a matrix")
+    with about("counts"):
+        stored = open_array(keys.counts, folder)
+        counts = np.broadcast_to(acquisition.recorded(layout.mean_frame(stored), range(1))[:, 0], (layout.bins, layout.pixels))
+    lines = np.zeros((len(names), layout.pixels))
+    slant = 1 / np.abs(dot(beams.take([0]).rays()[1], beams.heading()[0])).ravel()  # a slab faces the central ray
+    for name, mm in keys.mm.items():
+        with about(f"mm.{name}"):
+            thickness = layout.mean_frame(open_array(mm, folder))[0, 0]
+            if not (thickness >= 0).all():
+                raise InputError("a thickness is negative or not finite")
+        lines[names.index(name)] = densities[names.index(name)] * thickness / 10 * slant
+    return counts, layout.companion(stored, True).length("view"), lines
+
+
+def fit_slabs(scan: Scan, path: Path, per_pixel: bool) -> tuple[list[Response], list[Curve], list[str]]:
+    stacks = _read(scan, path)
+    varied = min(len(np.unique(stack.lines.reshape(len(stack.lines), -1).round(0), axis=1).T) for stack in stacks)
+    unknowns = Unknowns(scan.acquisitions, {"dead time", *["smooth"] * (varied >= _ENOUGH_FOR_SMOOTH)})
+    chosen = [np.unique(np.linspace(0, stack.counts.shape[2] - 1, _PIXELS).astype(int)) for stack in stacks]
+
+    def residuals(values: np.ndarray) -> np.ndarray:
+        each = (stack.compare(unknowns.response(n, values, stack.brightest), chosen[n]) for n, stack in enumerate(stacks))
+        return np.concatenate([((model - measured) * weights**0.5).ravel() for measured, model, weights, _ in each])
+
+    unknowns.fit(residuals)
+    responses, curves = [], []
+    for n, stack in enumerate(stacks):
+        response, count = unknowns.response(n, unknowns.values, stack.brightest), stack.counts.shape[2]
+        blocks = [slice(first, first + 1024) for first in range(0, count, 1024)]
+        for _ in range(2 * per_pixel):
+            factors = np.concatenate([_pixel_factors(stack, response, block) for block in blocks], 2)
+            response = replace(response, spectra=response.spectra.filtered(factors))
+        responses.append(replace(response, open_beam=np.hstack([stack.compare(response, block)[3] for block in blocks])))
+        measured, model, weights, _ = stack.compare(response, chosen[n])
+        old, nominal, _, _ = stack.compare(stack.acquisition.response, chosen[n])
+        used = (weights > 0).all(0)
+        curves.append(Curve(measured[:, used], weights[:, used] ** -0.5, (nominal - old + measured)[:, used], model[:, used]))
+    notes = ["Assumed: each slab faces the central ray, and has its stated thickness and density.", *unknowns.notes()]
+    return responses, curves, [*notes, "  and each pixel's gain" + " and spectra" * per_pixel]
+
+
+def _pixel_factors(stack: _Stack, response: Response, pixels: slice) -> np.ndarray:
+    """One Gauss-Newton step on each pixel's smooth correction [energy, bin, pixel]."""
+    basis = smooth_basis(response.spectra)
+    measured, model, weights, _ = stack.compare(response, pixels)
+    slopes = []
+    for wave in basis:
+        moved = stack.compare(replace(response, spectra=response.spectra.filtered(np.exp(1e-3 * wave))), pixels)
+        slopes.append(((moved[1] - moved[0]) - (model - measured)) / 1e-3)
+    matrix = np.einsum("kbsp,lbsp,bsp->bpkl", slopes, slopes, weights) + np.eye(len(basis)) / _PIXEL_SPREAD**2
+    terms = np.linalg.solve(matrix, np.einsum("kbsp,bsp->bpk", slopes, weights * (measured - model))[..., None])[..., 0]
+    return np.exp(np.einsum("keb,bpk->ebp", basis, terms.clip(-1, 1)))

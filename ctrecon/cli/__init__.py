@@ -1,0 +1,47 @@
+"""The command line: parse, call, print. Nothing heavy is imported until a command runs."""
+
+import os
+import sys
+import time
+from collections.abc import Sequence
+from importlib import import_module
+
+from ctrecon.cli.parser import build_parser
+from ctrecon.errors import InputError, RunError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        arguments = build_parser().parse_args(argv)
+        from ctrecon.cli.terminal import messages
+
+        module, function = arguments.handler.split(".")
+        with messages(arguments.quiet):
+            return getattr(import_module(f"ctrecon.cli.{module}"), function)(arguments) or 0
+    except InputError as error:
+        return _fail(str(error), 2)
+    except RunError as error:
+        return _fail(str(error), 1)
+    except MemoryError:
+        return _fail("out of memory; --max-memory makes the run work in chunks", 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted", 1)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception:
+        import traceback
+
+        return _fail(f"this is a fault in ctrecon.\n{traceback.format_exc()}", 1)
+
+
+def _fail(message: str, status: int) -> int:
+    mpi = sys.modules.get("mpi4py.MPI")
+    shared = mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1
+    if mpi and shared and mpi.COMM_WORLD.rank:
+        time.sleep(2)  # rank 0 most likely has the same to say, and will end the job first
+    print(f"ctrecon: error: {message}", file=sys.stderr, flush=True)
+    if mpi and shared:  # the other ranks may be waiting for this one
+        time.sleep(0.2)  # for the launcher to pass the message on
+        mpi.COMM_WORLD.Abort(status)
+    return status

@@ -1,0 +1,132 @@
+"""DICOM CT series with the multi-energy attributes.
+
+The patient's left, posterior and head are x, −y and z, so a viewer shows the rows and columns as they are stored.
+"""
+
+import copy
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydicom import Dataset
+from pydicom.dataset import FileMetaDataset
+from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
+from pydicom.valuerep import format_number_as_ds
+
+from ctrecon.analysis.result import Result
+from ctrecon.errors import InputError
+from ctrecon.export.images import Image
+from ctrecon.io.output import atomic, claim
+
+# For each unit: the factor to DICOM's, its rescale type, and its code (value, scheme, meaning).
+_UNITS = {
+    "HU": (1, "HU", ("[hnsf'U]", "UCUM", "Hounsfield unit")),
+    "g/cm^3": (1000, "MGML", ("mg/cm3", "UCUM", "mg/cm^3")),
+    "relative to water": (1, "EDW", ("{ratio}", "UCUM", "ratio")),
+    "Z": (1, "Z_EFF", ("129320", "DCM", "Effective Atomic Number")),
+}
+_UNKNOWN = (
+    *("PatientName", "PatientBirthDate", "PatientSex", "ReferringPhysicianName", "AccessionNumber"),
+    *("PositionReferenceIndicator", "KVP", "AcquisitionNumber", "Laterality", "PatientPosition", "Manufacturer"),
+)
+
+
+def _item(**values: Any) -> Dataset:
+    item = Dataset()
+    item.update(values)
+    return item
+
+
+def _decimal(number: float) -> str:
+    return format_number_as_ds(float(number))
+
+
+def write_series(result: Result, images: list[Image], folders: list[Path], overwrite: bool) -> list[Path]:
+    for folder in folders:
+        if not overwrite and any(folder.glob("slice_*.dcm")):
+            raise InputError(f"{folder} holds a series already; use --overwrite to replace it")
+        claim(folder / "slice_0000.dcm")
+    study = _study(result)
+    for number, (image, folder) in enumerate(zip(images, folders, strict=True), start=1):
+        series, stored = _series(study, image, number)
+        old = set(folder.glob("slice_*.dcm"))
+        for n, pixels in enumerate(stored):
+            corner = (np.array([0, 0, n]) - (np.array(stored.shape[::-1]) - 1) / 2) * result.pixel_mm
+            series.update({"SOPInstanceUID": generate_uid(), "InstanceNumber": n + 1, "PixelData": pixels.tobytes()})
+            series.update({"ImagePositionPatient": [*map(_decimal, corner)], "SliceLocation": _decimal(corner[2])})
+            series.file_meta = FileMetaDataset()
+            series.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+            with atomic(path := folder / f"slice_{n:04d}.dcm") as partial:
+                series.save_as(partial, enforce_file_format=True)
+            old.discard(path)
+        for path in old:
+            path.unlink()
+    return folders
+
+
+def _study(result: Result) -> Dataset:
+    now, pixel = datetime.now(), _decimal(result.pixel_mm)
+    return _item(
+        **dict.fromkeys(_UNKNOWN), SpecificCharacterSet="ISO_IR 192", SOPClassUID=CTImageStorage, Modality="CT",
+        PatientID="ctrecon", StudyID="1", StudyInstanceUID=generate_uid(), FrameOfReferenceUID=generate_uid(),
+        StudyDate=f"{now:%Y%m%d}", StudyTime=f"{now:%H%M%S}", SoftwareVersions=f"ctrecon {result.version}",
+        PixelSpacing=[pixel, pixel], SliceThickness=pixel, ImageOrientationPatient=[1, 0, 0, 0, 1, 0],
+        SamplesPerPixel=1, PhotometricInterpretation="MONOCHROME2",
+        BitsAllocated=16, BitsStored=16, HighBit=15, PixelRepresentation=1,
+        MultienergyCTAcquisition="YES", MultienergyCTAcquisitionSequence=[_acquisition(result, now)],
+        MultienergyCTProcessingSequence=[_item(DecompositionMethod="PROJECTION_BASED", DecompositionDescription=f"ctrecon, {result.solver}")],
+    )  # fmt: skip
+
+
+def _acquisition(result: Result, now: datetime) -> Dataset:
+    """A source for each acquisition, and a detector and a path for each bin."""
+    sources, detectors, paths, details = [], [], [], []
+    for n, own in enumerate(result.settings["beams"], start=1):
+        stamp = f"{now:%Y%m%d%H%M%S}"
+        sources.append(_item(
+            XRaySourceIndex=n, XRaySourceID=str(n), MultienergySourceTechnique="CONSTANT_SOURCE",
+            SourceStartDateTime=stamp, SourceEndDateTime=stamp,
+        ))  # fmt: skip
+        first = len(paths) + 1
+        for index, (low, high) in enumerate(own["bins_keV"], start=first):
+            kind = "INTEGRATING" if own["integrating"] else "PHOTON_COUNTING"
+            detectors.append(_item(
+                XRayDetectorIndex=index, XRayDetectorID=str(n), MultienergyDetectorType=kind,
+                NominalMinEnergy=_decimal(low), NominalMaxEnergy=_decimal(high),
+            ))  # fmt: skip
+            paths.append(_item(MultienergyCTPathIndex=index, ReferencedXRaySourceIndex=n, ReferencedXRayDetectorIndex=index))
+        details.append(_item(ReferencedPathIndex=list(range(first, len(paths) + 1)), KVP=_decimal(own["top_keV"])))
+    every = list(range(1, len(paths) + 1))
+    return _item(
+        MultienergyCTXRaySourceSequence=sources, MultienergyCTXRayDetectorSequence=detectors,
+        MultienergyCTPathSequence=paths, CTXRayDetailsSequence=details,
+        CTExposureSequence=[_item(ReferencedXRaySourceIndex=list(range(1, len(sources) + 1)))],
+        CTAcquisitionDetailsSequence=[_item(ReferencedPathIndex=every)], CTGeometrySequence=[_item(ReferencedPathIndex=every)],
+    )  # fmt: skip
+
+
+def _series(study: Dataset, image: Image, number: int) -> tuple[Dataset, np.ndarray]:
+    factor, rescale, (code, scheme, meaning) = _UNITS[image.unit]
+    values = factor * image.values.reshape(-1, *image.values.shape[-2:]).astype(float)
+    slope = 10.0 ** np.ceil(np.log10(max(np.abs(values).max(), 1e-3) / 32767))
+    slope = max(slope, 1.0) if image.unit == "HU" else slope
+    low, high = np.percentile(values, [1, 99.9])
+    series = copy.deepcopy(study)
+    series.update(_item(
+        ImageType=["DERIVED", "PRIMARY", "AXIAL", image.kind], SeriesInstanceUID=generate_uid(), SeriesNumber=number,
+        SeriesDescription=image.name.replace("\\", "/").encode()[:64].decode(errors="ignore"),
+        Rows=values.shape[1], Columns=values.shape[2],
+        RescaleIntercept=0, RescaleSlope=_decimal(slope), RescaleType=rescale,
+        WindowCenter=_decimal(40 if image.unit == "HU" else (low + high) / 2),
+        WindowWidth=_decimal(400 if image.unit == "HU" else max(high - low, 1)),
+        RealWorldValueMappingSequence=[_item(
+            RealWorldValueIntercept=0.0, RealWorldValueSlope=float(slope), LUTExplanation=meaning, LUTLabel=rescale,
+            MeasurementUnitsCodeSequence=[_item(CodeValue=code, CodingSchemeDesignator=scheme, CodeMeaning=meaning)],
+        )],
+    ))  # fmt: skip
+    series.RealWorldValueMappingSequence[0].add_new("RealWorldValueFirstValueMapped", "SS", -32768)
+    series.RealWorldValueMappingSequence[0].add_new("RealWorldValueLastValueMapped", "SS", 32767)
+    if image.kev:
+        series.MultienergyCTCharacteristicsSequence = [_item(MonoenergeticEnergyEquivalent=float(image.kev))]
+    return series, np.round(values / slope).astype("<i2")

@@ -1,0 +1,100 @@
+"""Chooses the images to export, and writes them as TIFF or NIfTI."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ctrecon.analysis.result import Result
+from ctrecon.errors import InputError, suggest
+from ctrecon.io.output import atomic, claim, file_name
+
+FORMATS = ("tiff", "nifti", "dicom")
+DERIVED = ("vnc", "electron-density", "effective-z")
+_ENDINGS = {"tiff": (".tif", ".tiff"), "nifti": (".nii.gz", ".nii"), "dicom": ("",)}
+
+
+@dataclass(frozen=True)
+class Image:
+    name: str
+    values: np.ndarray
+    unit: str
+    kind: str  # DICOM's word for it
+    kev: float | None = None
+
+
+def chosen_images(result: Result, kev: Sequence[float], derived: Sequence[str], hu: bool) -> list[Image]:
+    """Those asked for; or, if none is, the maps and their deviations."""
+    unit = "HU" if hu else "1/cm"
+    images = [Image(f"{energy:g}keV", result.monoenergetic(energy, hu=hu), unit, "VMI", energy) for energy in dict.fromkeys(kev)]
+    for name in dict.fromkeys(derived):
+        if name == "vnc":
+            images += [
+                Image(f"vnc_{energy:g}keV", result.virtual_non_contrast(energy, hu=hu), unit, "MAT_REMOVED", energy)
+                for energy in dict.fromkeys(kev or [70])
+            ]
+        elif name == "electron-density":
+            images.append(Image(name, result.electron_density(), "relative to water", "ELECTRON_DENSITY"))
+        elif name == "effective-z":
+            images.append(Image(name, result.effective_atomic_number(), "Z", "EFF_ATOMIC_NUM"))
+        else:
+            raise InputError(f"there is no derived image {name!r}. {suggest(name, DERIVED)}")
+    maps = result.materials | {f"{name}_deviation": image for name, image in result.uncertainty.items()}
+    return images or [Image(name, image, "g/cm^3", "MAT_SPECIFIC") for name, image in maps.items()]
+
+
+def export_images(
+    result: Result,
+    path: str | Path,
+    format: str,
+    *,
+    kev: Sequence[float] = (),
+    derived: Sequence[str] = (),
+    hu: bool = False,
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write images into the folder `path`, or beside it if it names a file. Returns what was written."""
+    if format not in FORMATS:
+        raise InputError(f"there is no format {format!r}. {suggest(format, FORMATS)}")
+    path, images = Path(path), chosen_images(result, np.ravel(kev).tolist(), derived, hu or format == "dicom")
+    ending = next((ending for ending in _ENDINGS[format] if ending and path.name.lower().endswith(ending)), None)
+    if ending is None:
+        targets = [path / (file_name(image.name) + _ENDINGS[format][0]) for image in images]
+    else:
+        targets = [path.with_name(f"{path.name[: -len(ending)]}_{file_name(image.name)}{ending}") for image in images]
+    if len(images) == 1 and (ending or format == "dicom"):
+        targets = [path]
+    if format == "dicom":
+        from ctrecon.export.dicom import write_series
+
+        return write_series(result, images, targets, overwrite)
+    for target in targets:
+        claim(target, overwrite)
+    for image, target in zip(images, targets, strict=True):
+        with atomic(target) as partial:
+            (_tiff if format == "tiff" else _nifti)(image, result.pixel_mm, partial)
+    return targets
+
+
+def _tiff(image: Image, pixel: float, path: Path) -> None:
+    import tifffile
+
+    values = image.values.astype(np.float32)
+    metadata = {"axes": "ZYX"[-values.ndim :], "unit": "mm", "spacing": pixel, "Info": f"{image.name} ({image.unit})"}
+    tifffile.imwrite(path, values, imagej=True, resolution=(1 / pixel, 1 / pixel), metadata=metadata)
+
+
+def _nifti(image: Image, pixel: float, path: Path) -> None:
+    """NIfTI's axes are (column, row, slice), and its right, anterior and superior are −x, y and z."""
+    import nibabel
+
+    values = image.values.astype(np.float32).reshape(-1, *image.values.shape[-2:]).T
+    affine = np.diag([-pixel, -pixel, pixel, 1])
+    affine[:3, 3] = -affine[:3, :3] @ (np.array(values.shape) - 1) / 2
+    volume = nibabel.Nifti1Image(values, affine)
+    volume.set_qform(affine, "scanner")
+    volume.set_sform(affine, "scanner")
+    volume.header.set_xyzt_units("mm")
+    volume.header["descrip"] = f"{image.name} ({image.unit})".encode()[-79:]
+    nibabel.save(volume, path)

@@ -14,7 +14,7 @@ from ctrecon.options import Options
 from ctrecon.solvers import ADMM, Diverged, History
 from ctrecon.solvers.loop import Settling, Solver, run
 
-TOLERANCE = 0.005
+TOLERANCE = 0.01
 _WARM_UP = 12  # iterations of the default solver; the others take five times as many
 log = logging.getLogger("ctrecon")
 

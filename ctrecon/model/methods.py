@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctrecon.arrays import Array, mix, to_host
-from ctrecon.model import regularisation
-from ctrecon.model.likelihood import GaussNewton, LogData
-from ctrecon.model.preconditioners import Diagonal, Fourier, column_sums, row_sums
+from ctrecon.arrays import Array
+from ctrecon.model import diagonal, regularisation
+from ctrecon.model.likelihood import GaussNewton
+from ctrecon.model.preconditioners import Fourier
 from ctrecon.model.priors import EdgeBlock, EdgePrior
-from ctrecon.model.problem import Part, Problem
+from ctrecon.model.problem import Problem
 from ctrecon.model.start import Statistics
 from ctrecon.options import Options
+from ctrecon.penalties import L1, Penalty
 from ctrecon.penalties.base import REGISTRY
 from ctrecon.solvers import ADMM, EPD, LBFGS, MOCCA, FixedStep, LineSearch
 from ctrecon.solvers.blocks import Block
@@ -19,7 +20,15 @@ from ctrecon.solvers.loop import Solver
 from ctrecon.solvers.splitting import Splitting
 from ctrecon.solvers.swept import SweptADMM, denoise
 
-K = dict(b=1.5,sw=4, d=1.0, pb=0.3, pd=0.4, nn=1.0, soft=0.3, ncd=1.0)
+# Penalties as multiples of the Fisher matrix and of N: (rays, edges).
+_FOURIER_PENALTIES = (1.5, 1.0)
+_DIAGONAL_PENALTIES = (0.3, 0.4)
+_NONCONVEX = 3  # on the edges' penalty, to keep their prox well behaved
+_CAUTION = 4  # on both
+# Steps of the prior, by the image's axes: for each pass over the rays, and on the start image.
+_SWEEPS = {2: 4, 3: 2}
+_FIRST_SWEEPS = {2: 16, 3: 6}
+_SOFTNESS = 0.08  # of a corner that L-BFGS needs rounded, in units of 1/√N
 
 
 class Methods:
@@ -28,6 +37,7 @@ class Methods:
     def __init__(self, problem: Problem, statistics: Statistics) -> None:
         self.problem, self.statistics = problem, statistics
         self.edge_state: dict[str, Array] = {}
+        self.edge_penalty = statistics.noise * statistics.relief()
 
     def forget(self) -> None:
         self.edge_state.clear()
@@ -37,101 +47,57 @@ class Methods:
 
     def denoised(self, x: Array, options: Options) -> Array:
         """The start image under TV, with the preconditioner's quadratic for the data. It costs no projection."""
-        statistics, prior = self.statistics, regularisation.edge_prior(self.problem, options, self.statistics, convex=True)
+        problem, statistics = self.problem, self.statistics
+        prior = regularisation.edge_prior(problem, options, statistics, convex=True)
         if prior is None or self.edge_state:
             return x
-        sigma = regularisation.even_out(prior, statistics.noise * statistics.relief())
-        preconditioner = Fourier(self.problem, 1.5 * statistics.total(), statistics.step, sigma, 1, 0)
-        return denoise(x, [EdgeBlock(prior, sigma, self.edge_state)], preconditioner, 16 if self.problem.grid.dims == 2 else 6)
+        sigma = regularisation.even_out(prior, self.edge_penalty)
+        preconditioner = Fourier(problem, _FOURIER_PENALTIES[0] * statistics.total(), statistics.step, sigma, 1, 0)
+        return denoise(x, [EdgeBlock(prior, sigma, self.edge_state)], preconditioner, _FIRST_SWEEPS[problem.grid.dims])
 
     def solver(self, x: Array, options: Options, *, convex: bool = False, cautious: bool = False) -> Solver:
         """`convex` puts TV in the prior's place. `cautious` takes short diagonal steps, after a divergence."""
-        problem, statistics = self.problem, self.statistics
+        problem, statistics, add_up = self.problem, self.statistics, self.problem.ranks.add_up
         prior = regularisation.edge_prior(problem, options, statistics, convex)
-        if options.solver == "mocca" and len(statistics.fisher) > 1:
-            # The mirrored point would stray along mixtures that its own acquisition cannot see.
-            statistics = replace(statistics, fisher=[f + 0.15 * np.mean(statistics.fisher, 0) for f in statistics.fisher])
         loss = REGISTRY[options.loss]() if options.loss != "poisson" else None
         if options.solver == "lbfgs":
-            return self._lbfgs(x, options, prior)
+            return self._lbfgs(x, prior, loss, options.nonnegative)
 
         fourier = options.solver == "admm" and not cautious
-        size = (options.sigma or 1) * (4 if cautious else 1)
-        data_size, edge_size = (size * K["b"], size * K["d"]) if fourier else (size * K["pb"], size * K["pd"])
-        if not convex and options.penalty_name != "l1":
-            edge_size *= K["ncd"]
-        sigma = regularisation.even_out(prior, edge_size * statistics.noise * statistics.relief())
+        factor = (options.sigma or 1) * (_CAUTION if cautious else 1)
+        rays, edges = (factor * size for size in (_FOURIER_PENALTIES if fourier else _DIAGONAL_PENALTIES))
+        edges *= _NONCONVEX if prior and not isinstance(prior.penalty, L1) else 1
+        sigma = regularisation.even_out(prior, edges * self.edge_penalty)
         regulariser = regularisation.split(prior, options, sigma, self.edge_state)
-        constant = K["nn"] * options.nonnegative
-        others = regulariser.blocks + ([regularisation.positivity(problem, constant * sigma)] if constant else [])
+        others = regulariser.blocks + [regularisation.positivity(problem, sigma)] * options.nonnegative
 
-        blocks: list[Block] = []
-        if options.solver == "epd":
-            step: FixedStep = self._epd_step(x, options, data_size, sigma, 4 * problem.grid.dims * bool(prior) + constant, blocks)
-            for block in blocks:
-                block.loss = loss  # type: ignore[attr-defined]
-        else:
-            for n, part in problem.each_part():
-                blocks.append(GaussNewton(part, data_size * statistics.fisher[n], loss, not fourier, options.solver == "mocca"))
-            if fourier:
-                step = LineSearch(Fourier(problem, 0.75 * data_size * statistics.total(), statistics.step, sigma, bool(prior), constant))
-            else:
-                for _, part in problem.each_part():
-                    part.data["scale"] = self._balance(part)
-                step = self._diagonal_step(data_size * statistics.total(), sigma, 4 * problem.grid.dims * bool(prior) + constant)
-        arguments = (x, blocks + others, step, regulariser.f)
         solver: Splitting
-        if isinstance(step, LineSearch):
-            solver = SweptADMM(x, blocks + others, step, regulariser.f, K["sw"] if problem.grid.dims == 2 else 2, problem.ranks.add_up)
-        elif options.solver == "admm":
-            solver = ADMM(*arguments, add_up=problem.ranks.add_up)
-        elif options.solver == "mocca":
-            solver = MOCCA(*arguments, inner=options.inner or (4 if cautious else 1), add_up=problem.ranks.add_up)
+        blocks: list[Block]
+        if fourier:
+            blocks = [GaussNewton(part, rays * statistics.fisher[n], loss, False, False) for n, part in problem.each_part()]
+            # The symbol is on the high side for most of the spectrum, so three quarters of it gives steps near one.
+            symbol = Fourier(problem, 0.75 * rays * statistics.total(), statistics.step, sigma, bool(prior), options.nonnegative)
+            solver = SweptADMM(x, blocks + others, LineSearch(symbol), regulariser.f, _SWEEPS[problem.grid.dims], add_up)
         else:
-            solver = EPD(*arguments, scheme=options.scheme or 1, add_up=problem.ranks.add_up)
+            if options.solver == "mocca" and len(fishers := statistics.fisher) > 1:
+                # The mirrored point would stray along mixtures that its own acquisition cannot see.
+                statistics = replace(statistics, fisher=[own + 0.15 * np.mean(fishers, 0) for own in fishers])
+            steps = diagonal.Steps(problem, statistics, rays)
+            blocks = steps.log_blocks(x, options.scheme, loss) if options.solver == "epd" else steps.poisson_blocks(loss, options.solver == "mocca")
+            step = FixedStep(steps.preconditioner(sigma, 4 * problem.grid.dims * bool(prior) + options.nonnegative))
+            arguments = (x, blocks + others, step, regulariser.f)
+            if options.solver == "admm":
+                solver = ADMM(*arguments, add_up=add_up)
+            elif options.solver == "mocca":
+                solver = MOCCA(*arguments, inner=options.inner or (4 if cautious else 1), add_up=add_up)
+            else:
+                solver = EPD(*arguments, scheme=options.scheme or 1, add_up=add_up)
         solver.prime()
         return solver
 
-    @property
-    def width(self) -> float:
-        return self.statistics.step * max(self.problem.grid.shape[-2:])
-
-    def _balance(self, part: Part) -> Array:
-        """Pock and Chambolle's 1/(row sum), as a number near one."""
-        return self.width / np.maximum(row_sums(self.problem, part), 0.05 * self.width)
-
-    def _diagonal_step(self, matrix: np.ndarray, sigma: np.ndarray, prior: float, loads: dict[Part, Array] | None = None) -> FixedStep:
-        """T⁻¹ ≥ PᵀΣP + DᵀΣ_D D, where each ray's Σ times its row sum is at most `loads` times its group's matrix."""
+    def _lbfgs(self, x: Array, prior: EdgePrior | None, loss: Penalty | None, nonnegative: bool) -> LBFGS:
         problem, statistics = self.problem, self.statistics
-        data = problem.backend.zeros(*problem.grid.shape) + 0.02 * self.width
-        for group, coverage in zip(problem.groups, statistics.coverage, strict=True):
-            sums = column_sums(problem, ((part, loads[part] if loads else self.width) for part in group.parts))
-            data = np.maximum(data, sums / coverage)
-        return FixedStep(Diagonal(problem, matrix, sigma, data, prior))
-
-    def _epd_step(self, x: Array, options: Options, size: float, sigma: np.ndarray, prior: float, blocks: list[Block]) -> FixedStep:
-        """A ray's dual step is shortened by as much as its Jacobian outweighs the group's Fisher matrix."""
-        problem, backend, loads = self.problem, self.problem.backend, {}
-        for group, fisher in zip(problem.groups, self.statistics.fisher, strict=True):
-            counts = problem.ranks.total(sum(_thick_counts(part) for part in group.parts))
-            photons, whiten = counts[0] / counts[1].clip(1e-30) + 1e-3, backend.array(np.linalg.inv(np.linalg.cholesky(fisher)))
-            for part in group.parts:
-                lines = part.projector.forward(x)
-                jacobian = part.log_model(lines * (options.scheme != "ncpd"), 1)[1]
-                weights = backend.array(photons[:, None, None])
-                if options.scheme == "admm":
-                    weights = part.data["weights"] * part.data["signal"]
-                rows = np.stack([mix(whiten, row) for row in jacobian * weights[:, None] ** 0.5], 1)
-                excess = sum(((one * other).sum(0)) ** 2 for one in rows for other in rows) ** 0.5
-                part.data["scale"] = size * self._balance(part) / np.maximum(excess, 1)
-                loads[part] = excess * row_sums(problem, part) / size if options.scheme == "admm" else self.width
-                blocks.append(LogData(part, photons, weighted=True))
-        return self._diagonal_step(size * self.statistics.total(), sigma, prior, loads)
-
-    def _lbfgs(self, x: Array, options: Options, prior: EdgePrior | None) -> LBFGS:
-        problem, statistics = self.problem, self.statistics
-        loss = REGISTRY[options.loss]() if options.loss != "poisson" else None
-        softness = K["soft"] / np.sqrt(statistics.noise) * bool(prior and not prior.penalty.smooth)
+        softness = _SOFTNESS / np.sqrt(self.edge_penalty) * bool(prior and not prior.penalty.smooth)
 
         def objective(x: Array) -> tuple[float, Array]:
             value, gradient = 0.0, np.zeros_like(x)
@@ -146,12 +112,5 @@ class Methods:
                 prior.differences.adjoint(slope, gradient)
             return value, gradient
 
-        preconditioner = Fourier(problem, 3 * statistics.total(), statistics.step, 3 * statistics.noise, bool(prior), 0)
-        return LBFGS(x, objective, preconditioner, nonnegative=options.nonnegative)
-
-
-def _thick_counts(part: Part) -> np.ndarray:
-    """Sums [2, bin] of counts and of one, over rays weighted towards the thick of the object."""
-    signal, weights = part.data["signal"], part.data["weights"]
-    emphasis = np.clip(-np.log(signal.mean(0) + 1e-9), 1e-3, 6) ** 4 * (weights > 0)
-    return to_host(np.stack([(emphasis * signal * weights).sum((1, 2)), emphasis.sum((1, 2))])).astype(float)
+        preconditioner = Fourier(problem, 3 * statistics.total(), statistics.step, 6 * self.edge_penalty, bool(prior), 0)
+        return LBFGS(x, objective, preconditioner, nonnegative=nonnegative)

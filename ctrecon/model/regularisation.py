@@ -51,6 +51,8 @@ def edge_prior(problem: Problem, options: Options, statistics: Statistics, conve
         steepest = float(penalty.slope(np.zeros(1))[0]) if 0 < penalty.slope(np.zeros(1))[0] < 1e3 else slopes.max()
         halved = (slopes < steepest / 2) & (heights > heights[slopes.argmax()])
         scale = (heights[halved.argmax()] if halved.any() else 10) * np.sqrt(noise * statistics.relief()) / _KNEE
+        if penalty.smooth:  # its pull is weak on the smallest edges, so it must start sooner and rise higher
+            scale, weight = 2 * scale, 2 * weight
         weight = weight / (scale * steepest)
     isotropic = not (options.anisotropic or options.published)
     return EdgePrior(Differences(problem.grid, problem.backend), penalty, weight, scale, isotropic, joint)

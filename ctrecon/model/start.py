@@ -13,7 +13,7 @@ from ctrecon.projectors.fbp import FilteredBackProjection
 from ctrecon.projectors.geometry import Beams
 from ctrecon.solvers import LBFGS
 
-K = dict(v=14, p=8, ridge=.3,cap=9)
+_HARMLESS_INFLATION = 14
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,10 @@ class Statistics:
         variance inflation factor, so past a point the weight falls with it.
         """
         inflation = np.diag(self.total()) * np.diag(np.linalg.inv(self.total()))
-        K['vif'] = inflation.round()
-        return ((K['v'] / inflation) ** 0.75).clip(0.03, 1)
+        high = inflation > _HARMLESS_INFLATION
+        if high.any():  # half shared, or the material with the lowest weight would soak up every artefact
+            inflation[high] = np.sqrt(inflation[high] * np.exp(np.log(inflation[high]).mean()))
+        return ((_HARMLESS_INFLATION / inflation) ** 0.9).clip(0.03, 1)
 
 
 def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
@@ -80,7 +82,12 @@ def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
     total = np.mean(fishers, 0)
     fishers = [_firm(f) + 0.02 * (len(fishers) > 1) * total for f in fishers]
     noise = (2 / 3) ** (grid.dims - 1) * step * np.asarray(noise) / mass
-    return x, Statistics(fishers, [n / mass for n in seen], noise, step, max(level, least))
+    return x, Statistics(fishers, [float(n / mass) for n in seen], noise, step, max(level, least))
+
+
+def thickness_weights(depth: Array) -> Array:
+    """Weights that pick the rays through the thick of the object, but not the few behind metal."""
+    return np.square(np.square(np.square(np.clip(depth, 1e-3, 9))))
 
 
 def _firm(matrix: np.ndarray) -> np.ndarray:
@@ -89,11 +96,11 @@ def _firm(matrix: np.ndarray) -> np.ndarray:
 
 
 def _decompose(group: Group, part: Part, plain: bool, typical: np.ndarray) -> tuple[Array, np.ndarray]:
-    """Line integrals, and sums of (Fisher, 1) over rays weighted by their attenuation and by its fourth power."""
+    """Line integrals, and sums of (Fisher, 1) over rays weighted by their attenuation and towards the thick."""
     backend, materials = part.backend, len(typical)
     # The lightest material is left nearly free, so what the bins cannot tell apart goes to it.
     enough = len(group.photons) >= materials
-    ridge = (1e-4 if plain and enough else K['ridge'] if enough else 1) * group.typical**2
+    ridge = (1e-4 if plain and enough else 0.3 if enough else 1) * group.typical**2
     ridge[group.typical.argmin()] *= 0.01
     lines = part.empty(materials)
     part.launch(
@@ -102,7 +109,7 @@ def _decompose(group: Group, part: Part, plain: bool, typical: np.ndarray) -> tu
     )  # fmt: skip
     fisher = part.likelihood(lines, 2)[2].reshape(materials**2, -1)
     depth = np.clip(mix(backend.array(typical[None]), lines).reshape(-1), 1e-3, None)
-    weights = np.stack([depth, np.minimum(depth, K['cap']) ** K['p']])
+    weights = np.stack([depth, thickness_weights(depth)])
     return lines, np.hstack([to_host(weights @ fisher.T), to_host(weights.sum(1, keepdims=True))])
 
 

@@ -13,7 +13,12 @@ INLINE real scalar_root(real a) { return root(a); }
 INLINE num exponential(num a) { return SINGLE ? expf(a) : exp((double)a); }
 INLINE num logarithm(num a) { return SINGLE ? logf(a) : log((double)a); }
 INLINE num whole_part(num a) { return (real)(int)a; }
-INLINE num gather(const real* from, num place) { return from[(int)place]; }
+
+struct Gather {
+  int where;
+  INLINE Gather(num place, i64) : where((int)place) {}
+  INLINE num from(const real* values) const { return values[where]; }
+};
 
 INLINE i64 thread_number() { return (i64)blockIdx.x * blockDim.x + threadIdx.x; }
 INLINE i64 thread_count() { return (i64)gridDim.x * blockDim.x; }

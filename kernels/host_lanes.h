@@ -24,17 +24,38 @@ INLINE num whole_part(num a) { return __builtin_convertvector(to_places(a), num)
 
 #include "host_math.h"
 
-template <class Real>
-INLINE num gather(const Real* from, num place) {
-  const places where = to_places(place);
-#if defined(__AVX512F__) && PRECISION == 32
-  return __builtin_ia32_gathersiv16sf(num{}, from, where, -1, 4);
-#else
-  num out;
-  for (int i = 0; i < WIDTH; ++i) out[i] = from[where[i]];
-  return out;
+// Reads one place for each lane, from arrays of `size` numbers. Neighbouring items mostly read
+// within two vectors of each other, and a shuffle of those is several times faster than a gather.
+struct Gather {
+  places where;
+  int first;
+  bool near = false;
+
+  INLINE Gather(num place, i64 size) : where(to_places(place)) {
+#ifndef __clang__
+    first = where[0] < where[WIDTH - 1] ? where[0] : where[WIDTH - 1];
+    const places outside = (where - first) & -(2 * WIDTH);
+    i64 any = 0, words[WIDTH / 2];
+    __builtin_memcpy(words, &outside, sizeof words);
+    UNROLL for (int i = 0; i < WIDTH / 2; ++i) any |= words[i];
+    near = !any && first + 2 * WIDTH <= size;
 #endif
-}
+  }
+
+  INLINE num from(const real* values) const {
+    num out;
+#ifndef __clang__
+    if (near) {
+      num next;
+      __builtin_memcpy(&out, values + first, sizeof out);
+      __builtin_memcpy(&next, values + first + WIDTH, sizeof next);
+      return __builtin_shuffle(out, next, __builtin_convertvector(where - first, bits));
+    }
+#endif
+    UNROLL for (int i = 0; i < WIDTH; ++i) out[i] = values[where[i]];
+    return out;
+  }
+};
 
 // Lanes outside [first, last) are left at `rest` and their memory is not touched.
 static __attribute__((noinline)) num load_part(const real* from, int first, int last, real rest) {

@@ -66,7 +66,7 @@ INLINE int plan(Sweep& sweep, const real* vectors, num along, num depth, real up
 constexpr int TOGETHER = WIDTH < 4 ? WIDTH : 4;  // rays in flight, to hide the latency of their sums
 
 INLINE void collect(const Sweep& sweep, const real* packed, i64 above, num (&out)[M]) {
-  const int* place = (const int*)sweep.place;
+  const unsigned* place = (const unsigned*)sweep.place;
   const real *along_a = (const real*)sweep.along_a, *along_b = (const real*)sweep.along_b;
   for (int lane = 0; lane < WIDTH; lane += TOGETHER) {
     Pair plain[TOGETHER] = {}, weighted[TOGETHER] = {};
@@ -81,7 +81,7 @@ INLINE void collect(const Sweep& sweep, const real* packed, i64 above, num (&out
 }
 
 INLINE void deposit(const Sweep& sweep, real* packed, i64 above, const num (&values)[M]) {
-  const int* place = (const int*)sweep.place;
+  const unsigned* place = (const unsigned*)sweep.place;
   const real *along_a = (const real*)sweep.along_a, *along_b = (const real*)sweep.along_b;
   constexpr int APART = WIDTH / TOGETHER;  // rays in flight lie apart, so their stores do not overlap
   for (int lane = 0; lane < APART; ++lane) {
@@ -119,11 +119,13 @@ KERNEL(i64 axis, i64 planes, i64 nb, i64 na, i64 block, i64 chosen, const i64* c
         if (sweep.count <= 0) continue;
         const num length = pick(lane_numbers() < (real)at.live, sweep.length * (real)pixel, num{});
         num values[M];
+        real* first = packed + low * area;
+        asm("" : "+r"(first));  // or the compiler adds the offset again at every step
         if (ADJOINT) {
           EACH(m, M) values[m] = length * at.load(line + m * rays + at.col);
-          deposit(sweep, packed + low * area, above, values);
+          deposit(sweep, first, above, values);
         } else {
-          collect(sweep, packed + low * area, above, values);
+          collect(sweep, first, above, values);
           EACH(m, M) at.store(line + m * rays + at.col, at.load(line + m * rays + at.col) + length * values[m]);
         }
       }

@@ -26,12 +26,13 @@ KERNEL(i64 height, i64 count, i64 tall, i64 wide, const real* cameras, const rea
         up = inside - below, place += below * real(wide);
         weight *= reach, covered += reach * shares[n];
       }
+      const Gather read(place, (tall - (DIMS == 3)) * wide - 1);
       EACH(m, M) {
         const real* view = views + (m * count + n) * tall * wide;
-        num left = gather(view, place), beyond = gather(view + 1, place);
+        num left = read.from(view), beyond = read.from(view + 1);
         if (DIMS == 3) {
-          left += up * (gather(view + wide, place) - left);
-          beyond += up * (gather(view + wide + 1, place) - beyond);
+          left += up * (read.from(view + wide) - left);
+          beyond += up * (read.from(view + wide + 1) - beyond);
         }
         total[m] += weight * (left + right * (beyond - left));
       }

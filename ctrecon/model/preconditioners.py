@@ -16,16 +16,14 @@ class Diagonal:
         ratios, basis = eigh(np.diag(sigma), matrix)
         self.backend = problem.backend
         self.into, self.back = self.backend.array(basis.T), self.backend.array(basis)
-        self.gains = [1 / (data + ratio * prior) for ratio in ratios.clip(0).tolist()]
+        self.gains = np.stack([1 / (data + ratio * prior) for ratio in ratios.clip(0).tolist()])
 
     def __call__(self, gradient: Array) -> Array:
-        modes = mix(self.into, gradient)
-        for mode, gain in zip(modes, self.gains, strict=True):
-            self._filter(mode, gain)
-        return mix(self.back, modes)
+        return mix(self.back, self._filter(mix(self.into, gradient)))
 
-    def _filter(self, mode: Array, gain: Array) -> None:
-        mode *= gain
+    def _filter(self, modes: Array) -> Array:
+        modes *= self.gains
+        return modes
 
 
 class Fourier(Diagonal):
@@ -41,10 +39,9 @@ class Fourier(Diagonal):
         prior = constant + laplacian * sum(problem.backend.array(4 * np.sin(np.pi * f) ** 2) for f in frequencies)
         super().__init__(problem, matrix, sigma, problem.backend.array(step / (np.pi * radius)), prior)
 
-    def _filter(self, mode: Array, gain: Array) -> None:
-        spectrum = self.backend.fft.dctn(mode, overwrite_x=True)
-        spectrum *= gain
-        mode[...] = self.backend.fft.idctn(spectrum, overwrite_x=True)
+    def _filter(self, modes: Array) -> Array:
+        fft, axes = self.backend.fft, tuple(range(1, modes.ndim))
+        return fft.idctn(super()._filter(fft.dctn(modes, axes=axes, overwrite_x=True)), axes=axes, overwrite_x=True)
 
 
 def row_sums(problem: Problem, part: Part) -> Array:

@@ -18,9 +18,10 @@ def outliers(signal: np.ndarray, weights: np.ndarray, columns: int) -> tuple[np.
     The neighbours lie one column away, or two for a pair of bad pixels. Zeros amid darkness are not outliers.
     """
     rows, flat = signal.reshape(-1, columns), signal.reshape(-1)
-    # A cheap first cut: a step of half or more to one side.
+    # A cheap first cut: a step to one side that is large, and far beyond the noise.
     step = np.zeros(rows.shape, bool)
-    step[:, 1:] = (rows[:, 1:] > 1.5 * rows[:, :-1]) | (1.5 * rows[:, 1:] < rows[:, :-1])
+    larger, jump = np.maximum(rows[:, 1:], rows[:, :-1]), np.abs(np.diff(rows))
+    step[:, 1:] = (3 * jump > larger) & (jump * jump * weights.reshape(rows.shape).max(1, keepdims=True) > 25 * larger)
     step[:, :-1] |= step[:, 1:]
     where = np.flatnonzero(step.reshape(-1) & (weights.reshape(-1) > 0))
     column, own, photons = where % columns, flat[where], weights.reshape(-1)[where]
@@ -45,12 +46,13 @@ class Cleaner:
         self.group = np.argsort(np.argsort(angles % (2 * np.pi), kind="stable")) * _GROUPS // len(angles)
         # For each group: Σ log signal, Σ its variance, the values summed, and the outliers.
         self.sums = np.zeros((4, _GROUPS * self.active, bins, rows * columns), np.float64)
+        self.found: dict[range, tuple[np.ndarray, np.ndarray]] = {}
         self.masked = 0
 
     def add(self, views: range, signal: np.ndarray, weights: np.ndarray) -> None:
         if not self.active:
             return
-        where, _ = outliers(signal, weights, self.columns)
+        where, _ = self.found[views] = outliers(signal, weights, self.columns)
         b, view, pixel = np.unravel_index(where, signal.shape)
         group = self.group[views.start : views.stop]
         np.add.at(self.sums[3], (group[view], b, pixel), 1)
@@ -81,11 +83,11 @@ class Cleaner:
         self.dead |= np.abs(drift) > 0.3
         self.gains = np.exp(drift * ~self.dead) if drift.any() else None
 
-    def apply(self, signal: np.ndarray, weights: np.ndarray) -> None:
+    def apply(self, views: range, signal: np.ndarray, weights: np.ndarray) -> None:
         if not self.active:
             return
         # Only a pixel with a record of faults loses every outlier: a thin wire makes them too, but it moves.
-        where, certain = outliers(signal, weights, self.columns)
+        where, certain = self.found.pop(views)
         b, _, pixel = np.unravel_index(where, signal.shape)
         before = np.count_nonzero(weights)
         weights.reshape(-1)[where[certain | self.faulty[b, pixel]]] = 0

@@ -61,7 +61,7 @@ def load(
         rows, central = [], _central_row(geometry)
         for views, shelf in zip(parts, shelves, strict=True):
             signal, weights = shelf["signal"], shelf["weights"]
-            cleaner.apply(signal, weights)
+            cleaner.apply(views, signal, weights)
             if acquisition.integrating:
                 weights /= integrating_variance(acquisition.response.spectra, signal)
             shelf.update(signal=signal, weights=weights)

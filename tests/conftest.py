@@ -1,0 +1,94 @@
+import os
+import shutil
+import subprocess
+from functools import cache
+from pathlib import Path
+
+import common
+import numpy as np
+import pytest
+import tomli_w
+
+import ctrecon
+from ctrecon.cli import main
+
+SMALL = Path(__file__).parent / "files" / "small.toml"
+SMALL_VOLUME = SMALL.with_name("small_volume.toml")
+
+
+@cache
+def simulated(phantom=SMALL, scanner="k_edge", **changes):
+    return ctrecon.simulate(phantom, scanner, **changes)
+
+
+def remade(simulation, materials=None, image=None, **changes):
+    """The simulation's scan with keys changed, or removed by None."""
+    description = simulation.scan.description
+    listed = [{k: v for k, v in (keys | changes).items() if v is not None} for keys in description["acquisition"]]
+    return ctrecon.Scan(materials or description["materials"], image or description["image"], listed)
+
+
+def counts_of(simulation):
+    return simulation.scan.description["acquisition"][0]["counts"].copy()
+
+
+def maps(result):
+    return np.stack(list(result.materials.values()))
+
+
+def apart(one, other):
+    """The largest relative rms difference of any map."""
+    return max(np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in zip(maps(one), maps(other), strict=True))
+
+
+def needs(available, reason):
+    """Skip where a tool is missing, but fail in CI, which installs them all."""
+    if not available:
+        (pytest.fail if os.environ.get("CTRECON_TEST_EVERYTHING") else pytest.skip)(reason)
+
+
+def on_loopback(script):
+    """The command that runs a shell script with no network but loopback. mpiexec and Slurm listen on all there is."""
+    needs(shutil.which("unshare") and shutil.which("ip"), "needs unshare and ip")
+    unshare = ["unshare", "-n" if os.geteuid() == 0 else "-rn"]
+    needs(subprocess.run([*unshare, "true"], capture_output=True).returncode == 0, "cannot make a network namespace")
+    return [*unshare, "sh", "-c", f"ip link set lo up && {script}"]
+
+
+@pytest.fixture
+def data():
+    if not common.DATA.is_dir():
+        pytest.skip("../shared/data is absent")
+    return common.DATA
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command, checks its exit status, and returns what it printed."""
+
+    def run(*words, status=0):
+        found = main([str(word) for word in words])
+        out, err = capsys.readouterr()
+        assert found == status, err
+        assert "Traceback" not in err
+        return out + err
+
+    return run
+
+
+@pytest.fixture
+def write_scan(tmp_path):
+    """Saves a simulation with keys changed. Arrays among them become files."""
+
+    def write(simulation=None, top=None, **changes):
+        simulation = simulation or simulated()
+        description = simulation.scan.description | (top or {})
+        keys = {key: value for key, value in (description["acquisition"][0] | changes).items() if value is not None}
+        for key, value in keys.items():
+            if isinstance(value, np.ndarray):
+                np.save(tmp_path / f"{key}.npy", value)
+                keys[key] = f"{key}.npy"
+        (tmp_path / "scan.toml").write_text(tomli_w.dumps(description | {"acquisition": [keys]}), encoding="utf-8")
+        return tmp_path / "scan.toml"
+
+    return write

@@ -1,0 +1,175 @@
+import accuracy
+import numpy as np
+import pytest
+from accuracy import worst_mean
+from conftest import SMALL, SMALL_VOLUME, apart, counts_of, maps, remade, simulated
+
+import ctrecon
+from ctrecon.analysis.metrics import total_variation
+from ctrecon.model import methods
+from ctrecon.penalties.base import REGISTRY
+from ctrecon.solvers import LineSearch
+
+PRIORS = ["none", "joint-tv", "log-sum", "log-sum-split", *REGISTRY]
+
+
+def test_the_five_bin_benchmark(data):
+    result, rmse, bias = accuracy.five_bin(data)
+    assert result.converged
+    assert result.iterations <= 60
+    assert np.less_equal(rmse, [0.15, 0.15, 7]).all()
+    assert bias < 0.05
+    assert not result.warnings
+    for prior in ("mcp", "lp", "log"):
+        _, rmse, less = accuracy.five_bin(data, prior=prior, iterations=60 if prior == "lp" else None)
+        assert less < bias
+    assert less < 0.01
+    assert np.less_equal(rmse, [0.07, 0.07, 7]).all()
+
+
+def test_the_measured_disc_is_flatter_than_filtered_back_projection(data):
+    assert accuracy.disc(ctrecon.reconstruct(data / "acrylic_disc" / "scan.toml"))[1] == pytest.approx(1, abs=0.15)
+
+
+def test_a_matrix_with_the_defaults(data):
+    result, truth = ctrecon.reconstruct(data / "barber_sidky" / "scan.toml"), np.load(data / "barber_sidky" / "expected.npz")["truth"]
+    assert result.converged
+    assert np.linalg.norm(maps(result) - truth) < 0.1 * np.linalg.norm(truth)
+
+
+@pytest.mark.parametrize("name", accuracy.PHANTOMS)
+def test_the_same_defaults_on_unlike_phantoms(name):
+    phantom, scanner, changes = accuracy.PHANTOMS[name]
+    simulation = ctrecon.simulate(phantom, scanner, **changes)
+    result = ctrecon.reconstruct(simulation.scan)
+    assert result.converged
+    assert result.iterations <= 40
+    assert worst_mean(result, simulation) < 0.1
+
+
+@pytest.mark.parametrize("solver", ["admm", "epd", "mocca"])
+def test_interleaved_voltages(solver):
+    result = ctrecon.reconstruct(simulated("head", "dual_kvp").scan, solver=solver)
+    assert result.converged
+    assert worst_mean(result, simulated("head", "dual_kvp")) < 0.08
+
+
+def test_the_six_schemes_reach_the_same_image():
+    scan = simulated(SMALL, "dual_kvp").scan
+    first, *others = (ctrecon.reconstruct(scan, solver="epd", scheme=n, iterations=400, tolerance=0) for n in range(1, 7))
+    assert max(apart(other, first) for other in others) < 2e-3
+
+
+def test_unlike_solvers_reach_the_same_minimum():
+    first, *others = (ctrecon.reconstruct(simulated().scan, solver=name, tolerance=1e-3) for name in ("admm", "mocca", "epd", "lbfgs"))
+    assert max(apart(other, first) for other in others) < 0.02
+    assert others[0].history["gap"][-1] < 1e-4 * others[0].history["gap"][0]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"prior": prior} for prior in PRIORS),
+        {"anisotropic": True},
+        {"solver": "two-step"},
+        {"solver": "mocca", "inner": 3},
+        {"solver": "mocca", "prior": "log-sum"},
+        {"solver": "epd", "scheme": "ncpd"},
+        {"solver": "epd", "scheme": "admm", "iterations": 300},
+        {"solver": "epd", "prior": "mcp"},
+        {"solver": "lbfgs", "prior": "cauchy", "loss": "barron"},
+    ],
+    ids=str,
+)
+def test_every_method_finds_the_means(options):
+    result = ctrecon.reconstruct(simulated().scan, **({"iterations": 150} | options))
+    assert worst_mean(result, simulated()) < 0.03
+
+
+@pytest.mark.parametrize(
+    "options", [*({"solver": name} for name in ("epd", "mocca", "lbfgs", "two-step")), {"prior": "log"}, {"prior": "joint-tv"}], ids=str
+)
+def test_every_solver_takes_volumes(options):
+    simulation = simulated(SMALL_VOLUME, "cone")
+    assert worst_mean(ctrecon.reconstruct(simulation.scan, iterations=60, **options), simulation) < 0.08
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"geometry": "parallel", "source_axis_mm": None, "source_detector_mm": None},
+        {"curved": True, "axis_column": 14.2, "centre_row": 12, "row_count": 24},
+        {"tilt_deg": (3, -4, 5), "row_count": 24},
+    ],
+    ids=str,
+)
+def test_other_volume_geometries(changes):
+    simulation = simulated(SMALL_VOLUME, "cone", **changes)
+    assert worst_mean(ctrecon.reconstruct(simulation.scan), simulation) < 0.04
+
+
+def test_free_vectors_equal_the_orbit_that_they_describe():
+    simulation = simulated(SMALL_VOLUME, "cone")
+    beams = simulation.scan.acquisitions[0].placement.geometry
+    unused = dict.fromkeys(("angles_deg", "pitch_mm", "source_axis_mm", "source_detector_mm"))
+    scan = remade(simulation, vectors_mm=10 * np.hstack([beams.source, beams.centre, beams.across, beams.up]), **unused)
+    assert apart(*(ctrecon.reconstruct(own, iterations=5) for own in (scan, simulation.scan))) < 1e-3
+
+
+def test_an_object_longer_than_the_volume():
+    simulation = simulated(SMALL, "cone", row_count=12, source_axis_mm=200, source_detector_mm=350)
+    result = ctrecon.reconstruct(remade(simulation, image={"shape": [8, 48, 48], "pixel_mm": 2}))
+    assert any("beyond the volume" in warning for warning in result.warnings)
+    assert np.allclose(result.materials["water"][:, simulation.regions["water"][0]].mean(1), 1, atol=0.02)
+
+
+def test_constraints_hold():
+    free = ctrecon.reconstruct(simulated().scan, prior="none")
+    positive = ctrecon.reconstruct(simulated().scan, prior="none", nonnegative=True)
+    assert maps(free).min() < 0 == maps(positive).min()
+    assert worst_mean(positive, simulated()) < 0.05
+    limits = [total_variation(image) for image in simulated().truth.values()]
+    bounded = ctrecon.reconstruct(simulated().scan, tv_limit=limits, anisotropic=True, iterations=200, tolerance=0)
+    assert np.allclose([total_variation(image) for image in maps(bounded)], limits, rtol=0.02)
+
+
+def test_a_robust_loss_shrugs_off_outliers():
+    counts = counts_of(simulated())
+    counts[:, np.random.default_rng(0).random(counts.shape[1:]) < 0.02] *= 0.6
+    plain, robust = (ctrecon.reconstruct(remade(simulated(), counts=counts), loss=loss, iterations=40) for loss in ("poisson", "cauchy"))
+    clean = ctrecon.reconstruct(simulated().scan)
+    assert apart(robust, clean) < apart(plain, clean) / 3
+
+
+def test_a_sweep_smooths_more_at_each_strength():
+    results = ctrecon.sweep(simulated().scan, [4, 0.25, 1])
+    assert list(results) == [0.25, 1, 4]
+    assert (np.diff([total_variation(result.materials["iodine"]) for result in results.values()]) < 0).all()
+    assert apart(results[1], ctrecon.reconstruct(simulated().scan)) < 0.03
+
+
+def test_a_diverging_run_recovers_or_stops(monkeypatch):
+    monkeypatch.setattr(LineSearch, "length", lambda *_: 30.0)
+    result = ctrecon.reconstruct(simulated().scan, iterations=100)
+    assert any("began again" in warning for warning in result.warnings)
+    assert worst_mean(result, simulated()) < 0.03
+    monkeypatch.setattr(methods.FixedStep, "length", lambda *_: 300.0)
+    with pytest.raises(ctrecon.RunError, match="diverged"):
+        ctrecon.reconstruct(simulated().scan)
+
+
+def test_a_run_that_was_cut_short_says_so():
+    def stop(state):
+        if state.iteration == 2:
+            raise StopIteration
+
+    for options in ({"iterations": 2}, {"callback": stop}):
+        result = ctrecon.reconstruct(simulated().scan, **options)
+        assert (result.iterations, result.converged) == (2, False)
+        assert "before it had converged" in result.warnings[-1]
+
+
+def test_a_scan_of_air_gives_empty_maps():
+    air = np.broadcast_to(simulated().scan.acquisitions[0].stated_open_beam()[..., None], counts_of(simulated()).shape)
+    for counts in (air, np.random.default_rng(0).poisson(air)):
+        assert np.abs(maps(ctrecon.reconstruct(remade(simulated(), counts=counts), iterations=30))).max() < 0.01

@@ -9,9 +9,9 @@ from ctrecon.errors import InputError, RunError
 if TYPE_CHECKING:
     from ctrecon.analysis.result import Result, load_result
     from ctrecon.calibration.calibrate import calibrate
+    from ctrecon.driver import reconstruct, sweep
     from ctrecon.export.images import export_images
     from ctrecon.export.report import write_report
-    from ctrecon.driver import reconstruct, sweep
     from ctrecon.scan.scan import Scan, load_scan
     from ctrecon.simulation import simulate
 
@@ -28,7 +28,21 @@ _HOMES = {
     "export_images": "export.images",
     "write_report": "export.report",
 }
-__all__ = ["InputError", "Result", "RunError", "Scan", "__version__", "calibrate", "export_images", "load_result", "load_scan", "reconstruct", "simulate", "sweep", "write_report"]
+__all__ = [
+    "InputError",
+    "Result",
+    "RunError",
+    "Scan",
+    "__version__",
+    "calibrate",
+    "export_images",
+    "load_result",
+    "load_scan",
+    "reconstruct",
+    "simulate",
+    "sweep",
+    "write_report",
+]
 
 
 def __getattr__(name: str) -> Any:

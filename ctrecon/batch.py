@@ -29,7 +29,16 @@ def _summary(output: Path) -> str | None:
 
 def run_one(scan: Path, output: Path, flags: list[str]) -> Outcome:
     """A crash, or the kernel's killer, takes only this scan with it."""
-    command = [sys.executable, "-m", "ctrecon", "reconstruct", str(scan.absolute()), "-o", str(output.absolute()), *flags]
+    command = [
+        sys.executable,
+        "-m",
+        "ctrecon",
+        "reconstruct",
+        str(scan.absolute()),
+        "-o",
+        str(output.absolute()),
+        *flags,
+    ]
     log = output.with_suffix(".log")
     with log.open("w") as file:
         status = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file, check=False).returncode
@@ -62,7 +71,11 @@ def run_batch(
         else:
             work.append((scan, output, [*flags, "--overwrite" if overwrite else "--resume"]))
     with ThreadPoolExecutor(jobs or 1) as pool:
-        waiting = _submit(work, folder, jobs, slurm) if slurm is not None and work else [pool.submit(run_one, *own) for own in work]
+        waiting = (
+            _submit(work, folder, jobs, slurm)
+            if slurm is not None and work
+            else [pool.submit(run_one, *own) for own in work]
+        )
         try:
             for (scan, _, _), job in zip(work, waiting, strict=True):
                 try:
@@ -75,7 +88,9 @@ def run_batch(
     return [outcomes[scan] for scan in outputs.values()]
 
 
-def _submit(work: list[tuple[Path, Path, list[str]]], folder: Path, jobs: int | None, slurm: dict[str, Any]) -> list[Any]:
+def _submit(
+    work: list[tuple[Path, Path, list[str]]], folder: Path, jobs: int | None, slurm: dict[str, Any]
+) -> list[Any]:
     try:
         import submitit
 

@@ -53,7 +53,9 @@ class Checkpoint:
                 with h5py.File(partial, "r+" if ranks.rank else "w", locking=False) as file:
                     if ranks.rank == 0:
                         output.stamp(file, "checkpoint", FORMAT)
-                        file.attrs.update(vars(stage), settings=json.dumps(self.settings), fingerprint=problem.fingerprint)
+                        file.attrs.update(
+                            vars(stage), settings=json.dumps(self.settings), fingerprint=problem.fingerprint
+                        )
                         file.attrs["converged"] = history.converged
                         file.update({f"history/{key}": getattr(history, key) for key in _LISTS})
                         for name, owner, key in _attributes(solver, settling):

@@ -54,7 +54,9 @@ class Iteration:
 Callback = Callable[[Iteration], object]
 
 
-def reconstruct(scan: Scan | str | Path, *, callback: Callback | None = None, comm: Any = None, **options: Any) -> Result:
+def reconstruct(
+    scan: Scan | str | Path, *, callback: Callback | None = None, comm: Any = None, **options: Any
+) -> Result:
     """Maps of material density from a scan. The keywords are the command's options, with _ for -.
 
     `callback` gets an `Iteration` after each, and may raise StopIteration to end the run there. With `comm`, an mpi4py
@@ -66,7 +68,11 @@ def reconstruct(scan: Scan | str | Path, *, callback: Callback | None = None, co
 
 
 def sweep(
-    scan: Scan | str | Path, strengths: Iterable[float] = (0.25, 0.5, 1, 2, 4), *, callback: Callback | None = None, **options: Any
+    scan: Scan | str | Path,
+    strengths: Iterable[float] = (0.25, 0.5, 1, 2, 4),
+    *,
+    callback: Callback | None = None,
+    **options: Any,
 ) -> dict[float, Result]:
     """A result for each strength of the prior. Each solve starts from the one before."""
     for key in ("strength", "published", "uncertainty", "checkpoint", "tv_limit"):
@@ -116,7 +122,11 @@ class _Run:
     def prepare(self, options: Options) -> None:
         with about(f"{self.scan.path or 'the scan'}: image"):
             plan = memory.plan(self.scan, options, self.backend, self.ranks)
-        waiting = {"resident": "", "host": ", with views in chunks from the host", "disk": ", with views in chunks from disk"}
+        waiting = {
+            "resident": "",
+            "host": ", with views in chunks from the host",
+            "disk": ", with views in chunks from disk",
+        }
         log.info("Memory: about %s%s.", memory.size_text(plan.peak), waiting[plan.store])
         self.problem = problem = Problem(self.scan, options, self.backend, self.ranks, plan)
         for own in problem.loaded:
@@ -126,7 +136,9 @@ class _Run:
         self.x, statistics = start(problem, plain=options.solver == "two-step")
         if options.solver == "two-step":
             if any(len(group.labels) < len(self.x) for group in problem.groups):
-                self.warnings += self._warn(["the acquisitions share no rays, so two-step combines their images instead; beam hardening stays in."])
+                self.warnings += self._warn(
+                    ["the acquisitions share no rays, so two-step combines their images; beam hardening stays in."]
+                )
         elif not options.published:
             self.warnings += self._warn(mask_overhang(problem, self.x))
         self.methods = Methods(problem, statistics)
@@ -153,12 +165,20 @@ class _Run:
         if schedule and (history.converged or len(history.objective) >= 20) and not options.published:
             warnings += fit.misfit_warnings(residuals)
         result = Result(
-            maps, self.scan.grid.pixel * 10, self.scan.materials,
-            solver=options.solver, backend=self.backend.name, converged=history.converged, solve_seconds=seconds,
-            history={key: np.array(getattr(history, key)) for key in ("objective", "seconds", "gap") if getattr(history, key)},
+            maps,
+            self.scan.grid.pixel * 10,
+            self.scan.materials,
+            solver=options.solver,
+            backend=self.backend.name,
+            converged=history.converged,
+            solve_seconds=seconds,
+            history={
+                key: np.array(getattr(history, key)) for key in ("objective", "seconds", "gap") if getattr(history, key)
+            },
             settings=self._settings(options),
-            warnings=self.warnings + self._warn(warnings), residuals=[asdict(residual) for residual in residuals],
-        )  # fmt: skip
+            warnings=self.warnings + self._warn(warnings),
+            residuals=[asdict(residual) for residual in residuals],
+        )
         if options.uncertainty:
             if schedule and options.checkpoint_every and history.converged:
                 schedule.save()
@@ -178,7 +198,15 @@ class _Run:
             schedule.save()
         try:
             if callback:
-                callback(Iteration(count, schedule.limit, history.objective[-1], history.seconds[-1], lambda: self._maps(schedule.answer())))
+                callback(
+                    Iteration(
+                        count,
+                        schedule.limit,
+                        history.objective[-1],
+                        history.seconds[-1],
+                        lambda: self._maps(schedule.answer()),
+                    )
+                )
         finally:
             self.zero += self.clock() - paused
 

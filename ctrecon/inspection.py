@@ -32,7 +32,11 @@ class Inspection:
             if own.acquisition.placement.circular:
                 left.axvline(own.axis, color="C1", linewidth=0.7, linestyle="--")
             spectra = own.acquisition.response.spectra.average()
-            right.plot(spectra.energies, spectra.counts / spectra.counts.sum(), marker="." if len(spectra.energies) < 10 else "")
+            right.plot(
+                spectra.energies,
+                spectra.counts / spectra.counts.sum(),
+                marker="." if len(spectra.energies) < 10 else "",
+            )
             right.set(title="Spectrum of each bin", xlabel="keV", ylabel="share of the open beam")
         pictures.save(figure, path)
 
@@ -43,7 +47,15 @@ def look_over(scan: Scan, clean: bool = True) -> list[Loaded]:
         plan = memory.plan(scan, Options(), NumpyBackend(), Ranks())
     shelf = plan.shelves()
     return [
-        load(a, scan.grid, plan.parts(range(len(a.layout.views)), a.layout.pixels), Ranks(), np.dtype("f4"), clean, lambda: shelf(np.asarray))
+        load(
+            a,
+            scan.grid,
+            plan.parts(range(len(a.layout.views)), a.layout.pixels),
+            Ranks(),
+            np.dtype("f4"),
+            clean,
+            lambda: shelf(np.asarray),
+        )
         for a in scan.acquisitions
     ]
 
@@ -53,7 +65,8 @@ def inspect(scan: Scan) -> Inspection:
     names = [material.name for material in scan.materials]
     lines = [
         f"Materials   {', '.join(names)}",
-        f"Image       {' × '.join(map(str, grid.shape))} pixels of {10 * grid.pixel:.4g} mm, {10 * grid.pixel * grid.shape[-1]:.4g} mm wide",
+        f"Image       {' × '.join(map(str, grid.shape))} pixels of {10 * grid.pixel:.4g} mm, "
+        f"{10 * grid.pixel * grid.shape[-1]:.4g} mm wide",
         f"Memory      about {memory.size_text(memory.estimate(scan, Options()))} with the default options",
     ]
     for own in loaded:
@@ -61,7 +74,10 @@ def inspect(scan: Scan) -> Inspection:
     separation = fit.separation(scan, loaded)
     noise = ", ".join(f"{name} {1000 * value:.3g}" for name, value in zip(names, separation.deviations, strict=True))
     alike = f"; {' and '.join(separation.pair)} are most alike" * (len(names) > 1)
-    lines += [f"Separation  condition number {separation.condition:.3g}{alike}", f"            noise on one ray, mg/cm²: {noise}"]
+    lines += [
+        f"Separation  condition number {separation.condition:.3g}{alike}",
+        f"            noise on one ray, mg/cm²: {noise}",
+    ]
     return Inspection(lines, [warning for own in loaded for warning in own.warnings] + separation.warnings(), loaded)
 
 
@@ -71,13 +87,20 @@ def _describe(own: Loaded) -> list[str]:
     if isinstance(own.geometry, Beams):
         geometry = f"{keys.geometry} beam, {len(layout.views)} views of {len(layout.rows)} × {layout.columns} pixels"
         geometry += f", magnification {own.geometry.magnification():.3g}"
-    lines = [f"{own.acquisition.label}: {own.acquisition.key} {layout.data.stored.shape} as {', '.join(keys.axes)}", f"  Geometry  {geometry}"]
+    lines = [
+        f"{own.acquisition.label}: {own.acquisition.key} {layout.data.stored.shape} as {', '.join(keys.axes)}",
+        f"  Geometry  {geometry}",
+    ]
     if placement.circular:
         span = np.degrees([placement.angles.min(), placement.angles.max()])
-        lines.append(f"            {span[0]:.4g}° to {span[1]:.4g}°, axis at column {own.axis:.2f}{' (found)' * placement.find_axis}")
+        lines.append(
+            f"            {span[0]:.4g}° to {span[1]:.4g}°, axis at column {own.axis:.2f}"
+            + " (found)" * placement.find_axis
+        )
     means = own.acquisition.response.spectra.mean_energies()
     return [
         *lines,
         f"  Bins      mean keV: {', '.join(f'{mean:.1f}' for mean in means)}",
-        f"            photons in air: {', '.join(f'{count:.3g}' for count in own.photons)}; darkest rays e^−{own.depth:.1f}",
+        f"            photons in air: {', '.join(f'{count:.3g}' for count in own.photons)}; "
+        f"darkest rays e^−{own.depth:.1f}",
     ]

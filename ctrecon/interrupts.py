@@ -22,7 +22,9 @@ def deferred(enabled: bool) -> Iterator[list[int]]:
             raise KeyboardInterrupt
         received.append(number)
 
-    wanted = (signal.SIGTERM, signal.SIGINT) if enabled and threading.current_thread() is threading.main_thread() else ()
+    wanted = (
+        (signal.SIGTERM, signal.SIGINT) if enabled and threading.current_thread() is threading.main_thread() else ()
+    )
     before = {number: signal.signal(number, note) for number in wanted}
     try:
         yield received

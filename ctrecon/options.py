@@ -12,7 +12,16 @@ from ctrecon.penalties.base import REGISTRY
 
 _TV = {"tv": "l1", "joint-tv": "l1", "log-sum": "log", "log-sum-split": "log"}  # with the penalty that each uses
 # What may change between a run and its resumption.
-_INCIDENTAL = {"iterations", "backend", "threads", "uncertainty", "checkpoint", "checkpoint_every", "resume", "max_memory"}
+_INCIDENTAL = {
+    "iterations",
+    "backend",
+    "threads",
+    "uncertainty",
+    "checkpoint",
+    "checkpoint_every",
+    "resume",
+    "max_memory",
+}
 
 
 def _bytes(size: Any) -> Any:
@@ -27,7 +36,8 @@ def _bytes(size: Any) -> Any:
 class Options(Keys):
     solver: Literal["admm", "epd", "mocca", "lbfgs", "two-step"] = "admm"
     scheme: Annotated[
-        Literal["1", "2", "3", "4", "5", "6", "ncpd", "admm"] | None, BeforeValidator(lambda v: v if v is None else str(v))
+        Literal["1", "2", "3", "4", "5", "6", "ncpd", "admm"] | None,
+        BeforeValidator(lambda v: v if v is None else str(v)),
     ] = None
     inner: Count | None = None
     published: bool = False
@@ -87,8 +97,10 @@ class Options(Keys):
     def _check(self) -> Self:
         if self.prior_name not in (priors := ["none", *_TV, *REGISTRY]):
             raise ValueError(f"prior: {self.prior!r} is not known. {suggest(self.prior_name, priors)}")
-        if self.loss not in (losses := ["poisson", *(name for name, kind in REGISTRY.items() if kind.smooth)]):
-            raise ValueError(f"loss: {self.loss!r} is not a smooth loss. {suggest(self.loss, losses)}")
+        if self.loss not in (
+            losses := ["poisson", "unweighted", *(name for name, kind in REGISTRY.items() if kind.smooth)]
+        ):
+            raise ValueError(f"loss: {self.loss!r} is not known. {suggest(self.loss, losses)}")
         if self.penalty_name:
             REGISTRY[self.penalty_name](self.shape)
         splitting, plain = self.solver in ("admm", "epd", "mocca"), self.prior_name == "none"
@@ -100,6 +112,7 @@ class Options(Keys):
             (self.solver == "two-step" and not (plain and self.loss == "poisson"), "two-step takes no prior or loss"),
             (self.published and self.loss != "poisson", "a published iteration has its own loss"),
             (self.published and self.uncertainty, "uncertainty needs a run that converges, not a published iteration"),
+            (self.loss == "unweighted" and self.uncertainty, "uncertainty needs a loss that knows the noise"),
             (plain and (any(self.weight or []) or self.shape is not None), "weight and shape need a prior"),
             (self.tv_limit and (self.prior_name != "tv" or self.weight), "tv_limit stands in place of tv's weight"),
             (self.tv_limit and not splitting, "tv_limit goes with admm, epd or mocca"),

@@ -71,7 +71,8 @@ class Schedule:
         return self.answer()
 
     def answer(self) -> Array:
-        x = self.solver.mean if isinstance(self.solver, ADMM) and self.solver.averaged else self.solver.x
+        mean = self.solver.mean if isinstance(self.solver, ADMM) and self.solver.averaged else None
+        x = self.solver.x if mean is None else mean
         return np.maximum(x, 0) if self.options.nonnegative else x
 
     def save(self) -> None:
@@ -95,7 +96,9 @@ class Schedule:
     def _recover(self, error: Diverged) -> None:
         if self.options.published:
             change = "a smaller" if self.options.solver == "epd" else "a larger"
-            raise Diverged(f"{error}. The published steps do not suit this scan: try {change} sigma, or the default steps")
+            raise Diverged(
+                f"{error}. The published steps do not suit this scan: try {change} sigma, or the default steps"
+            )
         if self.stage.cautious or self.options.solver == "lbfgs":
             raise Diverged(f"{error}, even with cautious steps. Check the scan with `ctrecon inspect`")
         self.warnings.append(f"{error}, and began again with cautious steps.")

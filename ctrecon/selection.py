@@ -16,7 +16,9 @@ NAMES = ("cuda", "cpu", "numpy")
 log = logging.getLogger("ctrecon")
 
 
-def open_backend(name: str, precision: str = "single", threads: int | None = None, ranks: Ranks | None = None, trust: bool = False) -> Backend:
+def open_backend(
+    name: str, precision: str = "single", threads: int | None = None, ranks: Ranks | None = None, trust: bool = False
+) -> Backend:
     """Raises Unavailable, with the reason. Unless `trust` is set, a new device must first pass the self-check."""
     ranks = ranks or Ranks()
     threads = threads or ranks.cores_each(usable_cores())

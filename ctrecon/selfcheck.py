@@ -49,18 +49,37 @@ def ray_cases(materials: int = 3, bins: int = 5, extras: bool = False) -> Iterat
 
     mu, spectra = random.random((energies, materials)) + 0.1, random.random((energies, bins, *work[1:][:extras])) ** 6
     beam = {"mu": mu, "spectra": spectra / spectra.sum(0), "energies": energies}
-    data = beam | {"signal": field(bins) * (field(bins) > 0.1), "weights": 50 * field(bins), "scatter": 0.1 * field(bins) if extras else None}
+    data = beam | {
+        "signal": field(bins) * (field(bins) > 0.1),
+        "weights": 50 * field(bins),
+        "scatter": 0.1 * field(bins) if extras else None,
+    }
     sizes = {"MATERIALS": materials, "BINS": bins, "PER_PIXEL": extras, "SCATTER": extras, "PENALTY": None}
-    robust, loss, y = sizes | {"PENALTY": Cauchy() if extras else None}, {"width": 3, "shape": 0}, field(materials) - 0.3
+    robust, loss, y = (
+        sizes | {"PENALTY": Cauchy() if extras else None},
+        {"width": 3, "shape": 0},
+        field(materials) - 0.3,
+    )
     for order in (2, 3):
         outputs = {"gradient": 0 * y, "curvature": 0 * field(materials, materials)}
         yield Case("ray_likelihood", work, robust | {"ORDER": order}, data | loss | outputs | {"y": y})
-    split = {"matrix": 9 * np.eye(materials) + 1, "scale": field() + 0.5, "about": y + 0.1, "u": field(materials), "pull": 0 * y}
+    split = {
+        "matrix": 9 * np.eye(materials) + 1,
+        "scale": field() + 0.5,
+        "about": y + 0.1,
+        "u": field(materials),
+        "pull": 0 * y,
+    }
     yield Case("ray_split", work, robust | {"MIRROR": extras, "SCALED": extras}, data | loss | split | {"target": y})
     yield Case("ray_newton", work, sizes, data | {"steps": 3, "sigma": 5 + field(), "target": y + 0.1, "y": y})
     damping = {"typical": mu.mean(0), "ridge": np.full(materials, 5.0)}
     yield Case("ray_decompose", work, sizes, data | damping | {"rough": 1, "steps": 3, "y": 0 * y})
-    yield Case("ray_log_model", work, sizes | {"ORDER": 1}, beam | {"y": 30 * y, "value": 0 * field(bins), "jacobian": 0 * field(bins, materials)})
+    yield Case(
+        "ray_log_model",
+        work,
+        sizes | {"ORDER": 1},
+        beam | {"y": 30 * y, "value": 0 * field(bins), "jacobian": 0 * field(bins, materials)},
+    )
 
 
 def image_cases(dims: int = 3, penalties: Iterable[Penalty] = (L1(), Log())) -> Iterator[Case]:
@@ -68,7 +87,12 @@ def image_cases(dims: int = 3, penalties: Iterable[Penalty] = (L1(), Log())) -> 
     work = (int(np.prod(shape[:-1])), shape[-1])
     x, edges = random.normal(size=(2, *shape)), random.normal(size=(2, dims, *shape))
     for adjoint in (False, True):
-        yield Case("differences", work, {"DIMS": dims, "ADJOINT": adjoint}, {"materials": 2, "height": 5, "x": x, "edges": edges})
+        yield Case(
+            "differences",
+            work,
+            {"DIMS": dims, "ADJOINT": adjoint},
+            {"materials": 2, "height": 5, "x": x, "edges": edges},
+        )
     for n, penalty in enumerate(penalties):
         arguments = {"shape": penalty.shape, "tau": 0.7, "w": 3 * x[0], "out": 0 * x[0]}
         yield Case("penalty", work, {"PENALTY": penalty, "PROX": True}, arguments)
@@ -78,8 +102,16 @@ def image_cases(dims: int = 3, penalties: Iterable[Penalty] = (L1(), Log())) -> 
         yield Case("edge_split", work, {"PENALTY": penalty, "DIMS": dims} | groups, arguments | tables)
     cameras = np.array([[0.9, 0.2, 0, 1], [0.01, 0, 1.1, 0.3], [0, 0.02, 0, 1]]) + 0.01 * random.random((4, 3, 4))
     tall = 5 if dims == 3 else 1
-    arguments = {"cameras": cameras, "shares": np.ones(4), "views": random.random((2, 4, tall, 23)), "image": x, "seen": 0 * x[0]}
-    yield Case("smear", work, {"MATERIALS": 2, "DIMS": dims}, arguments | {"height": 5, "count": 4, "tall": tall, "wide": 23})
+    arguments = {
+        "cameras": cameras,
+        "shares": np.ones(4),
+        "views": random.random((2, 4, tall, 23)),
+        "image": x,
+        "seen": 0 * x[0],
+    }
+    yield Case(
+        "smear", work, {"MATERIALS": 2, "DIMS": dims}, arguments | {"height": 5, "count": 4, "tall": tall, "wide": 23}
+    )
 
 
 def projector_errors(backend: Backend) -> dict[str, float]:
@@ -96,7 +128,9 @@ def projector_errors(backend: Backend) -> dict[str, float]:
         plain, own = PlainProjector(beams, grid, NumpyBackend("double")), make_projector(beams, grid, backend)
         lines = plain.forward(blob)
         forward = _relative(to_host(own.forward(backend.array(blob))), lines)
-        errors[f"{name} projector"] = max(forward, _relative(to_host(own.adjoint(backend.array(lines))), plain.adjoint(lines)))
+        errors[f"{name} projector"] = max(
+            forward, _relative(to_host(own.adjoint(backend.array(lines))), plain.adjoint(lines))
+        )
     return errors
 
 

@@ -11,6 +11,7 @@ from pydantic import Field
 
 from ctrecon import assets
 from ctrecon.errors import InputError, about, suggest
+from ctrecon.io.arrays import open_array
 from ctrecon.io.output import atomic, claim, write_text
 from ctrecon.io.schema import Count, Fraction, Keys, OneOrMore
 from ctrecon.io.text import read_toml
@@ -62,7 +63,11 @@ class Simulation:
                     keys[key] = f"{key}_{n}.npy"
                     with atomic(path.parent / keys[key]) as partial:
                         np.save(partial, value)
-                elif key == "spectra" and isinstance(value, str) and Path(value).parent == assets.folder("spectra").resolve():
+                elif (
+                    key == "spectra"
+                    and isinstance(value, str)
+                    and Path(value).parent == assets.folder("spectra").resolve()
+                ):
                     keys[key] = Path(value).name
                     with atomic(path.parent / keys[key]) as partial:
                         shutil.copyfile(value, partial)
@@ -73,7 +78,9 @@ class Simulation:
         return path
 
 
-def simulate(phantom: str | Path, scanner: str | Path, *, seed: int = 0, noise: bool = True, **changes: Any) -> Simulation:
+def simulate(
+    phantom: str | Path, scanner: str | Path, *, seed: int = 0, noise: bool = True, **changes: Any
+) -> Simulation:
     """Each is the name of a preset, or a file. Other keywords replace keys in each of the scanner's acquisitions."""
     body, path = Phantom(phantom), assets.find("spectra", scanner)
     listed = read_toml(path)
@@ -85,7 +92,10 @@ def simulate(phantom: str | Path, scanner: str | Path, *, seed: int = 0, noise: 
         for n, keys in enumerate(acquisitions):
             with about(f"acquisition[{n}]"):
                 filled.append(_fill({k: v for k, v in (keys | changes).items() if v is not None}, body))
-    description = {"ctrecon_format": FORMAT, "materials": rebased(body.description["materials"], body.path.parent, None)}
+    description = {
+        "ctrecon_format": FORMAT,
+        "materials": rebased(body.description["materials"], body.path.parent, None),
+    }
     description["acquisition"] = [keys for keys, _ in filled]
     # The image takes its slices from the scan, if the phantom's has too many or too few axes.
     pixel, shape = _image(body)
@@ -107,11 +117,24 @@ def _fill(given: dict[str, Any], body: Phantom) -> tuple[dict[str, Any], Simulat
     """A scan's keys, with zeros for counts. What the scanner leaves open is made to suit the phantom."""
     for key in given.keys() - (known := {*AcquisitionKeys.model_fields, *SimulatorKeys.model_fields}):
         raise InputError(f"unknown key {key!r}. {suggest(key, known)}")
-    for key in given.keys() & {"counts", "minus_log", "axes", "flat", "dark", "mask", "matrix_cm", "views", "rows", "calibration"}:
+    for key in given.keys() & {
+        "counts",
+        "minus_log",
+        "axes",
+        "flat",
+        "dark",
+        "mask",
+        "matrix_cm",
+        "views",
+        "rows",
+        "calibration",
+    }:
         raise InputError(f"{key} belongs in a scan description, not in a scanner")
     extras = SimulatorKeys.parse({key: given.pop(key) for key in SimulatorKeys.model_fields if key in given})
     given = {"counts": 0, "axes": ["bin", "view", "row", "column"]} | given
-    keys = AcquisitionKeys.parse(given | ({} if given.keys() & {"angles_deg", "angles_rad", "vectors_mm"} else {"angles_deg": 0}))
+    keys = AcquisitionKeys.parse(
+        given | ({} if given.keys() & {"angles_deg", "angles_rad", "vectors_mm"} else {"angles_deg": 0})
+    )
     (pixel, shape), radius = _image(body), 10 * body.radius()
     to_axis = keys.source_axis_mm or np.inf
     if radius >= 0.9 * to_axis:
@@ -120,7 +143,9 @@ def _fill(given: dict[str, Any], body: Phantom) -> tuple[dict[str, Any], Simulat
     pitch = keys.pitch_mm or [pixel * zoom]
     if not (keys.pitch_mm or keys.sets("vectors_mm")):
         given["pitch_mm"] = pitch[0]
-    columns = extras.column_count or 16 * int(np.ceil((radius * 1.02 / np.sqrt(1 - (radius / to_axis) ** 2) + 2 * pixel) * zoom / pitch[-1] / 8))
+    columns = extras.column_count or 16 * int(
+        np.ceil((radius * 1.02 / np.sqrt(1 - (radius / to_axis) ** 2) + 2 * pixel) * zoom / pitch[-1] / 8)
+    )
     slices = shape[0] if len(shape) == 3 and keys.geometry != "fan" else 1
     rows = extras.row_count or (1 if slices == 1 else int(np.ceil(slices * pixel * zoom / pitch[0] - 1e-9)))
     turns = extras.turns or (0.5 if keys.geometry == "parallel" else 1)
@@ -128,15 +153,21 @@ def _fill(given: dict[str, Any], body: Phantom) -> tuple[dict[str, Any], Simulat
     if not given.keys() & {"angles_deg", "angles_rad", "vectors_mm"}:
         given["angles_deg"] = {"start": extras.view_offset * 360 * turns / views, "step": 360 * turns / views}
     for key in ("angles_deg", "angles_rad", "vectors_mm"):
-        views = len(given[key]) if isinstance(given.get(key), list | np.ndarray) else views
+        if key in given and not isinstance(given[key], dict):
+            with about(key):
+                views = max(open_array(given[key], Path()).size // (12 if key == "vectors_mm" else 1), 1)
     if keys.tube or keys.energy_keV:
         given.setdefault("photons", _PHOTONS)
     if (bins := count_bins(keys, Path())) * views * rows * columns > _MOST_VALUES:
-        raise InputError(f"{(bins, views, rows, columns)} counts are more than the simulator's limit of {_MOST_VALUES:.0e}")
+        raise InputError(
+            f"{(bins, views, rows, columns)} counts are more than the simulator's limit of {_MOST_VALUES:.0e}"
+        )
     return given | {"counts": np.broadcast_to(np.uint8(0), (bins, views, rows, columns))}, extras
 
 
-def _measure(acquisition: Acquisition, extras: SimulatorKeys, body: Phantom, random: np.random.Generator, noise: bool) -> dict[str, np.ndarray]:
+def _measure(
+    acquisition: Acquisition, extras: SimulatorKeys, body: Phantom, random: np.random.Generator, noise: bool
+) -> dict[str, np.ndarray]:
     beams, response, layout = acquisition.placement.geometry, acquisition.response, acquisition.layout
     assert isinstance(beams, Beams)
     spectra, mu = response.spectra.through(body.materials)

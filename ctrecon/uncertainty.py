@@ -17,7 +17,9 @@ _LEAST_REPLICATES = 8
 log = logging.getLogger("ctrecon")
 
 
-def replicates(methods: Methods, options: Options, x: Array, schedule: Schedule | None, between: Callable[[], None]) -> np.ndarray:
+def replicates(
+    methods: Methods, options: Options, x: Array, schedule: Schedule | None, between: Callable[[], None]
+) -> np.ndarray:
     """Maps [replicate, material, ...]. Each solve starts from `x`, so it needs only part of the first one's iterations.
 
     It overwrites the problem's signal.
@@ -36,7 +38,9 @@ def replicates(methods: Methods, options: Options, x: Array, schedule: Schedule 
         for group, part in problem.each_part():
             random = np.random.default_rng([n, group, part.views.start])
             weights = np.maximum(to_host(part.data["weights"]), 1e-20)
-            part.data["signal"] = backend.array(random.poisson((weights * to_host(part.data["fitted"])).clip(max=1e18)) / weights)
+            part.data["signal"] = backend.array(
+                random.poisson((weights * to_host(part.data["fitted"])).clip(max=1e18)) / weights
+            )
         if schedule:
             methods.forget()
             solver = methods.solver(x, options, cautious=schedule.stage.cautious)

@@ -84,7 +84,9 @@ def measure(scan: ctrecon.Scan, backend: Backend) -> Iterator[tuple]:
         return call
 
     def kernel(_: object, name: str, work: tuple, tasks: int, defines: dict, arguments: dict) -> str:
-        return ("back projection" if defines["ADJOINT"] else "forward projection") if name.startswith("joseph") else name
+        return (
+            ("back projection" if defines["ADJOINT"] else "forward projection") if name.startswith("joseph") else name
+        )
 
     solver, problem = prepared(scan, backend)
     with (
@@ -103,9 +105,16 @@ def measure(scan: ctrecon.Scan, backend: Backend) -> Iterator[tuple]:
     operations["ray_split"] = steps * rays * energies * (3 * materials + 26 + 2 * bins * (1 + materials))
     operations["cosine transforms"] = calls["cosine transforms"] * materials * 2 * 2.5 * pixels * np.log2(pixels)
     dims = problem.grid.dims
-    moved = {name: calls[name] * 4 * materials * pixels * count for name, count in (("differences", dims + 1.5), ("edge_split", 4 * dims))}
+    moved = {
+        name: calls[name] * 4 * materials * pixels * count
+        for name, count in (("differences", dims + 1.5), ("edge_split", 4 * dims))
+    }
     arithmetic, bandwidth = peaks(backend)
     yield "peaks", f"{arithmetic / 1e9:.0f} GFLOP/s", f"{bandwidth / 1e9:.1f} GB/s; {energies} energy nodes"
     for name, seconds in spent.most_common():
-        use = f"{operations[name] / seconds / arithmetic:.0%} of arithmetic" if name in operations else f"{moved[name] / seconds / bandwidth:.0%} of memory"
+        use = (
+            f"{operations[name] / seconds / arithmetic:.0%} of arithmetic"
+            if name in operations
+            else f"{moved[name] / seconds / bandwidth:.0%} of memory"
+        )
         yield name, f"{seconds / total:.0%} of the time", f"{use} peak"

@@ -35,7 +35,9 @@ def cases(materials: int = 3, bins: int = 5) -> list[selfcheck.Case]:
 def cubin(case: selfcheck.Case, precision: str, architecture: int) -> tuple[bytes, int, int]:
     """The binary, its registers, and the bytes that it spills."""
     _load_wheel()
-    _, program = nvrtc.nvrtcCreateProgram(source.load(case.kernel, case.defines, precision).text.encode(), b"kernel.cu", 0, [], [])
+    _, program = nvrtc.nvrtcCreateProgram(
+        source.load(case.kernel, case.defines, precision).text.encode(), b"kernel.cu", 0, [], []
+    )
     options = [option.encode() for option in (*OPTIONS, f"--gpu-architecture=sm_{architecture}", "--ptxas-options=-v")]
     (status,) = nvrtc.nvrtcCompileProgram(program, len(options), options)
     nvrtc.nvrtcGetProgramLog(program, log := b" " * nvrtc.nvrtcGetProgramLogSize(program)[1])
@@ -43,7 +45,10 @@ def cubin(case: selfcheck.Case, precision: str, architecture: int) -> tuple[byte
         raise RuntimeError(log.decode())
     nvrtc.nvrtcGetCUBIN(program, binary := b" " * nvrtc.nvrtcGetCUBINSize(program)[1])
     nvrtc.nvrtcDestroyProgram(program)
-    return binary, *(max(map(int, re.findall(pattern, log.decode()))) for pattern in (r"(\d+) registers", r"(\d+) bytes spill stores"))
+    return binary, *(
+        max(map(int, re.findall(pattern, log.decode())))
+        for pattern in (r"(\d+) registers", r"(\d+) bytes spill stores")
+    )
 
 
 def main() -> None:
@@ -58,7 +63,10 @@ def main() -> None:
                 built = pool.map(lambda architecture, c=case, p=precision: cubin(c, p, architecture)[1:], ARCHITECTURES)
                 found.setdefault(case.kernel, {}).setdefault(precision, []).extend(built)
     print(f"The most over sm_{ARCHITECTURES[0]} to sm_{ARCHITECTURES[-1]} and over each kernel's variants")
-    rows = [(name, *(max(column) for built in own.values() for column in zip(*built, strict=True))) for name, own in found.items()]
+    rows = [
+        (name, *(max(column) for built in own.values() for column in zip(*built, strict=True)))
+        for name, own in found.items()
+    ]
     print_table([("kernel", "registers", "spilled bytes", "in double", "spilled"), *rows])
 
 

@@ -49,7 +49,9 @@ def main(folder: Path) -> None:
     for name, beam in BEAMS.items():
         bins = len(beam["detector"].get("thresholds_keV", [0]))
         place = {"axes": ["bin", "view", "column"], "geometry": "parallel", "angles_deg": [0], "pitch_mm": 1}
-        spectra = ctrecon.Scan(["water"], counts=np.ones((bins, 1, 1)), **place, **beam).acquisitions[0].response.spectra
+        spectra = (
+            ctrecon.Scan(["water"], counts=np.ones((bins, 1, 1)), **place, **beam).acquisitions[0].response.spectra
+        )
         keep = spectra.shares().max(1) > 1e-7
         table = np.column_stack([spectra.energies, 1e5 * spectra.counts / spectra.counts.sum()])[keep]
         titles = ",".join(["energy_keV", *(f"bin{b}" for b in range(bins))])

@@ -43,7 +43,10 @@ def ct(folder: Path, sigma: float, iterations: int) -> dict:
         found["loss of mean"].append(part.likelihood(part.projector.forward(solver.mean), 0)[0])
         for key, x in (("rmse", solver.x), ("rmse of mean", solver.mean)):
             found[key].append(float(np.sqrt(np.mean((x - truth) ** 2))))
-        growth = inner(y - lines, part.likelihood(y, 1)[1] - at_truth) + solver.blocks[0].curvature(part.state["mapped"] - y) / 2
+        growth = (
+            inner(y - lines, part.likelihood(y, 1)[1] - at_truth)
+            + solver.blocks[0].curvature(part.state["mapped"] - y) / 2
+        )
         found["alpha"].append(growth / inner(y - lines, y - lines))
         found["x"].append(solver.x.copy())
     return found | {"gradient ratio": (inner(at_truth, at_truth) / inner(at_zero, at_zero)) ** 0.5}
@@ -56,7 +59,8 @@ def quantile_regression(sigmas: list[float], iterations: int) -> list[dict]:
     responses = features @ truth + random.standard_t(5, size=count)
     gamma = np.linalg.eigvalsh(features @ features.T)[-1]
     misfit = Term(
-        lambda y: np.abs(y - responses).mean() / 2, lambda y, step: responses + L1().prox(y - responses, step / (2 * count))
+        lambda y: np.abs(y - responses).mean() / 2,
+        lambda y, step: responses + L1().prox(y - responses, step / (2 * count)),
     )
     penalty = Term(
         lambda x: weight * beta * np.log1p(np.abs(x) / beta).sum(),
@@ -86,7 +90,13 @@ def main() -> None:
 
     def curves(axes: object, found: dict, keys: tuple[str, str], n: int, sigma: float) -> None:
         for key, style in zip(keys, ("-", "--"), strict=True):
-            axes.loglog(range(1, iterations + 1), found[key], style, color=f"C{n}", label=f"σ = {sigma:g}" if style == "-" else None)
+            axes.loglog(
+                range(1, iterations + 1),
+                found[key],
+                style,
+                color=f"C{n}",
+                label=f"σ = {sigma:g}" if style == "-" else None,
+            )
         axes.set(xlabel="iteration", ylabel=f"{keys[0]} (dashed: running mean)")
         axes.legend()
 
@@ -95,7 +105,13 @@ def main() -> None:
         curves(top[0], found, ("loss", "loss of mean"), n, sigma)
         curves(top[1], found, ("rmse", "rmse of mean"), n, sigma)
         top[2].semilogy(found["alpha"], label=f"σ = {sigma}")
-        rows.append((f"CT, σ = {sigma}: largest difference at iteration 10", np.abs(found["x"][9] - expected[f"x_sigma{sigma}"][3]).max(), "0"))
+        rows.append(
+            (
+                f"CT, σ = {sigma}: largest difference at iteration 10",
+                np.abs(found["x"][9] - expected[f"x_sigma{sigma}"][3]).max(),
+                "0",
+            )
+        )
         rows.append((f"CT, σ = {sigma}: least α_t", min(found["alpha"]), "above 0"))
     rows.append(("CT: gradient ratio at the truth", f"{found['gradient ratio']:.8g}", f"{GRADIENT_RATIO:.8g}"))
     top[2].set(xlabel="iteration", ylabel="α_t", title="Restricted strong convexity")
@@ -105,7 +121,10 @@ def main() -> None:
         count, sigma = theirs["iterations"][last], theirs["sigma"][n]
         curves(bottom[0], found, ("loss", "loss_of_mean"), n, sigma)
         curves(bottom[1], found, ("rmse", "rmse_of_mean"), n, sigma)
-        rows += [(f"quantile, σ = {sigma:g}: {key} at {count}", found[key][count - 1], theirs[key][last][n]) for key in ("loss", "rmse_of_mean")]
+        rows += [
+            (f"quantile, σ = {sigma:g}: {key} at {count}", found[key][count - 1], theirs[key][last][n])
+            for key in ("loss", "rmse_of_mean")
+        ]
     bottom[0].set_title("Quantile regression")
     bottom[2].remove()
     common.finish(rows, figure, arguments.output / "admm.png")

@@ -42,14 +42,21 @@ def dual_energy(side: int, views: int, snr_db: float | None) -> tuple[ctrecon.Sc
         }
         for n, tube in enumerate(TUBES)
     ]  # fmt: skip
-    scan, backend = ctrecon.Scan(["water", "bone"], image, acquisitions), choose_backend("auto", "double", None, Ranks())
+    scan, backend = (
+        ctrecon.Scan(["water", "bone"], image, acquisitions),
+        choose_backend("auto", "double", None, Ranks()),
+    )
     truth, random = Phantom("head").draw(scan.grid)[0], np.random.default_rng(0)
     truth = {name: values.astype(float).round(6).clip(0) for name, values in truth.items()}
     for keys, acquisition in zip(acquisitions, scan.acquisitions, strict=True):
-        lines = make_projector(acquisition.placement.geometry, scan.grid, backend).forward(backend.array(list(truth.values())))
+        lines = make_projector(acquisition.placement.geometry, scan.grid, backend).forward(
+            backend.array(list(truth.values()))
+        )
         spectra, mu = acquisition.response.spectra.through(scan.materials)
         logs = -np.log(expected(spectra.shares(), mu, lines)[0])
-        keys["minus_log"] = logs + (random.normal(size=logs.shape) * np.sqrt(np.mean(logs**2)) * 10 ** (-snr_db / 20) if snr_db else 0)
+        keys["minus_log"] = logs + (
+            random.normal(size=logs.shape) * np.sqrt(np.mean(logs**2)) * 10 ** (-snr_db / 20) if snr_db else 0
+        )
     return ctrecon.Scan(["water", "bone"], image, acquisitions), truth
 
 
@@ -78,13 +85,15 @@ def traced(scan: ctrecon.Scan, truth: dict, passes: int, **options: object) -> t
         scores.append(psnr(scan, state.materials, truth))
 
     with mock.patch.multiple(Projector, forward=counted(Projector.forward), adjoint=counted(Projector.adjoint)):
-        ctrecon.reconstruct(scan, precision="double", iterations=passes, tolerance=0, clean=False, callback=note, **options)
+        ctrecon.reconstruct(
+            scan, precision="double", iterations=passes, tolerance=0, clean=False, callback=note, **options
+        )
     return counts, scores
 
 
 def table(side: int, passes: int) -> tuple[list[int], list[dict]]:
     scan, truth = dual_energy(side, round(180 * side / 128), None)
-    return traced(scan, truth, passes, solver="lbfgs", prior="none", nonnegative=True)
+    return traced(scan, truth, passes, solver="lbfgs", prior="none", loss="unweighted")
 
 
 def small_problem(kind: str, scheme: int, iterations: int) -> float:
@@ -97,7 +106,9 @@ def small_problem(kind: str, scheme: int, iterations: int) -> float:
         def linearise(y: np.ndarray) -> Linearisation:
             shares = softmax(-y.reshape(-1, 3), 1)
             value = logsumexp(-y.reshape(-1, 3), 1) - np.log(3)
-            return Linearisation(value, lambda d: -(shares * d.reshape(-1, 3)).sum(1), lambda u: -(shares * u[:, None]).ravel())
+            return Linearisation(
+                value, lambda d: -(shares * d.reshape(-1, 3)).sum(1), lambda u: -(shares * u[:, None]).ravel()
+            )
 
         size = 1.5 / np.linalg.norm(matrix, 2)
     else:  # phase retrieval, with real and imaginary parts as separate rows
@@ -105,7 +116,9 @@ def small_problem(kind: str, scheme: int, iterations: int) -> float:
 
         def linearise(y: np.ndarray) -> Linearisation:
             parts = y.reshape(2, -1)
-            return Linearisation((parts**2).sum(0), lambda d: 2 * (parts * d.reshape(2, -1)).sum(0), lambda u: 2 * (parts * u).ravel())
+            return Linearisation(
+                (parts**2).sum(0), lambda d: 2 * (parts * d.reshape(2, -1)).sum(0), lambda u: 2 * (parts * u).ravel()
+            )
 
         size = 0.3 / np.linalg.norm(matrix, 2)
     block = NonlinearSplit(matrix, linearise, least_squares(linearise(matrix @ truth).value), size)
@@ -126,18 +139,29 @@ def main() -> None:
         scan, truth = dual_energy(side, round(views * side / 128), snr_db)
         runs = {
             "EPD, published": traced(scan, truth, passes, solver="epd", published=True, weight=weight),
-            "EPD, default": traced(scan, truth, passes, solver="epd", nonnegative=True, prior="tv" if snr_db else "none"),
+            "EPD, default": traced(
+                scan, truth, passes, solver="epd", nonnegative=True, prior="tv" if snr_db else "none"
+            ),
         }
         if not snr_db:
             runs["L-BFGS"] = table(side, 30 if arguments.quick else 5000)
         for method, (counts, scores) in runs.items():
             own.semilogx(counts, [score["60 keV"] for score in scores], label=method)
-            rows += [(f"{name}, {method}, {counts[-1]} passes: {key}, dB", scores[-1][key], f"{theirs[key]} after {count}") for key in theirs]
+            rows += [
+                (f"{name}, {method}, {counts[-1]} passes: {key}, dB", scores[-1][key], f"{theirs[key]} after {count}")
+                for key in theirs
+            ]
         own.axhline(theirs["60 keV"], color="k", linestyle=":", label=f"the paper, after {count}")
         own.set(title=name, xlabel="passes", ylabel="PSNR at 60 keV, dB")
         own.legend(fontsize="x-small")
     for kind in ("partial volume", "phase retrieval"):
-        rows.append((f"{kind}: worst relative error of six schemes", max(small_problem(kind, n, passes) for n in range(1, 7)), "none given"))
+        rows.append(
+            (
+                f"{kind}: worst relative error of six schemes",
+                max(small_problem(kind, n, passes) for n in range(1, 7)),
+                "none given",
+            )
+        )
     common.finish(rows, figure, arguments.output / "epd.png")
 
 

@@ -21,7 +21,9 @@ def prox_seconds(backend: object, name: str, side: int, repeats: int) -> float:
     out = backend.empty(side, side)
 
     def once() -> None:
-        backend.launch("penalty", w.shape, {"PENALTY": penalty, "PROX": True}, shape=penalty.shape, tau=0.5, w=w, out=out)
+        backend.launch(
+            "penalty", w.shape, {"PENALTY": penalty, "PROX": True}, shape=penalty.shape, tau=0.5, w=w, out=out
+        )
         to_host(out[0, :1])  # waits for a GPU
 
     return min(timeit.repeat(once, number=1, repeat=repeats))
@@ -30,9 +32,18 @@ def prox_seconds(backend: object, name: str, side: int, repeats: int) -> float:
 def main() -> None:
     arguments = common.parser(__doc__).parse_args()
     side, fast = 64 if arguments.quick else 2048, choose_backend("auto", "single", None, Ranks())
-    times = {name: [1000 * prox_seconds(b, name, side, n) for b, n in ((fast, 7), (NumpyBackend(), 2))] for name in REGISTRY}
+    times = {
+        name: [1000 * prox_seconds(b, name, side, n) for b, n in ((fast, 7), (NumpyBackend(), 2))] for name in REGISTRY
+    }
     rows = [
-        (name, ours, ours / times["l1"][0], plain / ours, THEIRS_MS.get(name, np.nan), THEIRS_MS.get(name, np.nan) / THEIRS_MS["l1"])
+        (
+            name,
+            ours,
+            ours / times["l1"][0],
+            plain / ours,
+            THEIRS_MS.get(name, np.nan),
+            THEIRS_MS.get(name, np.nan) / THEIRS_MS["l1"],
+        )
         for name, (ours, plain) in times.items()
     ]
     figure, ((axes,),) = pictures.panels(1, 1)

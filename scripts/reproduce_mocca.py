@@ -36,7 +36,9 @@ def log_sum(balance: float, natural: bool, iterations: int) -> list[float]:
         lambda x, _: cho_solve(factor, x + step * DESIGN.T @ RESPONSES),
         None if natural else lambda x: EDGES.T @ concave(EDGES @ x),
     )
-    return MOCCA(np.zeros(625), [Split(EDGES, edges, balance / 2)], FixedStep(step), squares).solve(iterations).objective
+    return (
+        MOCCA(np.zeros(625), [Split(EDGES, edges, balance / 2)], FixedStep(step), squares).solve(iterations).objective
+    )
 
 
 def _noisy_loss() -> Term:
@@ -48,7 +50,11 @@ def errors_in_variables(size: float, iterations: int) -> list[float]:
     """MOCCA on a nonconvex quadratic under TV, with η = λ = `size`."""
     blocks = [Split(EDGES, penalised(L1(), WEIGHT), size * size / 2)]
     try:
-        return MOCCA(np.zeros(625), blocks, FixedStep(1 / ((4 * size + 1) * size)), _noisy_loss()).solve(iterations).objective
+        return (
+            MOCCA(np.zeros(625), blocks, FixedStep(1 / ((4 * size + 1) * size)), _noisy_loss())
+            .solve(iterations)
+            .objective
+        )
     except Diverged:
         return [np.inf]
 
@@ -77,18 +83,34 @@ def main() -> None:
         natural, split = (log_sum(balance, choice, iterations) for choice in (True, False))
         axes[0].loglog(range(1, iterations + 1), natural, color=f"C{n}", label=f"λ = {balance}")
         axes[0].loglog(range(1, iterations + 1), split, "--", color=f"C{n}")
-        rows.append((f"log-sum, λ = {balance}: objective, natural / split", f"{natural[-1]:.1f} / {split[-1]:.1f}", "natural is lower"))
+        rows.append(
+            (
+                f"log-sum, λ = {balance}: objective, natural / split",
+                f"{natural[-1]:.1f} / {split[-1]:.1f}",
+                "natural is lower",
+            )
+        )
     axes[0].set(title="Log-sum TV (dashed: split)", xlabel="iteration", ylabel="objective")
     for own, size in zip(axes[1:], (100, 200), strict=True):
         ours = errors_in_variables(size, passes)
         own.plot(range(1, len(ours) + 1), ours, "k", label="MOCCA")
         rows.append((f"η = λ = {size}: MOCCA", ours[-1], "converges"))
-        for name, rule in (("1 step", {"steps": 1}), ("5 steps", {"steps": 5}), ("ε = 0.1", {"threshold": 0.1}), ("ε = 0.01", {"threshold": 0.01})):
+        for name, rule in (
+            ("1 step", {"steps": 1}),
+            ("5 steps", {"steps": 5}),
+            ("ε = 0.1", {"threshold": 0.1}),
+            ("ε = 0.01", {"threshold": 0.01}),
+        ):
             found = proximal_gradient(size, passes, **rule)
             own.plot(*found.T, "--", label=f"proximal gradient, {name}")
             theirs = "diverges" if (size, name) == (100, "ε = 0.01") else "slower" if name == "ε = 0.01" else "as MOCCA"
             rows.append((f"η = λ = {size}: proximal gradient, {name}", found[-1, 1], theirs))
-        own.set(title=f"Errors in variables, η = λ = {size}", xlabel="inner passes", xscale="log", ylim=(1.1 * min(ours), -0.2 * min(ours)))
+        own.set(
+            title=f"Errors in variables, η = λ = {size}",
+            xlabel="inner passes",
+            xscale="log",
+            ylim=(1.1 * min(ours), -0.2 * min(ours)),
+        )
     for own in axes:
         own.legend(fontsize="x-small")
     common.finish(rows, figure, arguments.output / "mocca.png")

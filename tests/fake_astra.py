@@ -40,7 +40,9 @@ def _interpolation(places, shape, owners, weights, count):
         rows.append(owners[inside])
         columns.append(np.ravel_multi_index(index[:, inside], shape))
         values.append((weights * (1 - np.abs(places - index)).prod(0))[inside])
-    return scipy.sparse.csr_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), (count, np.prod(shape)))
+    return scipy.sparse.csr_array(
+        (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), (count, np.prod(shape))
+    )
 
 
 def create_projector(method, rays, volume):
@@ -63,7 +65,9 @@ def create_projector(method, rays, volume):
         radius, pitch = vectors[view, 12:], np.linalg.norm(across[0])
         inward = np.cross(across, up)[view]
         inward *= np.sign((inward * (source - centre)[view]).sum(1, keepdims=True)) / np.linalg.norm(inward[0])
-        pixels += radius * (np.sin(offset * pitch / radius) * across[view] / pitch + (1 - np.cos(offset * pitch / radius)) * inward)
+        pixels += radius * (
+            np.sin(offset * pitch / radius) * across[view] / pitch + (1 - np.cos(offset * pitch / radius)) * inward
+        )
     else:
         pixels += offset * across[view]
     heading = source[view] if parallel else pixels - source[view]
@@ -72,7 +76,9 @@ def create_projector(method, rays, volume):
     points = (pixels - (pixels * heading).sum(1, keepdims=True) * heading)[:, None] + steps[:, None] * heading[:, None]
     places = (points.reshape(-1, 3)[:, ::-1] * signs + (box - 1) / 2).T
     near = ((places > -1) & (places < box[:, None])).all(0)
-    forward = _interpolation(places[:, near], tuple(box), np.repeat(np.arange(len(view)), len(steps))[near], 0.5, len(view))
+    forward = _interpolation(
+        places[:, near], tuple(box), np.repeat(np.arange(len(view)), len(steps))[near], 0.5, len(view)
+    )
 
     back = forward.T  # the curved detector alone has a matched one
     if kind != "cyl_cone_vec":
@@ -81,15 +87,24 @@ def create_projector(method, rays, volume):
         u, v, w = np.einsum("vij,vnj->ivn", inverse, voxels - (centre if parallel else source)[:, None])
         w = np.ones_like(w) if parallel else w
         weights = 1 / (np.linalg.norm(np.cross(across, up), axis=1)[:, None] * w ** (1 if flat else 2))
-        places = np.array([v / w + (rows - 1) / 2, np.arange(views)[:, None] + 0 * u, u / w + (columns - 1) / 2]).reshape(3, -1)
-        back = _interpolation(places, (rows, views, columns), np.tile(np.arange(len(voxels)), views), weights.ravel(), len(voxels))
+        places = np.array(
+            [v / w + (rows - 1) / 2, np.arange(views)[:, None] + 0 * u, u / w + (columns - 1) / 2]
+        ).reshape(3, -1)
+        back = _interpolation(
+            places, (rows, views, columns), np.tile(np.arange(len(voxels)), views), weights.ravel(), len(voxels)
+        )
     shapes = (tuple(box[1:]), (views, columns)) if flat else (tuple(box), (rows, views, columns))
     return SimpleNamespace(forward=forward, back=back, shapes=shapes, flat=flat)
 
 
 def _direct(matrix, given, out, shapes):
     for array, shape in zip((given._values, out._values), shapes, strict=True):
-        assert (array.dtype, array.shape, array.flags.c_contiguous, array.flags.writeable) == (np.float32, shape, True, True)
+        assert (array.dtype, array.shape, array.flags.c_contiguous, array.flags.writeable) == (
+            np.float32,
+            shape,
+            True,
+            True,
+        )
     if not state.failing:
         out._values[...] = (matrix @ given._values.ravel()).reshape(shapes[1])
 

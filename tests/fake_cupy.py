@@ -4,6 +4,7 @@ Its RawModule builds the real `__global__` entry point for the CPU, and runs it 
 """
 
 import ctypes
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -88,7 +89,7 @@ template <class T> constexpr char tag = '?';
 template <> constexpr char tag<i64> = 'q';
 template <> constexpr char tag<double> = 'd';
 template <class T> constexpr char tag<T*> = sizeof(T) == 4 ? 'F' : T(0.5) ? 'D' : 'Q';
-template <class T> T next(const i64*& words) { T out; __builtin_memcpy(&out, words++, sizeof out); return out; }
+template <class T> T next(const i64*& words) { T out; __builtin_memcpy(&out, words++, 8); return out; }
 struct Call { template <class... A> Call(void (*f)(A...), A... a) { f(a...); } };
 template <class... A> const char* tags(void (*)(A...)) { static const char text[] = {tag<A>..., 0}; return text; }
 template <class... A> void run(void (*f)(A...), const i64* words) { Call{f, next<A>(words)...}; }
@@ -170,6 +171,6 @@ cuda = SimpleNamespace(
     ),
 )
 fft = SimpleNamespace(
-    **{name: lambda *a, f=getattr(scipy.fft, name), **k: _through(f, *a, **k) for name in ("rfft", "irfft", "dctn", "idctn")}
+    **{name: partial(_through, getattr(scipy.fft, name)) for name in ("rfft", "irfft", "dctn", "idctn")}
 )
 sparse = SimpleNamespace(csr_matrix=_Sparse)

@@ -9,7 +9,11 @@ import ctrecon
 
 COUNTER = {"kind": "counting", "sensor": "CdTe", "thickness_mm": 1.6}
 NOMINAL = {"tube": {"kvp": 120, "filters_mm": {"Al": 3}}, "detector": COUNTER | {"thresholds_keV": [22, 34, 51, 65]}}
-TRUE = {"spectra": None, "tube": {"kvp": 120, "filters_mm": {"Al": 5}}, "detector": COUNTER | {"thresholds_keV": [24, 36, 53, 67]}}
+TRUE = {
+    "spectra": None,
+    "tube": {"kvp": 120, "filters_mm": {"Al": 5}},
+    "detector": COUNTER | {"thresholds_keV": [24, 36, 53, 67]},
+}
 
 
 def test_the_quail(data, tmp_path):
@@ -35,7 +39,9 @@ def test_a_step_wedge_with_a_flat(tmp_path):
     spectra, mu = simulation.scan.acquisitions[0].response.spectra.through(simulation.scan.materials)
     flat, mm = simulation.scan.description["acquisition"][0]["flat"], np.repeat([10.0, 30, 60, 100], 12)
     np.save(tmp_path / "wedge.npy", flat * (spectra.shares().T @ np.exp(-mu[:, :1] * mm / 10))[:, None, None])
-    (tmp_path / "slabs.toml").write_text(tomli_w.dumps({"slab": [{"counts": "wedge.npy", "mm": {"water": mm.tolist()}}]}))
+    (tmp_path / "slabs.toml").write_text(
+        tomli_w.dumps({"slab": [{"counts": "wedge.npy", "mm": {"water": mm.tolist()}}]})
+    )
     calibration = ctrecon.calibrate(remade(simulation, **NOMINAL), slabs=tmp_path / "slabs.toml")
     assert all(after < before / 3 for _, before, after, _ in calibration.misfits)
 

@@ -30,10 +30,17 @@ def on_ranks(count, *words):
 
 @pytest.mark.parametrize(
     ("phantom", "scanner", "options"),
-    [(SMALL_VOLUME, "cone", {}), (SMALL, "dual_kvp", {"solver": "epd", "prior": "log"}), (SMALL, "k_edge", {"solver": "lbfgs"})],
+    [
+        (SMALL_VOLUME, "cone", {}),
+        (SMALL, "dual_kvp", {"solver": "epd", "prior": "log"}),
+        (SMALL, "k_edge", {"solver": "lbfgs"}),
+    ],
 )
 def test_two_ranks_equal_one(phantom, scanner, options, tmp_path):
-    scan, options = simulated(phantom, scanner, gain_spread=0.02).save(tmp_path), options | {"precision": "double", "iterations": 8}
+    scan, options = (
+        simulated(phantom, scanner, gain_spread=0.02).save(tmp_path),
+        options | {"precision": "double", "iterations": 8},
+    )
     run = on_ranks(2, *COMMAND, "reconstruct", scan, "-o", tmp_path / "two.h5", *Options.flags(options))
     assert run.returncode == 0, run.stderr
     assert run.stdout.count("on each of 2 ranks") == 1
@@ -59,9 +66,13 @@ def test_each_rank_reads_its_own_views_and_a_failed_one_ends_the_job(write_scan,
 
 def test_a_checkpoint_of_two_ranks_resumes_on_one(write_scan, tmp_path):
     options = {"precision": "double", "checkpoint_every": 3}
-    on_ranks(2, *COMMAND, "reconstruct", write_scan(), "-o", tmp_path / "a.h5", "--iterations=3", *Options.flags(options))
+    on_ranks(
+        2, *COMMAND, "reconstruct", write_scan(), "-o", tmp_path / "a.h5", "--iterations=3", *Options.flags(options)
+    )
     seen = []
-    resumed = ctrecon.reconstruct(write_scan(), checkpoint=tmp_path / "a.checkpoint.h5", resume=True, callback=seen.append, **options)
+    resumed = ctrecon.reconstruct(
+        write_scan(), checkpoint=tmp_path / "a.checkpoint.h5", resume=True, callback=seen.append, **options
+    )
     assert seen[0].iteration == 4
     assert apart(resumed, ctrecon.reconstruct(write_scan(), precision="double")) < 1e-8
 
@@ -78,7 +89,10 @@ def test_a_killed_run_resumes_to_the_unbroken_result(number, cli, write_scan, tm
     assert (run.returncode == -number) if number == signal.SIGKILL else (run.returncode == 1 and "--resume" in error)
     assert not (tmp_path / "out.h5").exists()
     assert "Resuming after" in cli(*words, "--resume")
-    assert apart(ctrecon.load_result(tmp_path / "out.h5"), ctrecon.reconstruct(write_scan(), iterations=400, tolerance=0)) == 0
+    assert (
+        apart(ctrecon.load_result(tmp_path / "out.h5"), ctrecon.reconstruct(write_scan(), iterations=400, tolerance=0))
+        == 0
+    )
 
 
 @pytest.mark.parametrize("stop", [5, 14])
@@ -100,8 +114,13 @@ def test_every_solver_resumes_exactly(options, stop, tmp_path):
 
     options = options | {"iterations": 24}
     with pytest.raises(KeyboardInterrupt):
-        ctrecon.reconstruct(simulated().scan, checkpoint=tmp_path / "c.h5", checkpoint_every=1, callback=interrupt, **options)
-    resumed, unbroken = (ctrecon.reconstruct(simulated().scan, **options, **more) for more in ({"checkpoint": tmp_path / "c.h5", "resume": True}, {}))
+        ctrecon.reconstruct(
+            simulated().scan, checkpoint=tmp_path / "c.h5", checkpoint_every=1, callback=interrupt, **options
+        )
+    resumed, unbroken = (
+        ctrecon.reconstruct(simulated().scan, **options, **more)
+        for more in ({"checkpoint": tmp_path / "c.h5", "resume": True}, {})
+    )
     assert apart(resumed, unbroken) == 0
     assert np.array_equal(resumed.history["objective"], unbroken.history["objective"])
 
@@ -113,7 +132,11 @@ def test_a_checkpoint_of_something_else_is_refused(tmp_path):
         ctrecon.reconstruct(simulated().scan, strength=2, **options)
     counts = counts_of(simulated())
     counts[0, 5, 0, 5] += 1
-    for scan in (remade(simulated(), counts=counts), remade(simulated(), axis_column=23), remade(simulated(), scatter=0.01)):
+    for scan in (
+        remade(simulated(), counts=counts),
+        remade(simulated(), axis_column=23),
+        remade(simulated(), scatter=0.01),
+    ):
         with pytest.raises(ctrecon.InputError, match="another scan"):
             ctrecon.reconstruct(scan, **options)
     os.truncate(tmp_path / "c.h5", 2000)
@@ -123,7 +146,10 @@ def test_a_checkpoint_of_something_else_is_refused(tmp_path):
 
 @pytest.mark.parametrize("options", [{}, {"solver": "mocca", "inner": 2}, {"solver": "epd"}], ids=str)
 def test_chunks_from_disk_give_the_same_maps(options, caplog):
-    scan, options = simulated(SMALL_VOLUME, "cone", view_count=200).scan, options | {"iterations": 3, "precision": "double"}
+    scan, options = (
+        simulated(SMALL_VOLUME, "cone", view_count=200).scan,
+        options | {"iterations": 3, "precision": "double"},
+    )
     counted = memory.Needs(scan, Options(**options))
     limit = int(1.1 * (memory.estimate(scan, Options(**options)) - counted.usual * counted.working - counted.kept / 2))
     with caplog.at_level("INFO", "ctrecon"):
@@ -163,7 +189,9 @@ def test_a_batch_goes_on_past_a_bad_scan_and_then_does_only_what_is_missing(cli,
 def test_a_batch_and_the_documented_job_script_on_a_real_slurm(three_scans, tmp_path):
     needs(os.geteuid() == 0 and shutil.which("slurmctld") and shutil.which("munged"), "needs Slurm, munge and root")
     root = Path(__file__).parent
-    (tmp_path / "job.sh").write_text((root.parent / "docs" / "clusters.md").read_text().split("```bash\n")[1].split("```")[0])
+    (tmp_path / "job.sh").write_text(
+        (root.parent / "docs" / "clusters.md").read_text().split("```bash\n")[1].split("```")[0]
+    )
     batch = shlex.join(map(str, [*COMMAND, "batch", *three_scans, "-o", "out", "--slurm", "--sbatch", "time=5"]))
     (tmp_path / "work.sh").write_text(f"sbatch --wait --nodes=1 --ntasks=2 --gpus-per-task=0 job.sh\n{batch}\n")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}

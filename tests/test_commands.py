@@ -38,7 +38,15 @@ def test_simulate_inspect_reconstruct_and_sweep(cli, tmp_path):
     assert "\r" not in cli("reconstruct", scan, "-o", tmp_path / "out.h5", "--uncertainty")
     assert apart(ctrecon.load_result(tmp_path / "out.h5"), ctrecon.reconstruct(simulated(SMALL, "dual_kvp").scan)) == 0
     cli("sweep", scan, "-o", tmp_path, "--strengths", "0.5,2")
-    assert {path.name for path in tmp_path.iterdir()} == {"moved", "look.png", "out.h5", "out.png", "sweep.png", "strength_0.5.h5", "strength_2.h5"}
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "moved",
+        "look.png",
+        "out.h5",
+        "out.png",
+        "sweep.png",
+        "strength_0.5.h5",
+        "strength_2.h5",
+    }
 
 
 def test_doctor(cli):
@@ -85,7 +93,9 @@ def test_the_presets_are_what_their_script_makes(tmp_path):
     make_presets.main(tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == {path.name for path in (ROOT / "spectra").iterdir()}
     for path in tmp_path.glob("*.csv"):
-        assert np.allclose(*(np.loadtxt(own, delimiter=",", skiprows=2) for own in (path, ROOT / "spectra" / path.name)), 1e-3, 1e-3)
+        assert np.allclose(
+            *(np.loadtxt(own, delimiter=",", skiprows=2) for own in (path, ROOT / "spectra" / path.name)), 1e-3, 1e-3
+        )
     assert all(path.read_text() == (ROOT / "spectra" / path.name).read_text() for path in tmp_path.glob("*.toml"))
 
 
@@ -134,6 +144,8 @@ def test_stored_files_of_format_1_still_open(tmp_path):
     assert stored.region(circle_mm=(18, 12, 8))["iodine"].mean == pytest.approx(0.01, rel=0.1)
     ctrecon.write_report(stored, tmp_path / "report.html")
     ctrecon.export_images(stored, tmp_path / "dicom", "dicom", kev=[70])
-    resumed = ctrecon.reconstruct(folder / "scan.toml", checkpoint=folder / "checkpoint.h5", resume=True, callback=seen.append)
+    resumed = ctrecon.reconstruct(
+        folder / "scan.toml", checkpoint=folder / "checkpoint.h5", resume=True, callback=seen.append
+    )
     assert seen[0].iteration == 4
     assert apart(resumed, stored) < 0.02

@@ -60,7 +60,9 @@ def test_kernels_compile_for_every_architecture(nvrtc, kernel, precision):
 
 
 def test_variants_compile(nvrtc):
-    for n, case in enumerate((*selfcheck.image_cases(2, PENALTIES), *selfcheck.ray_cases(1, 1, True), *selfcheck.ray_cases(6, 16))):
+    for n, case in enumerate(
+        (*selfcheck.image_cases(2, PENALTIES), *selfcheck.ray_cases(1, 1, True), *selfcheck.ray_cases(6, 16))
+    ):
         assert nvrtc.cubin(case, ("single", "double")[n % 2], 80)[0].startswith(b"\x7fELF")
 
 
@@ -74,7 +76,9 @@ def test_the_shim_catches_a_wrong_bound_type_or_order(device):
     backend, case = CudaBackend(), KERNELS["penalty"]
     small = backend.zeros(*case.work)
     with pytest.raises(AssertionError, match="wrote past"):
-        backend.launch("penalty", (case.work[0] + 1, case.work[1]), case.defines, shape=0, tau=1, w=backend.zeros(999), out=small)
+        backend.launch(
+            "penalty", (case.work[0] + 1, case.work[1]), case.defines, shape=0, tau=1, w=backend.zeros(999), out=small
+        )
     with pytest.raises(TypeError, match="float32"):
         backend.launch("penalty", case.work, case.defines, shape=0, tau=1, w=small.astype(float), out=small)
     (entry,) = backend._functions.values()
@@ -132,12 +136,20 @@ def test_drivers_stay_on_the_device_and_converge_with_an_unmatched_projector(tru
 
 
 def test_published_matrix_checkpoint_and_chunks_on_the_device(trusted, data, tmp_path, monkeypatch):
-    options = {"published": True, "weight": 5, "precision": "double", "checkpoint": tmp_path / "c.h5", "checkpoint_every": 2}
+    options = {
+        "published": True,
+        "weight": 5,
+        "precision": "double",
+        "checkpoint": tmp_path / "c.h5",
+        "checkpoint_every": 2,
+    }
     monkeypatch.setattr(fake_cupy.state, "free", 700_000)
     ctrecon.reconstruct(data / "barber_sidky" / "scan.toml", iterations=2, **options)
     result = ctrecon.reconstruct(data / "barber_sidky" / "scan.toml", iterations=3, resume=True, **options)
     assert result.backend == "cuda"
-    assert np.allclose(list(result.materials.values()), np.load(data / "barber_sidky" / "expected.npz")["x_tv_sigma10"][2], 0, 1e-6)
+    assert np.allclose(
+        list(result.materials.values()), np.load(data / "barber_sidky" / "expected.npz")["x_tv_sigma10"][2], 0, 1e-6
+    )
 
 
 def test_a_scan_takes_device_arrays():

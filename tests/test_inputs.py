@@ -30,12 +30,24 @@ def said(scan):
 
 
 def test_tidy_scans_get_no_warning():
-    for simulation in (simulated(), simulated(SMALL, "dual_kvp"), simulated("contrast", "photon_counting"), simulated("four_materials")):
+    for simulation in (
+        simulated(),
+        simulated(SMALL, "dual_kvp"),
+        simulated("contrast", "photon_counting"),
+        simulated("four_materials"),
+    ):
         assert said(simulation.scan) == ""
 
 
 def test_zero_counts_behind_metal_are_used(tmp_path):
-    text = SMALL.read_text().replace('"iodine"]', '"iodine", "gold"]').replace("0.01 } },", '0.01 } },\n{ kind = "ellipse", centre_mm = [-20, -8], size_mm = [9, 9], g_cm3 = { gold = 19 } },')
+    text = (
+        SMALL.read_text()
+        .replace('"iodine"]', '"iodine", "gold"]')
+        .replace(
+            "0.01 } },",
+            '0.01 } },\n{ kind = "ellipse", centre_mm = [-20, -8], size_mm = [9, 9], g_cm3 = { gold = 19 } },',
+        )
+    )
     (tmp_path / "metal.toml").write_text(text)
     simulation = ctrecon.simulate(tmp_path / "metal.toml", "k_edge")
     dark = counts_of(simulation)[:, :, 0] == 0
@@ -79,7 +91,10 @@ def test_measured_sinograms_have_their_axis_found_and_no_ring(data, name, axis):
     assert "axis_column" in said(accuracy.single_energy(data, name, axis_column=axis + 6))
 
 
-@pytest.mark.parametrize(("scanner", "changes"), [("k_edge", {}), ("k_edge", {"turns": 1}), ("photon_counting", {}), ("photon_counting", {"turns": 0.6})])
+@pytest.mark.parametrize(
+    ("scanner", "changes"),
+    [("k_edge", {}), ("k_edge", {"turns": 1}), ("photon_counting", {}), ("photon_counting", {"turns": 0.6})],
+)
 def test_the_axis_is_found_in_half_and_full_turns(scanner, changes):
     simulation = simulated("contrast", scanner, axis_column=103.3, column_count=220, **changes)
     assert look_over(remade(simulation, axis_column="auto"))[0].axis == pytest.approx(103.3, abs=0.3)
@@ -95,7 +110,17 @@ def test_threshold_counters():
 def test_minus_log_with_and_without_photons():
     logs = -np.log(counts_of(simulated()) / simulated().scan.acquisitions[0].stated_open_beam()[..., None])
     assert apart(quick(remade(simulated(), counts=None, minus_log=logs)), quick(simulated().scan)) < 1e-3
-    guessed = look_over(remade(simulated("contrast"), counts=None, photons=None, minus_log=-np.log((counts_of(simulated("contrast")) + 0.01) / simulated("contrast").scan.acquisitions[0].stated_open_beam()[..., None])))
+    guessed = look_over(
+        remade(
+            simulated("contrast"),
+            counts=None,
+            photons=None,
+            minus_log=-np.log(
+                (counts_of(simulated("contrast")) + 0.01)
+                / simulated("contrast").scan.acquisitions[0].stated_open_beam()[..., None]
+            ),
+        )
+    )
     assert guessed[0].photons.sum() == pytest.approx(3e5, rel=0.35)
 
 
@@ -112,17 +137,47 @@ def test_untidy_views(kind):
         scan = ctrecon.simulate(SMALL, "k_edge", angles_rad=np.arange(len(angles)) * np.pi * 0.618034).scan
     else:
         order = np.r_[: len(angles), 0] if kind == "repeat" else np.random.default_rng(0).permutation(len(angles))
-        scan = remade(simulated(), counts=counts[:, order], angles_deg=angles[order] + 360 * (np.arange(len(order)) == len(angles)))
+        scan = remade(
+            simulated(),
+            counts=counts[:, order],
+            angles_deg=angles[order] + 360 * (np.arange(len(order)) == len(angles)),
+        )
     result = ctrecon.reconstruct(scan)
     assert not result.warnings
-    assert apart(result, ctrecon.reconstruct(simulated().scan)) < {"repeat": 0.01, "shuffle": 1e-3, "golden": 0.08}[kind]
+    assert (
+        apart(result, ctrecon.reconstruct(simulated().scan)) < {"repeat": 0.01, "shuffle": 1e-3, "golden": 0.08}[kind]
+    )
 
 
-@pytest.mark.parametrize("kind", ["fortran", "reversed", "big-endian", "uint32", "float64", "turned", "hdf5", "mat", "mat73", "npz", "tiff", "tiffs"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "fortran",
+        "reversed",
+        "big-endian",
+        "uint32",
+        "float64",
+        "turned",
+        "hdf5",
+        "mat",
+        "mat73",
+        "npz",
+        "tiff",
+        "tiffs",
+    ],
+)
 def test_every_way_of_storing_gives_the_same_maps(kind, tmp_path):
     counts, changes = counts_of(simulated()), {}
-    stored = {"fortran": np.asfortranarray(counts), "reversed": counts[:, ::-1].copy()[:, ::-1], "big-endian": counts.astype(">f4")}
-    stored |= {"uint32": counts.astype("u4"), "float64": counts.astype(float), "turned": counts[:, :, 0].transpose(2, 0, 1)}
+    stored = {
+        "fortran": np.asfortranarray(counts),
+        "reversed": counts[:, ::-1].copy()[:, ::-1],
+        "big-endian": counts.astype(">f4"),
+    }
+    stored |= {
+        "uint32": counts.astype("u4"),
+        "float64": counts.astype(float),
+        "turned": counts[:, :, 0].transpose(2, 0, 1),
+    }
     with h5py.File(tmp_path / "a.h5", "w") as file, h5py.File(tmp_path / "b.mat", "w", userblock_size=512) as matlab:
         file["exchange/data"], matlab["scan/counts"] = counts, counts.T
     with (tmp_path / "b.mat").open("r+b") as file:
@@ -132,8 +187,17 @@ def test_every_way_of_storing_gives_the_same_maps(kind, tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", counts, photometric="minisblack")
     for n in range(counts.shape[1]):
         tifffile.imwrite(tmp_path / f"view{n + 1}.tif", counts[:, n, 0])
-    files = {"hdf5": "a.h5:exchange/data", "mat": "a.mat:scan/counts", "mat73": "b.mat:scan/counts", "npz": "a.npz:counts", "tiff": "a.tif", "tiffs": "view*.tif"}
-    changes = {"turned": {"axes": ["column", "bin", "view"]}, "tiffs": {"axes": ["view", "bin", "column"]}}.get(kind, {})
+    files = {
+        "hdf5": "a.h5:exchange/data",
+        "mat": "a.mat:scan/counts",
+        "mat73": "b.mat:scan/counts",
+        "npz": "a.npz:counts",
+        "tiff": "a.tif",
+        "tiffs": "view*.tif",
+    }
+    changes = {"turned": {"axes": ["column", "bin", "view"]}, "tiffs": {"axes": ["view", "bin", "column"]}}.get(
+        kind, {}
+    )
     scan = remade(simulated(), counts=stored[kind] if kind in stored else f"{tmp_path}/{files[kind]}", **changes)
     assert apart(quick(scan), quick(simulated().scan)) == 0
 
@@ -155,14 +219,28 @@ def test_materials_that_the_bins_cannot_tell_apart():
 
 
 def test_spectra_at_any_scale_with_a_flat(tmp_path):
-    spectra, open_beam = simulated().scan.acquisitions[0].response.spectra, simulated().scan.acquisitions[0].stated_open_beam()
+    spectra, open_beam = (
+        simulated().scan.acquisitions[0].response.spectra,
+        simulated().scan.acquisitions[0].stated_open_beam(),
+    )
     flat = np.broadcast_to(open_beam[..., None], (6, 3, 1, counts_of(simulated()).shape[-1]))
-    scaled = remade(simulated(), spectra=spectra.counts * np.geomspace(1e-9, 1e9, 6), energies_keV=spectra.energies, flat=flat, photons=None)
+    scaled = remade(
+        simulated(),
+        spectra=spectra.counts * np.geomspace(1e-9, 1e9, 6),
+        energies_keV=spectra.energies,
+        flat=flat,
+        photons=None,
+    )
     assert apart(quick(scaled), quick(simulated().scan)) < 1e-3
     np.savetxt(tmp_path / "tube.txt", np.column_stack([spectra.energies, 1e-7 * spectra.counts.sum(1)]))
     np.savetxt(tmp_path / "more.txt", np.column_stack([1e3 * spectra.energies, 1e12 * spectra.counts.sum(1)]))
     detector = {"kind": "counting", "thresholds_keV": [22, 34, 51, 65, 81, 100]}
-    scans = (remade(simulated(), spectra=None, tube={"spectrum": tmp_path / name}, detector=detector, flat=flat, photons=None) for name in ("tube.txt", "more.txt"))
+    scans = (
+        remade(
+            simulated(), spectra=None, tube={"spectrum": tmp_path / name}, detector=detector, flat=flat, photons=None
+        )
+        for name in ("tube.txt", "more.txt")
+    )
     assert apart(*map(quick, scans)) < 1e-3
 
 
@@ -176,7 +254,10 @@ def test_spectra_that_do_not_fit_finish_with_a_warning():
 @pytest.mark.parametrize("sensor", ["CdTe", "CZT", "Si", "GaAs", "CsI", "GOS"])
 def test_sensors_need_no_density(sensor):
     detector = {"kind": "counting", "sensor": sensor, "thickness_mm": 0.3, "thresholds_keV": [20, 30, 40, 50, 60, 70]}
-    own, ideal = (remade(simulated(), **TUBE, detector=d).acquisitions[0].response.spectra.counts.sum() for d in (detector, detector | {"thickness_mm": 500}))
+    own, ideal = (
+        remade(simulated(), **TUBE, detector=d).acquisitions[0].response.spectra.counts.sum()
+        for d in (detector, detector | {"thickness_mm": 500})
+    )
     assert 0.01 < own / ideal < 0.8
 
 
@@ -203,14 +284,20 @@ REFUSALS = {
     "misspelt material": lambda: ({"top": {"materials": ["water", "iodin"]}}, ["materials[1]", "'iodine'"]),
     "misspelt key": lambda: ({"pich_mm": 1}, ["pich_mm", "'pitch_mm'"]),
     "misspelt value": lambda: ({"geometry": "paralel"}, ["geometry", "'parallel'"]),
-    "short table": lambda: ({"top": {"materials": [{"name": "x", "table": [[30, 0.4], [80, 0.2]]}]}}, ["30 to 80 keV", "to 139.75 keV"]),
+    "short table": lambda: (
+        {"top": {"materials": [{"name": "x", "table": [[30, 0.4], [80, 0.2]]}]}},
+        ["30 to 80 keV", "to 139.75 keV"],
+    ),
     "missing file": lambda: ({"counts": "nothing.npy"}, ["counts", "nothing.npy", "no such file"]),
     "missing dataset": lambda: ({"counts": "data.h5:dta"}, ["counts", "'dta'", "exchange/data"]),
     "truncated file": lambda: ({"counts": "cut.npy"}, ["counts", "cut.npy", "truncated"]),
     "truncated HDF5": lambda: ({"counts": "cut.h5:exchange/data"}, ["counts", "cut.h5", "truncated"]),
     "foreign file": lambda: ({"counts": "scan.toml"}, ["counts", "is not a .npy"]),
     "huge array": lambda: ({"counts": "data.h5:huge"}, ["GB"]),
-    "huge image": lambda: ({"top": {"image": {"shape": [300_000, 300_000], "pixel_mm": 1e-3}}}, ["image", "GB of memory"]),
+    "huge image": lambda: (
+        {"top": {"image": {"shape": [300_000, 300_000], "pixel_mm": 1e-3}}},
+        ["image", "GB of memory"],
+    ),
     "newer format": lambda: ({"top": {"ctrecon_format": 99, "novelty": 1}}, ["newer ctrecon"]),
     "no open beam": lambda: ({"photons": 1}, ["photons", "flat"]),
 }
@@ -259,10 +346,14 @@ def test_a_full_disk_or_ctrl_c_leaves_the_last_result_whole(tmp_path, monkeypatc
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 def test_descriptions_saved_on_windows(write_scan, tmp_path, encoding):
-    text = write_scan(top={"materials": [{"name": "eau salée", "formula": "H2O"}, "iodine"]}).read_text(encoding="utf-8")
+    text = write_scan(top={"materials": [{"name": "eau salée", "formula": "H2O"}, "iodine"]}).read_text(
+        encoding="utf-8"
+    )
     (tmp_path / "raw").mkdir()
     shutil.move(tmp_path / "counts.npy", tmp_path / "raw" / "new.npy")
-    (tmp_path / "scan.toml").write_bytes(text.replace('"counts.npy"', r'"raw\new.npy"').replace("\n", "\r\n").encode(encoding))
+    (tmp_path / "scan.toml").write_bytes(
+        text.replace('"counts.npy"', r'"raw\new.npy"').replace("\n", "\r\n").encode(encoding)
+    )
     result = quick(tmp_path / "scan.toml")
     assert list(result.materials) == ["eau salée", "iodine"]
     assert apart(result, quick(simulated().scan)) < 1e-3
@@ -270,6 +361,8 @@ def test_descriptions_saved_on_windows(write_scan, tmp_path, encoding):
 
 def test_one_row_of_a_stack():
     simulation = simulated(SMALL_VOLUME, "k_edge")
-    result = ctrecon.reconstruct(remade(simulation, image={"shape": [24, 24], "pixel_mm": 3}, rows={"start": 12, "stop": 13}))
+    result = ctrecon.reconstruct(
+        remade(simulation, image={"shape": [24, 24], "pixel_mm": 3}, rows={"start": 12, "stop": 13})
+    )
     assert result.materials["iodine"][simulation.regions["iodine"][12]].mean() == pytest.approx(0.01, rel=0.05)
     assert worst_mean(ctrecon.reconstruct(simulation.scan), simulation) < 0.04

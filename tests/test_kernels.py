@@ -15,7 +15,15 @@ from ctrecon.backend.plain import NumpyBackend
 from ctrecon.penalties import MCP, Barron, LogLp, Lp
 from ctrecon.penalties.base import REGISTRY
 
-PENALTIES = [kind() for kind in REGISTRY.values()] + [Lp(0.2), Lp(0.9), LogLp(0.8), MCP(0.5), Barron(-2), Barron(0), Barron(1.5)]
+PENALTIES = [kind() for kind in REGISTRY.values()] + [
+    Lp(0.2),
+    Lp(0.9),
+    LogLp(0.8),
+    MCP(0.5),
+    Barron(-2),
+    Barron(0),
+    Barron(1.5),
+]
 
 
 @pytest.mark.parametrize(
@@ -34,7 +42,9 @@ def test_image_kernels_agree_with_numpy(dims, precision):
 
 
 def outputs(case, y):
-    given = {key: value.copy() if isinstance(value, np.ndarray) else value for key, value in case.arguments.items()} | {"y": y}
+    given = {key: value.copy() if isinstance(value, np.ndarray) else value for key, value in case.arguments.items()} | {
+        "y": y
+    }
     return NumpyBackend("double").launch(case.kernel, case.work, case.defines, **given), given
 
 
@@ -58,7 +68,9 @@ def test_every_prox_is_the_global_minimiser(penalty):
     for tau in (0.01, 0.3, 1, 3, 8, 40):
         coarse = np.linspace(0, 6 * tau**0.5 + tau + 2, 600)
         jump = coarse[np.diff(penalty.prox(coarse, tau), 2).argmax() + 1]  # the threshold, if there is one
-        w = np.concatenate([[0], jump + np.linspace(-2, 2, 101) * coarse[1], random.normal(size=90) * coarse[-1] / 2])[None]
+        w = np.concatenate([[0], jump + np.linspace(-2, 2, 101) * coarse[1], random.normal(size=90) * coarse[-1] / 2])[
+            None
+        ]
 
         def cost(s, w=w, tau=tau):
             return tau * penalty.profile(np.abs(s)) + (s - w) ** 2 / 2
@@ -66,14 +78,24 @@ def test_every_prox_is_the_global_minimiser(penalty):
         least = cost(grid * w).min(0)
         for backend, slack in ((NumpyBackend("double"), 1e-9), (CpuBackend("double"), 1e-9), (CpuBackend(), 2e-5)):
             out = backend.empty(*w.shape)
-            backend.launch("penalty", w.shape, {"PENALTY": penalty, "PROX": True}, shape=penalty.shape, tau=tau, w=backend.array(w), out=out)
+            backend.launch(
+                "penalty",
+                w.shape,
+                {"PENALTY": penalty, "PROX": True},
+                shape=penalty.shape,
+                tau=tau,
+                w=backend.array(w),
+                out=out,
+            )
             assert (cost(out.astype(float)) <= least + slack * (1 + least)).all(), (tau, backend.describe())
 
 
 @pytest.mark.parametrize("name", REGISTRY)
 def test_penalty_values_and_slopes(name):
     penalty, t, out = REGISTRY[name](), np.geomspace(1e-3, 50, 64)[None], np.empty((1, 64))
-    CpuBackend("double").launch("penalty", t.shape, {"PENALTY": penalty, "PROX": False}, shape=penalty.shape, tau=0, w=-t, out=out)
+    CpuBackend("double").launch(
+        "penalty", t.shape, {"PENALTY": penalty, "PROX": False}, shape=penalty.shape, tau=0, w=-t, out=out
+    )
     assert np.allclose(out, penalty.profile(t), 1e-9, 0)
     assert np.allclose((penalty.profile(t + 1e-7) - penalty.profile(t - 1e-7)) / 2e-7, penalty.slope(t), 1e-4, 1e-7)
 
@@ -87,7 +109,9 @@ def test_zig_builds_the_kernels():
 
 def test_back_ends_and_threads_give_the_same_maps():
     scan, options = simulated().scan, {"iterations": 4, "precision": "double"}
-    plain, one, three = (ctrecon.reconstruct(scan, backend=b, threads=n, **options) for b, n in (("numpy", 1), ("cpu", 1), ("cpu", 3)))
+    plain, one, three = (
+        ctrecon.reconstruct(scan, backend=b, threads=n, **options) for b, n in (("numpy", 1), ("cpu", 1), ("cpu", 3))
+    )
     assert apart(plain, one) < 1e-7
     assert apart(three, one) < 1e-10
     assert apart(ctrecon.reconstruct(scan, backend="numpy"), ctrecon.reconstruct(scan, backend="cpu")) < 0.01
@@ -99,5 +123,7 @@ def test_with_no_compiler_auto_falls_back_and_cpu_refuses(write_scan, tmp_path):
     run = subprocess.run([*command, tmp_path / "a.h5"], env=environment, capture_output=True, text=True)
     assert (run.returncode, ctrecon.load_result(tmp_path / "a.h5").backend) == (0, "numpy")
     assert "Install g++" in run.stderr
-    run = subprocess.run([*command, tmp_path / "b.h5", "--backend=cpu"], env=environment, capture_output=True, text=True)
+    run = subprocess.run(
+        [*command, tmp_path / "b.h5", "--backend=cpu"], env=environment, capture_output=True, text=True
+    )
     assert run.returncode == 2

@@ -56,7 +56,9 @@ def test_moccas_natural_splitting_wins():
 
 
 def test_mocca_is_proximal_gradient_with_one_inner_step():
-    assert np.allclose(reproduce_mocca.errors_in_variables(200, 200), reproduce_mocca.proximal_gradient(200, 200, steps=1)[:, 1])
+    assert np.allclose(
+        reproduce_mocca.errors_in_variables(200, 200), reproduce_mocca.proximal_gradient(200, 200, steps=1)[:, 1]
+    )
 
 
 @pytest.mark.parametrize("kind", ["partial volume", "phase retrieval"])
@@ -70,7 +72,9 @@ def test_table_5_1_on_a_small_grid():
 
 
 def test_the_published_epd_makes_progress():
-    _, scores = reproduce_epd.traced(*reproduce_epd.dual_energy(24, 34, None), 300, solver="epd", published=True, sigma=0.05)
+    _, scores = reproduce_epd.traced(
+        *reproduce_epd.dual_energy(24, 34, None), 300, solver="epd", published=True, sigma=0.05
+    )
     assert scores[-1]["60 keV"] > scores[0]["60 keV"] + 10
 
 

@@ -15,7 +15,12 @@ COUNTER = {"kind": "counting", "thresholds_keV": [22, 34, 51, 65, 82]}
 
 def test_materials_by_any_name():
     assert known_material("water").at(60) == pytest.approx(0.2059, rel=2e-3)
-    for names in (("Water, Liquid", "H2O", "WATER"), ("I", "iodine", "Iodine"), ("aluminum", "aluminium", "Al", "al"), ("acrylic", "PMMA", "C5H8O2")):
+    for names in (
+        ("Water, Liquid", "H2O", "WATER"),
+        ("I", "iodine", "Iodine"),
+        ("aluminum", "aluminium", "Al", "al"),
+        ("acrylic", "PMMA", "C5H8O2"),
+    ):
         assert np.allclose([known_material(name).at(40) for name in names], known_material(names[0]).at(40), 1e-3)
 
 
@@ -27,13 +32,20 @@ def test_a_step_across_an_edge_gets_its_mean():
 def test_the_counting_response_against_a_monte_carlo():
     random, thresholds = np.random.default_rng(0), np.array([20.0, 45, 62])
     heights = 60 * np.where(random.random(200_000) < 0.3, random.random(200_000), 1) + 4 * random.normal(size=200_000)
-    assert np.allclose(detector.binned(np.array([60.0]), thresholds, 4, 0.3)[0], np.histogram(heights, [*thresholds, 999])[0] / 200_000, atol=4e-3)
+    assert np.allclose(
+        detector.binned(np.array([60.0]), thresholds, 4, 0.3)[0],
+        np.histogram(heights, [*thresholds, 999])[0] / 200_000,
+        atol=4e-3,
+    )
 
 
 @pytest.mark.parametrize("paralysable", [False, True])
 def test_dead_time_is_undone(paralysable):
     spectra = simulated().scan.acquisitions[0].response.spectra
-    counts, model = spectra.open_beam() * [1, 0.2], detector.DeadTime(0.2 / spectra.counts.sum(), paralysable, 0.5, spectra)
+    counts, model = (
+        spectra.open_beam() * [1, 0.2],
+        detector.DeadTime(0.2 / spectra.counts.sum(), paralysable, 0.5, spectra),
+    )
     recorded = model.record(counts)
     assert recorded[:, 0].sum() / counts[:, 0].sum() == pytest.approx(np.exp(-0.2) if paralysable else 1 / 1.2)
     assert recorded[-1, 0] > counts[-1, 0]  # pile-up fills the top bin
@@ -51,7 +63,10 @@ def test_dead_time_is_undone(paralysable):
 )
 def test_each_effect_is_simulated_and_modelled(changes, forgotten):
     simulation = ctrecon.simulate(SMALL, "k_edge", **changes)
-    right, wrong = (worst_mean(ctrecon.reconstruct(remade(simulation, **keys), iterations=40), simulation) for keys in ({}, {forgotten: None}))
+    right, wrong = (
+        worst_mean(ctrecon.reconstruct(remade(simulation, **keys), iterations=40), simulation)
+        for keys in ({}, {forgotten: None})
+    )
     assert right < 0.01
     assert wrong > 0.025
 
@@ -65,7 +80,13 @@ def test_scatter_as_an_array():
 def test_spectra_for_each_pixel_from_an_array():
     simulation = ctrecon.simulate(SMALL, "k_edge", bowtie={"material": "Al", "thickness_mm": [20, 0, 5]}, photons=None)
     spectra = simulation.scan.acquisitions[0].response.spectra
-    scan = remade(simulation, bowtie=None, spectra=spectra.counts.T, spectra_axes=["column", "bin", "energy"], energies_keV=spectra.energies)
+    scan = remade(
+        simulation,
+        bowtie=None,
+        spectra=spectra.counts.T,
+        spectra_axes=["column", "bin", "energy"],
+        energies_keV=spectra.energies,
+    )
     assert worst_mean(ctrecon.reconstruct(scan), simulation) < 0.01
 
 
@@ -80,14 +101,21 @@ def test_a_measured_response(data):
 def test_an_integrating_detectors_weights_match_its_noise():
     from ctrecon.inspection import look_over
 
-    noisy, mean = (look_over(simulated("four_materials", "dual_kvp", noise=noise).scan, clean=False)[1].survey for noise in (True, False))
+    noisy, mean = (
+        look_over(simulated("four_materials", "dual_kvp", noise=noise).scan, clean=False)[1].survey
+        for noise in (True, False)
+    )
     deep = mean.signal < 0.05
-    assert np.mean(((noisy.signal - mean.signal) ** 2 * noisy.weights / mean.signal)[deep]) == pytest.approx(1, abs=0.04)
+    assert np.mean(((noisy.signal - mean.signal) ** 2 * noisy.weights / mean.signal)[deep]) == pytest.approx(
+        1, abs=0.04
+    )
     assert noisy.weights[deep].mean() < 0.95 * noisy.weights.max()
 
 
 def test_a_few_energies_stand_for_the_spectrum():
-    spectra, mu = simulated().scan.acquisitions[0].response.spectra.through([known_material(n) for n in ("water", "I", "Gd")])
+    spectra, mu = (
+        simulated().scan.acquisitions[0].response.spectra.through([known_material(n) for n in ("water", "I", "Gd")])
+    )
     nodes, shares = reduce_energies(mu, spectra.shares(), 6, np.full(6, 1e5))
     lines = np.random.default_rng(5).random((500, 3)) * [25, 0.08, 0.08]
     exact, reduced = np.exp(-lines @ mu.T) @ spectra.shares(), np.exp(-lines @ nodes.T) @ shares
@@ -101,4 +129,6 @@ def test_chords_against_sampling(kind):
     points, directions = 0.5 * random.normal(size=(40, 3)), np.vstack([np.eye(3), random.normal(size=(37, 3))])
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     samples = points + np.arange(-4, 4, 1e-3)[:, None, None] * directions
-    assert np.allclose(shape.chords(points, directions), 1e-3 * shape.contains(list(np.moveaxis(samples, 2, 0))).sum(0), atol=2e-3)
+    assert np.allclose(
+        shape.chords(points, directions), 1e-3 * shape.contains(list(np.moveaxis(samples, 2, 0))).sum(0), atol=2e-3
+    )

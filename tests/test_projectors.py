@@ -9,14 +9,24 @@ from ctrecon.projectors.fbp import FilteredBackProjection
 from ctrecon.projectors.geometry import Grid, orbit
 
 TURN = np.linspace(0, 2 * np.pi, 60, endpoint=False)
-FLAT, BOX = Grid((36, 40), 0.1), Grid((20, 28, 32), 0.12)
+FLAT, BOX = Grid((36, 40), 0.1), Grid((26, 36, 40), 0.09)
 GEOMETRIES = {
     "parallel": (FLAT, orbit(TURN / 2, (1, 55), (0.1, 0.1), axis=(None, 25.3))),
     "fan": (FLAT, orbit(TURN, (1, 70), (0.15, 0.15), (8, 14))),
     "curved short scan": (FLAT, orbit(TURN * 0.65, (1, 70), (0.15, 0.15), (8, 14), curved=True, axis=(None, 32))),
     "stack": (BOX, orbit(TURN / 2, (22, 45), (0.12, 0.12))),
     "tilted cone": (BOX, orbit(TURN, (30, 45), (0.2, 0.2), (12, 20), axis=(13, 23.5), tilt=(0.03, 0.05, -0.04))),
-    "curved helix": (BOX, orbit(3 * TURN + 0.01 * np.arange(60), (16, 45), (0.2, 0.2), (12, 20), heights=np.linspace(-1.3, 1.3, 60), curved=True)),
+    "curved helix": (
+        BOX,
+        orbit(
+            3 * TURN + 0.01 * np.arange(60),
+            (16, 45),
+            (0.2, 0.2),
+            (12, 20),
+            heights=np.linspace(-1.3, 1.3, 60),
+            curved=True,
+        ),
+    ),
 }
 BALL = Shape("ellipse", (0.5, 0.35, 0.2), (1.7, 1.4, 1.5), 0.4)
 

@@ -16,15 +16,29 @@ def test_a_table_reads_the_same_however_it_is_saved(seed, tmp_path):
     def pick(*options):
         return options[random.integers(len(options))]
 
-    energies, values = np.arange(10.5, pick(40, 80, 150), pick(0.5, 1, 2)), random.random((400, pick(1, 2, 5))) * 10.0 ** pick(-6, 0, 3, 9)
+    energies, values = (
+        np.arange(10.5, pick(40, 80, 150), pick(0.5, 1, 2)),
+        random.random((400, pick(1, 2, 5))) * 10.0 ** pick(-6, 0, 3, 9),
+    )
     values, (unit, factor) = values[: len(energies)], pick(("keV", 1), ("eV", 1e3), ("MeV", 1e-3))
-    separator, mark = pick((",", "."), (", ", "."), (";", "."), (";", ","), ("\t", "."), ("\t", ","), ("   ", "."), (" ", ","))
+    separator, mark = pick(
+        (",", "."), (", ", "."), (";", "."), (";", ","), ("\t", "."), ("\t", ","), ("   ", "."), (" ", ",")
+    )
     quote, style, end = pick("", "", '"') * (separator in ",;"), pick(".10g", ".9e", ".9E"), pick("", "", separator)
     rows = np.column_stack([energies * factor, values])[:: pick(1, 1, -1)]
     lines = [separator.join(quote + format(v, style).replace(".", mark) + quote for v in row) + end for row in rows]
-    head = pick([], ["# made at 120 kV, 2.5 mm"], ["A title, with 2 numbers: 3"], [str(len(lines))], [f"energy ({unit}){separator}photons"], ["sep=;", ""])
+    head = pick(
+        [],
+        ["# made at 120 kV, 2.5 mm"],
+        ["A title, with 2 numbers: 3"],
+        [str(len(lines))],
+        [f"energy ({unit}){separator}photons"],
+        ["sep=;", ""],
+    )
     tail = pick([], [""], ["7.0"], ["end"], [separator.join(["-1"] * rows.shape[1])])
-    (tmp_path / "t").write_bytes(pick("\n", "\r\n", "\r").join(head + lines + tail).encode(pick("utf-8", "utf-8-sig", "utf-16", "utf-16-le")))
+    (tmp_path / "t").write_bytes(
+        pick("\n", "\r\n", "\r").join(head + lines + tail).encode(pick("utf-8", "utf-8-sig", "utf-16", "utf-16-le"))
+    )
     table = read_table(tmp_path / "t", "spectrum")
     assert np.allclose(table.energies, energies, 1e-8, 0)
     assert np.allclose(table.values, values, 1e-8, 0)
@@ -77,20 +91,32 @@ def test_spectra_as_tools_save_them(data, name, top, mean):
 
 @pytest.mark.parametrize(("name", "material"), [("53-iodine", "I"), ("64-gadolinium", "Gd"), ("water", "water")])
 def test_nist_tables_in_mev_with_each_edge_twice(data, name, material):
-    table, energies = read_table(data / "spectrum_files" / "mirt" / name, "attenuation"), np.array([20, 33.1, 33.25, 50.2, 50.3, 100])
-    assert np.allclose(tabulated_material(name, table.energies, table.values[:, 0], None).at(energies), known_material(material).at(energies), 0.02)
+    table, energies = (
+        read_table(data / "spectrum_files" / "mirt" / name, "attenuation"),
+        np.array([20, 33.1, 33.25, 50.2, 50.3, 100]),
+    )
+    assert np.allclose(
+        tabulated_material(name, table.energies, table.values[:, 0], None).at(energies),
+        known_material(material).at(energies),
+        0.02,
+    )
 
 
 @pytest.mark.parametrize("seed", range(30))
 def test_any_part_of_an_array_reads_as_numpy_slices_it(seed, tmp_path, monkeypatch):
     random = np.random.default_rng(seed)
     monkeypatch.setattr(formats, "_PIECE", int(random.choice([16, 200, 10**6])))
-    array = (100 * random.random(random.integers(1, 7, random.integers(2, 5)))).astype(random.choice(["<u2", ">i4", ">f4", "<f8"]))
+    array = (100 * random.random(random.integers(1, 7, random.integers(2, 5)))).astype(
+        random.choice(["<u2", ">i4", ">f4", "<f8"])
+    )
     array = np.asarray(array, order=random.choice(["C", "F"]))
     np.save(tmp_path / "a.npy", array)
     np.savez_compressed(tmp_path / "a.npz", array)
     tifffile.imwrite(tmp_path / "a.tif", array, photometric="minisblack")
-    index = tuple(slice(int(start := random.integers(n)), int(random.integers(start, n) + 1), int(random.integers(1, 3))) for n in array.shape)
+    index = tuple(
+        slice(int(start := random.integers(n)), int(random.integers(start, n) + 1), int(random.integers(1, 3)))
+        for n in array.shape
+    )
     for name in ("a.npy", "a.npz", "a.tif"):
         assert np.array_equal(open_array(name, tmp_path).part(index), array[index]), name
 

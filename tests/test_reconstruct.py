@@ -31,10 +31,13 @@ def test_the_measured_disc_is_flatter_than_filtered_back_projection(data):
     assert accuracy.disc(ctrecon.reconstruct(data / "acrylic_disc" / "scan.toml"))[1] == pytest.approx(1, abs=0.15)
 
 
-def test_a_matrix_with_the_defaults(data):
-    result, truth = ctrecon.reconstruct(data / "barber_sidky" / "scan.toml"), np.load(data / "barber_sidky" / "expected.npz")["truth"]
+def test_on_a_matrix_the_defaults_beat_a_hundred_published_iterations(data):
+    result, theirs = (
+        ctrecon.reconstruct(data / "barber_sidky" / "scan.toml"),
+        np.load(data / "barber_sidky" / "expected.npz"),
+    )
     assert result.converged
-    assert np.linalg.norm(maps(result) - truth) < 0.1 * np.linalg.norm(truth)
+    assert np.linalg.norm(maps(result) - theirs["truth"]) < np.linalg.norm(theirs["x_tv_sigma10"][-1] - theirs["truth"])
 
 
 @pytest.mark.parametrize("name", accuracy.PHANTOMS)
@@ -56,12 +59,16 @@ def test_interleaved_voltages(solver):
 
 def test_the_six_schemes_reach_the_same_image():
     scan = simulated(SMALL, "dual_kvp").scan
-    first, *others = (ctrecon.reconstruct(scan, solver="epd", scheme=n, iterations=400, tolerance=0) for n in range(1, 7))
+    first, *others = (
+        ctrecon.reconstruct(scan, solver="epd", scheme=n, iterations=400, tolerance=0) for n in range(1, 7)
+    )
     assert max(apart(other, first) for other in others) < 2e-3
 
 
 def test_unlike_solvers_reach_the_same_minimum():
-    first, *others = (ctrecon.reconstruct(simulated().scan, solver=name, tolerance=1e-3) for name in ("admm", "mocca", "epd", "lbfgs"))
+    first, *others = (
+        ctrecon.reconstruct(simulated().scan, solver=name, tolerance=1e-3) for name in ("admm", "mocca", "epd", "lbfgs")
+    )
     assert max(apart(other, first) for other in others) < 0.02
     assert others[0].history["gap"][-1] < 1e-4 * others[0].history["gap"][0]
 
@@ -87,7 +94,9 @@ def test_every_method_finds_the_means(options):
 
 
 @pytest.mark.parametrize(
-    "options", [*({"solver": name} for name in ("epd", "mocca", "lbfgs", "two-step")), {"prior": "log"}, {"prior": "joint-tv"}], ids=str
+    "options",
+    [*({"solver": name} for name in ("epd", "mocca", "lbfgs", "two-step")), {"prior": "log"}, {"prior": "joint-tv"}],
+    ids=str,
 )
 def test_every_solver_takes_volumes(options):
     simulation = simulated(SMALL_VOLUME, "cone")
@@ -136,7 +145,10 @@ def test_constraints_hold():
 def test_a_robust_loss_shrugs_off_outliers():
     counts = counts_of(simulated())
     counts[:, np.random.default_rng(0).random(counts.shape[1:]) < 0.02] *= 0.6
-    plain, robust = (ctrecon.reconstruct(remade(simulated(), counts=counts), loss=loss, iterations=40) for loss in ("poisson", "cauchy"))
+    plain, robust = (
+        ctrecon.reconstruct(remade(simulated(), counts=counts), loss=loss, iterations=40)
+        for loss in ("poisson", "cauchy")
+    )
     clean = ctrecon.reconstruct(simulated().scan)
     assert apart(robust, clean) < apart(plain, clean) / 3
 

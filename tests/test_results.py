@@ -50,10 +50,18 @@ def test_the_settings_repeat_the_run(write_scan, tmp_path):
     with h5py.File(tmp_path / "r.h5") as file:
         settings = json.loads(file.attrs["settings"])
     del settings["scan"]["ctrecon_format"]
-    assert apart(ctrecon.reconstruct(ctrecon.Scan(**settings["scan"]), **settings["options"]), ctrecon.load_result(tmp_path / "r.h5")) == 0
+    assert (
+        apart(
+            ctrecon.reconstruct(ctrecon.Scan(**settings["scan"]), **settings["options"]),
+            ctrecon.load_result(tmp_path / "r.h5"),
+        )
+        == 0
+    )
 
 
-@pytest.mark.parametrize("options", [{"prior": "tv"}, {"prior": "log"}, {"prior": "none"}, {"solver": "two-step"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"prior": "tv"}, {"prior": "log"}, {"prior": "none"}, {"solver": "two-step"}], ids=str
+)
 def test_the_reported_deviation_is_the_observed_one(options):
     for ratios in accuracy.uncertainty(SMALL, "k_edge", 48, 4, **options).values():
         assert 0.75 < min(ratios) <= max(ratios) < 1.33
@@ -62,7 +70,12 @@ def test_the_reported_deviation_is_the_observed_one(options):
 def test_derived_images():
     water, iodine = simulated().regions.values()
     assert image().monoenergetic(60)[water].mean() == pytest.approx(0.2059, rel=5e-3)
-    assert abs(image().virtual_non_contrast(hu=True)[iodine].mean()) < 10 < 200 < image().monoenergetic(70, hu=True)[iodine].mean()
+    assert (
+        abs(image().virtual_non_contrast(hu=True)[iodine].mean())
+        < 10
+        < 200
+        < image().monoenergetic(70, hu=True)[iodine].mean()
+    )
     assert image().electron_density()[water].mean() == pytest.approx(1, abs=5e-3)
     assert image().effective_atomic_number()[water].mean() == pytest.approx(7.42, abs=0.1)
     assert image().effective_atomic_number()[iodine].mean() == pytest.approx(11.65, abs=0.3)
@@ -77,7 +90,16 @@ def test_regions_and_metrics(cli, tmp_path):
     image().save(tmp_path / "r.h5")
     simulated().save(tmp_path)
     np.save(tmp_path / "labels.npy", 3 * simulated().regions["iodine"])
-    flags = ("--circle", "18,12,7", "--box", "-20,-10,-10,0", "--labels", tmp_path / "labels.npy", "--truth", tmp_path / "truth.npz")
+    flags = (
+        "--circle",
+        "18,12,7",
+        "--box",
+        "-20,-10,-10,0",
+        "--labels",
+        tmp_path / "labels.npy",
+        "--truth",
+        tmp_path / "truth.npz",
+    )
     assert "psnr_db" in cli("regions", tmp_path / "r.h5", *flags, "-o", tmp_path / "t.csv")
     rows = [row for row in csv.DictReader((tmp_path / "t.csv").read_text().splitlines()) if row["material"] == "iodine"]
     assert [float(row["mean_g_cm3"]) for row in rows] == pytest.approx([0.01, 0, 0.01], abs=2e-4)
@@ -85,7 +107,9 @@ def test_regions_and_metrics(cli, tmp_path):
     assert "no pixel" in cli("regions", tmp_path / "r.h5", "--circle", "500,0,1", status=2)
     truth = simulated().truth["water"].astype(float)
     found = image().compare({"water": truth})["water"]
-    assert found["ssim"] == pytest.approx(structural_similarity(image().materials["water"].astype(float), truth, data_range=1))
+    assert found["ssim"] == pytest.approx(
+        structural_similarity(image().materials["water"].astype(float), truth, data_range=1)
+    )
     assert found["psnr_db"] == pytest.approx(-20 * np.log10(found["rmse"]))
 
 
@@ -98,27 +122,46 @@ def test_every_format_puts_the_phantom_in_the_same_place(cli, tmp_path):
     for kind, name in (("tiff", "a.tif"), ("nifti", "a.nii.gz"), ("dicom", "series")):
         cli("export", tmp_path / "r.h5", "-o", tmp_path / name, "--format", kind, "--kev", 70, "--hu")
         cli("export", tmp_path / "r.h5", "-o", tmp_path / name, "--format", kind, "--kev", 70, status=2)
-    tiff, nifti, dicom = SimpleITK.ReadImage(tmp_path / "a.tif"), SimpleITK.ReadImage(tmp_path / "a.nii.gz"), read_series(tmp_path / "series")
+    tiff, nifti, dicom = (
+        SimpleITK.ReadImage(tmp_path / "a.tif"),
+        SimpleITK.ReadImage(tmp_path / "a.nii.gz"),
+        read_series(tmp_path / "series"),
+    )
     for own in (tiff, nifti, dicom):
         assert np.allclose(SimpleITK.GetArrayFromImage(own), volume().monoenergetic(70, hu=True), atol=0.51)
     for own in (nifti, dicom):  # DICOM's y runs down the rows
         centre = np.argwhere(SimpleITK.GetArrayFromImage(own) > 150).mean(0)[::-1]
         assert own.TransformContinuousIndexToPhysicalPoint(centre.tolist()) == pytest.approx((9, -6, 7), abs=1)
     with tifffile.TiffFile(tmp_path / "a.tif") as file:
-        assert (file.imagej_metadata["unit"], file.imagej_metadata["spacing"], file.pages[0].resolution[0]) == ("mm", 3, pytest.approx(1 / 3))
+        assert (file.imagej_metadata["unit"], file.imagej_metadata["spacing"], file.pages[0].resolution[0]) == (
+            "mm",
+            3,
+            pytest.approx(1 / 3),
+        )
 
 
 def test_dicom_values_and_validity(tmp_path):
     ctrecon.export_images(image(), tmp_path / "vmi", "dicom", kev=[70])
     dataset = pydicom.dcmread(tmp_path / "vmi" / "slice_0000.dcm")
     hu = dataset.pixel_array * dataset.RescaleSlope + dataset.RescaleIntercept
-    assert (dataset.ImageType[3], dataset.MultienergyCTCharacteristicsSequence[0].MonoenergeticEnergyEquivalent) == ("VMI", 70)
+    assert (dataset.ImageType[3], dataset.MultienergyCTCharacteristicsSequence[0].MonoenergeticEnergyEquivalent) == (
+        "VMI",
+        70,
+    )
     assert abs(hu[simulated().regions["water"]].mean()) < 10
-    assert hu[simulated().regions["iodine"]].mean() == pytest.approx(10 * xraylib.CS_Total(53, 70) / xraylib.CS_Total_CP("H2O", 70), rel=0.06)
+    assert hu[simulated().regions["iodine"]].mean() == pytest.approx(
+        10 * xraylib.CS_Total(53, 70) / xraylib.CS_Total_CP("H2O", 70), rel=0.06
+    )
     needs(shutil.which("dciodvfy"), "needs dciodvfy, from dicom3tools")
     ctrecon.export_images(volume(), tmp_path / "maps", "dicom")
-    ctrecon.export_images(ctrecon.reconstruct(simulated(SMALL, "dual_kvp").scan), tmp_path / "derived", "dicom", derived=["vnc", "electron-density", "effective-z"])
-    assert len(paths := list(tmp_path.rglob("slice_0000.dcm"))) == 8
+    ctrecon.export_images(
+        ctrecon.reconstruct(simulated(SMALL, "dual_kvp").scan),
+        tmp_path / "derived",
+        "dicom",
+        derived=["vnc", "electron-density", "effective-z"],
+    )
+    paths = list(tmp_path.rglob("slice_0000.dcm"))
+    assert len(paths) == 8
     for path in paths:
         report = subprocess.run(["dciodvfy", path], capture_output=True, text=True, errors="replace").stderr
         assert "CTImage" in report

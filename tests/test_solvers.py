@@ -7,7 +7,19 @@ from scipy.optimize import nnls, rosen, rosen_der
 
 from ctrecon import solvers
 from ctrecon.penalties import L1, Log
-from ctrecon.solvers import ADMM, EPD, LBFGS, MOCCA, FixedStep, InvexADMM, LineSearch, Split, Term, least_squares, penalised
+from ctrecon.solvers import (
+    ADMM,
+    EPD,
+    LBFGS,
+    MOCCA,
+    FixedStep,
+    InvexADMM,
+    LineSearch,
+    Split,
+    Term,
+    least_squares,
+    penalised,
+)
 
 RANDOM = np.random.default_rng(0)
 A = RANDOM.normal(size=(40, 12))
@@ -22,15 +34,23 @@ def lasso_solvers():
     yield ADMM(zero, [Split(A, data, 1)], FixedStep(1 / NORM), sparse)
     yield ADMM(zero, [Split(scipy.sparse.linalg.aslinearoperator(A), data, 1), Split(1, sparse, 20)], LineSearch())
     yield ADMM(zero, [Split(A, least_squares(0), 1, c=B)], FixedStep(1 / NORM), sparse)
-    yield ADMM(zero, [Split(2 * A, data, 0.2, b=-2 * np.eye(40), stiffness=1.0, y=np.zeros(40))], FixedStep(1 / NORM), sparse)
+    yield ADMM(
+        zero, [Split(2 * A, data, 0.2, b=-2 * np.eye(40), stiffness=1.0, y=np.zeros(40))], FixedStep(1 / NORM), sparse
+    )
     yield MOCCA(zero, [Split(A, data, sigma)], FixedStep(tau), sparse)
     yield MOCCA(zero, [Split(1, sparse, 10)], FixedStep(1 / (NORM + 10)), SQUARES, inner=1)
-    yield MOCCA(zero, [Split(A, Term(data.value, gradient=lambda y: y - B), 2)], FixedStep(0.5 / NORM), sparse, inner=lambda t: 1 + t // 200)
+    yield MOCCA(
+        zero,
+        [Split(A, Term(data.value, gradient=lambda y: y - B), 2)],
+        FixedStep(0.5 / NORM),
+        sparse,
+        inner=lambda t: 1 + t // 200,
+    )
     yield EPD(zero, [Split(A, data, sigma)], FixedStep(tau), sparse)
     yield InvexADMM(zero, B, sparse, data, a=A, inner=5)
 
 
-@pytest.mark.parametrize("solver", lasso_solvers(), ids=lambda solver: type(solver).__name__)
+@pytest.mark.parametrize("solver", list(lasso_solvers()), ids=lambda solver: type(solver).__name__)
 def test_the_lasso_meets_its_optimality_condition(solver):
     assert solver.solve(4000, tolerance=1e-9).converged
     gradient, used = SQUARES.gradient(solver.x), np.abs(solver.x) > 1e-6
@@ -44,7 +64,9 @@ def test_the_invex_admm_reaches_a_stationary_point_of_a_log_penalty():
     solver.solve(300)
     used = solver.z != 0
     assert 0 < used.sum() < 12
-    assert np.allclose(SQUARES.gradient(solver.z)[used], -3 * np.sign(solver.z[used]) / (1 + np.abs(solver.z[used])), atol=1e-6)
+    assert np.allclose(
+        SQUARES.gradient(solver.z)[used], -3 * np.sign(solver.z[used]) / (1 + np.abs(solver.z[used])), atol=1e-6
+    )
 
 
 def test_moccas_gap_vanishes():

@@ -23,7 +23,9 @@ def monoenergetic(maps: Maps, basis: list[Material], kev: float, hu: bool) -> np
     for material in basis + [water] * hu:
         if not material.covers(np.array(kev)):
             low, high = material.energies[[0, -1]]
-            raise InputError(f"{kev:g} keV is outside the table of {material.name}, which covers {low:g} to {high:g} keV")
+            raise InputError(
+                f"{kev:g} keV is outside the table of {material.name}, which covers {low:g} to {high:g} keV"
+            )
     image = _weighted(maps, basis, [float(material.at(kev)) for material in basis])
     return 1000 * (image / float(water.at(kev)) - 1) if hu else image
 

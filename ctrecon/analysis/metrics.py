@@ -1,5 +1,7 @@
 """How near maps are to a known truth."""
 
+import math
+
 import numpy as np
 from scipy.ndimage import uniform_filter
 
@@ -37,7 +39,9 @@ def ssim(image: np.ndarray, wanted: np.ndarray) -> float:
     size = [7 if length >= 7 else 1 for length in image.shape]
     inner = tuple(slice(3, -3) if width > 1 else slice(None) for width in size)
     a, b, aa, bb, ab = (uniform_filter(v, size)[inner] for v in (image, wanted, image**2, wanted**2, image * wanted))
-    unbiased, span = np.prod(size) / max(np.prod(size) - 1, 1), np.ptp(wanted)
+    unbiased, span = math.prod(size) / max(math.prod(size) - 1, 1), np.ptp(wanted)
     level = (2 * a * b + (0.01 * span) ** 2) / (a * a + b * b + (0.01 * span) ** 2)
-    detail = (2 * unbiased * (ab - a * b) + (0.03 * span) ** 2) / (unbiased * (aa - a * a + bb - b * b) + (0.03 * span) ** 2)
+    detail = (2 * unbiased * (ab - a * b) + (0.03 * span) ** 2) / (
+        unbiased * (aa - a * a + bb - b * b) + (0.03 * span) ** 2
+    )
     return float(np.mean(level * detail))

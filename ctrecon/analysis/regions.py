@@ -37,7 +37,9 @@ def select(grid: Grid, mask: Any, circle_mm: Any, box_mm: Any) -> np.ndarray:
     return np.broadcast_to(inside, grid.box).reshape(grid.shape)
 
 
-def measure(maps: dict[str, np.ndarray], replicates: dict[str, np.ndarray], grid: Grid, mask: np.ndarray) -> dict[str, Measurement]:
+def measure(
+    maps: dict[str, np.ndarray], replicates: dict[str, np.ndarray], grid: Grid, mask: np.ndarray
+) -> dict[str, Measurement]:
     """Neighbouring pixels share their noise, so the error comes from the region's mean in each replicate."""
     pixels = int(mask.sum())
     if not pixels:
@@ -45,5 +47,7 @@ def measure(maps: dict[str, np.ndarray], replicates: dict[str, np.ndarray], grid
     found = {}
     for name, image in maps.items():
         error = replicates[name][:, mask].mean(1, dtype=float).std(ddof=1) if replicates else np.nan
-        found[name] = Measurement(float(image[mask].mean(dtype=float)), float(error), pixels * (10 * grid.pixel) ** 3, pixels)
+        found[name] = Measurement(
+            float(image[mask].mean(dtype=float)), float(error), pixels * (10 * grid.pixel) ** 3, pixels
+        )
     return found

@@ -54,7 +54,9 @@ class Result:
         """The attenuation at one energy, in 1/cm or in Hounsfield units."""
         return derived.monoenergetic(self.materials, self._basis, kev, hu)
 
-    def virtual_non_contrast(self, kev: float = 70, *, hu: bool = False, without: list[str] | None = None) -> np.ndarray:
+    def virtual_non_contrast(
+        self, kev: float = 70, *, hu: bool = False, without: list[str] | None = None
+    ) -> np.ndarray:
         """The same without the contrast agents: those named, or else every material rich in a heavy element."""
         return derived.monoenergetic(self.materials, derived.without_contrast(self._basis, without), kev, hu)
 
@@ -68,7 +70,9 @@ class Result:
 
     def region(self, mask: Any = None, *, circle_mm: Any = None, box_mm: Any = None) -> dict[str, regions.Measurement]:
         """Each map's mean, error and volume in a mask, a circle (x, y, [z,] radius) or a box (corner, corner)."""
-        return regions.measure(self.materials, self.replicates, self._grid, regions.select(self._grid, mask, circle_mm, box_mm))
+        return regions.measure(
+            self.materials, self.replicates, self._grid, regions.select(self._grid, mask, circle_mm, box_mm)
+        )
 
     def compare(self, truth: dict[str, np.ndarray]) -> dict[str, dict[str, float]]:
         """RMSE, PSNR, SSIM and relative errors, for each map that `truth` has."""
@@ -89,7 +93,9 @@ class Result:
                     group.create_dataset(escape(name), data=image).attrs.update(name=name, units=UNITS)
             file.create_group("history").update(self.history)
             for material in self._basis:
-                table = file.create_dataset(f"attenuation/{escape(material.name)}", data=[material.energies, material.values])
+                table = file.create_dataset(
+                    f"attenuation/{escape(material.name)}", data=[material.energies, material.values]
+                )
                 table.attrs.update(rows="keV, cm^2/g", elements=json.dumps(material.elements))
 
 
@@ -105,9 +111,18 @@ def load_result(path: str | Path) -> Result:
             elements = {int(z): share for z, share in json.loads(table.attrs["elements"]).items()}
             basis.append(Material(name, table[0], table[1], None, elements))
         return Result(
-            images["materials"], float(attributes["pixel_mm"]), basis,
-            attributes["solver"], attributes["backend"], bool(attributes["converged"]), float(attributes["solve_seconds"]),
+            images["materials"],
+            float(attributes["pixel_mm"]),
+            basis,
+            attributes["solver"],
+            attributes["backend"],
+            bool(attributes["converged"]),
+            float(attributes["solve_seconds"]),
             {name: values[...] for name, values in file["history"].items()},
-            json.loads(attributes["settings"]), json.loads(attributes["warnings"]), json.loads(attributes["residuals"]),
-            images["uncertainty"], images["replicates"], attributes["ctrecon_version"],
-        )  # fmt: skip
+            json.loads(attributes["settings"]),
+            json.loads(attributes["warnings"]),
+            json.loads(attributes["residuals"]),
+            images["uncertainty"],
+            images["replicates"],
+            attributes["ctrecon_version"],
+        )

@@ -17,7 +17,16 @@ from ctrecon.assets import cache_folder
 from ctrecon.backend.base import Unavailable
 
 # No -ffast-math: linking with it changes how the whole process treats denormal numbers.
-_FLAGS = ["-std=c++17", "-O2", "-shared", "-fPIC", "-fno-math-errno", "-ffp-contract=fast", "-fno-strict-aliasing", "-w"]
+_FLAGS = [
+    "-std=c++17",
+    "-O2",
+    "-shared",
+    "-fPIC",
+    "-fno-math-errno",
+    "-ffp-contract=fast",
+    "-fno-strict-aliasing",
+    "-w",
+]
 _FLAGS += ["-fno-exceptions", "-fno-rtti"]
 _FLAGS += ["-march=native", "-mprefer-vector-width=512"] if platform.machine() == "x86_64" else ["-mcpu=native"]
 _ADVICE = "Install g++ or clang++, or run `pip install ziglang`, to get the fast cpu back end."
@@ -35,7 +44,16 @@ def _processor() -> str:
 
 
 def zig() -> list[str]:
-    return [sys.executable, "-m", "ziglang", "c++", "-nostdlib", "-nostdinc++", "-fno-sanitize=all", "-fno-stack-protector"]
+    return [
+        sys.executable,
+        "-m",
+        "ziglang",
+        "c++",
+        "-nostdlib",
+        "-nostdinc++",
+        "-fno-sanitize=all",
+        "-fno-stack-protector",
+    ]
 
 
 def find_compiler() -> list[str]:

@@ -71,7 +71,9 @@ def launched() -> Any:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
-        raise InputError(f"{size} ranks were started, but MPI will not load ({error}); see the `cluster` extra") from None
+        raise InputError(
+            f"{size} ranks were started, but MPI will not load ({error}); see the `cluster` extra"
+        ) from None
     if MPI.COMM_WORLD.size != size:
         raise InputError(
             f"{size} ranks were started, but MPI sees {MPI.COMM_WORLD.size}. Use the launcher of the MPI that mpi4py "

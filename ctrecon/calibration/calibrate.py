@@ -49,7 +49,9 @@ class Calibration:
         if self._scan.path is None:
             return
         description = rebased(self._scan.description, self._scan.folder, path.parent)
-        listed = description["acquisition"] if isinstance(description["acquisition"], list) else [description["acquisition"]]
+        listed = (
+            description["acquisition"] if isinstance(description["acquisition"], list) else [description["acquisition"]]
+        )
         description["acquisition"] = [keys | {"calibration": f"{stored.name}:{n}"} for n, keys in enumerate(listed)]
         comments = "".join(f"# {note}\n" for note in self.notes)
         write_text(path, f"{comments}\n{tomli_w.dumps({'ctrecon_format': FORMAT} | description)}")
@@ -111,7 +113,9 @@ def calibrate(
         material = scan.materials[names.index(anchor)]
         if density is None and material.density is None:
             raise InputError(f"anchor: the usual density of {anchor} is not known; give --density")
-        curves, notes = objects.fit_anchored(unknowns, look_over(scan), scan, names.index(anchor), density or material.usual_density())
+        curves, notes = objects.fit_anchored(
+            unknowns, look_over(scan), scan, names.index(anchor), density or material.usual_density()
+        )
     responses = [unknowns.response(n, unknowns.values) for n in range(len(scan.acquisitions))]
     return Calibration(notes + unknowns.notes(), scan, responses, curves)
 
@@ -121,7 +125,10 @@ def _nominal(scan: Scan) -> Scan:
     if not any(acquisition.keys.sets("calibration") for acquisition in scan.acquisitions):
         return scan
     listed = scan.description["acquisition"]
-    listed = [{k: v for k, v in keys.items() if k != "calibration"} for keys in (listed if isinstance(listed, list) else [listed])]
+    listed = [
+        {k: v for k, v in keys.items() if k != "calibration"}
+        for keys in (listed if isinstance(listed, list) else [listed])
+    ]
     fresh = described(scan.description | {"acquisition": listed}, scan.path or scan.folder / "the scan")
     fresh.path = scan.path
     return fresh

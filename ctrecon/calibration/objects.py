@@ -59,11 +59,22 @@ class _Sample:
             arrays.append([signal, shelf["weights"][:, mine], spread, given])
         signal, weights, spread, given = np.concatenate(arrays, 2).astype(float).reshape(4, len(signal), -1)
         usable = np.flatnonzero((weights > 0).all(0))
-        rays = np.sort(random.permutation(usable)[: _RAYS if acquisition.response.spectra.counts.ndim == 2 else _RAYS // 6])
+        rays = np.sort(
+            random.permutation(usable)[: _RAYS if acquisition.response.spectra.counts.ndim == 2 else _RAYS // 6]
+        )
         counts = (signal * weights)[:, rays] + 0.5  # which makes the logarithm nearly unbiased
-        return cls(own.geometry.take(views), rays, -np.log(counts / weights[:, rays]), counts**-0.5, spread[:, rays], given[:, rays])
+        return cls(
+            own.geometry.take(views),
+            rays,
+            -np.log(counts / weights[:, rays]),
+            counts**-0.5,
+            spread[:, rays],
+            given[:, rays],
+        )
 
-    def model(self, nominal: Response, materials: list[Material], lines: np.ndarray) -> Callable[[Response], np.ndarray]:
+    def model(
+        self, nominal: Response, materials: list[Material], lines: np.ndarray
+    ) -> Callable[[Response], np.ndarray]:
         """The −log signal behind those line integrals [material, ray], as a function of the response."""
         energies = nominal.spectra.energies.clip(1e-3)
         covered = np.all([material.covers(energies) for material in materials], 0)
@@ -82,7 +93,13 @@ class _Sample:
         return logs
 
 
-def _fit(unknowns: Unknowns, samples: list[_Sample], materials: list[Material], lines: list[np.ndarray], doubts: list[np.ndarray]) -> list[Curve]:
+def _fit(
+    unknowns: Unknowns,
+    samples: list[_Sample],
+    materials: list[Material],
+    lines: list[np.ndarray],
+    doubts: list[np.ndarray],
+) -> list[Curve]:
     """`doubts` are how far each ray's −log signal may be off for want of knowing the object."""
     nominal = [acquisition.response for acquisition in unknowns.acquisitions]
     models = [sample.model(own, materials, path) for sample, own, path in zip(samples, nominal, lines, strict=True)]
@@ -120,15 +137,21 @@ def fit_known(unknowns: Unknowns, loaded: list[Loaded], phantom: Phantom) -> tup
         return float(np.std(measured - basis @ np.linalg.lstsq(basis, measured)[0]) / np.std(measured))
 
     simplex = 0.1 * phantom.radius() * np.array([[0, 0], [1, 0], [0, 1]])
-    found = minimize(unexplained, np.zeros(2), method="Nelder-Mead", options={"initial_simplex": simplex, "xatol": 1e-3})
+    found = minimize(
+        unexplained, np.zeros(2), method="Nelder-Mead", options={"initial_simplex": simplex, "xatol": 1e-3}
+    )
     if found.fun > 0.3:
         raise InputError(f"{phantom.path} does not look like the object in this scan, wherever it is placed")
     paths = [lines(sample, found.x) for sample in samples]
     curves = _fit(unknowns, samples, phantom.materials, paths, [np.zeros(path.shape[1]) for path in paths])
-    return curves, [f"Assumed: the object is {phantom.path.name}, moved by ({10 * found.x[0]:.2f}, {10 * found.x[1]:.2f}) mm."]
+    return curves, [
+        f"Assumed: the object is {phantom.path.name}, moved by ({10 * found.x[0]:.2f}, {10 * found.x[1]:.2f}) mm."
+    ]
 
 
-def fit_anchored(unknowns: Unknowns, loaded: list[Loaded], scan: Scan, anchor: int, density: float) -> tuple[list[Curve], list[str]]:
+def fit_anchored(
+    unknowns: Unknowns, loaded: list[Loaded], scan: Scan, anchor: int, density: float
+) -> tuple[list[Curve], list[str]]:
     """Reconstruct, force the commonest content to be the anchor, fit the spectra to that object, and repeat."""
     samples, backend = [_Sample.of(own) for own in loaded], choose_backend("auto", "single", None, Ranks())
     working = copy.copy(scan)
@@ -150,7 +173,9 @@ def fit_anchored(unknowns: Unknowns, loaded: list[Loaded], scan: Scan, anchor: i
         mu = np.array([material.at(energy) for material in scan.materials])
         maps, foreign, share = _anchored(maps, mu, anchor, density)
         paths = [_project(np.concatenate([maps, foreign[None]]), sample, working.grid, backend) for sample in samples]
-        curves = _fit(unknowns, samples, scan.materials, [path[:-1] for path in paths], [0.3 * path[-1] for path in paths])
+        curves = _fit(
+            unknowns, samples, scan.materials, [path[:-1] for path in paths], [0.3 * path[-1] for path in paths]
+        )
     return curves, [
         f"Assumed: the commonest content of the object, {share:.0%} of it, is {scan.materials[anchor].name} at "
         f"{density:g} g/cm³, with no other material and no slow change in density. Densities are relative to that."
@@ -169,11 +194,15 @@ def _anchored(maps: np.ndarray, mu: np.ndarray, anchor: int, density: float) -> 
     inside = smooth > 0.25 * np.average(smooth.clip(0), weights=smooth.clip(0) ** 0.5 + 1e-30)
     if inside.sum() < 50:
         raise InputError("the scan shows no object to calibrate on")
-    counts, edges = np.histogram(np.log(smooth[inside]), np.arange(np.log(smooth[inside].min()) - 0.1, np.log(smooth.max()) + 0.1, 0.005))
+    counts, edges = np.histogram(
+        np.log(smooth[inside]), np.arange(np.log(smooth[inside].min()) - 0.1, np.log(smooth.max()) + 0.1, 0.005)
+    )
     ratio = smooth / np.exp(edges[gaussian_filter1d(counts.astype(float), 5).argmax()])
     typical = binary_erosion(np.abs(ratio - 1) < 0.15, border_value=1)
     if typical.sum() < 0.1 * inside.sum():
-        raise InputError("no one material makes up much of this object, so it cannot anchor a fit. Use --slabs or --known")
+        raise InputError(
+            "no one material makes up much of this object, so it cannot anchor a fit. Use --slabs or --known"
+        )
     # Contrast agents may add little attenuation, but they show in the split between materials.
     others = gaussian_filter(attenuation - mu[anchor] * maps[anchor], 1) / smooth.clip(1e-9)
     odd = np.abs(others - np.median(others[typical]))

@@ -57,11 +57,21 @@ class Unknowns:
                 thresholds = keys.detector.thresholds_keV or []
                 room = np.diff([0, *thresholds, 0.98 * response.spectra.energies[-1]]) / 2.05
                 for b in range(len(thresholds)):
-                    add((n, "threshold", b), Parameter(f"{at}: threshold {b} moves by {{:+.2f}} keV", 4, 0, -room[b] - 1e-6, max(room[b + 1], 1e-6)))
+                    add(
+                        (n, "threshold", b),
+                        Parameter(
+                            f"{at}: threshold {b} moves by {{:+.2f}} keV", 4, 0, -room[b] - 1e-6, max(room[b + 1], 1e-6)
+                        ),
+                    )
             if "scan" in kinds:
                 for b in bins:
                     add((n, "gain", b), Parameter(f"{at}: bin {b} has a gain of {{:.4f}}", 0.1, 1, 0.05, 20))
-                add((n, "scatter"), Parameter(f"{at}: scatter is {{:.2%}} of the open beam", 0.01, float(response.scatter.mean()), 0, 1))
+                add(
+                    (n, "scatter"),
+                    Parameter(
+                        f"{at}: scatter is {{:.2%}} of the open beam", 0.01, float(response.scatter.mean()), 0, 1
+                    ),
+                )
                 add((n, "glare"), Parameter(f"{at}: glare is {{:.2%}} of the signal", 0.05, response.glare, 0, 1))
             if "dead time" in kinds and acquisition.key == "counts" and not acquisition.integrating:
                 add((n, "load"), Parameter(f"{at}: the counter's load in air is {{:.3f}}", 0.3, 0, -1e-6, 0.9))
@@ -73,29 +83,44 @@ class Unknowns:
     def response(self, n: int, values: np.ndarray, brightest: float = 1.0) -> Response:
         """`brightest` is the total count that a load refers to."""
         acquisition, given = self.acquisitions[n], dict(zip(self.listed, values.tolist(), strict=True))
-        keys, nominal, owner, bins = acquisition.keys, acquisition.response, self.owners[n], range(acquisition.layout.bins)
+        keys, nominal, owner, bins = (
+            acquisition.keys,
+            acquisition.response,
+            self.owners[n],
+            range(acquisition.layout.bins),
+        )
         spectra = nominal.spectra
         if keys.tube and keys.detector:
-            moved = [t + given.get((owner, "threshold", b), 0) for b, t in enumerate(keys.detector.thresholds_keV or [])]
+            moved = [
+                t + given.get((owner, "threshold", b), 0) for b, t in enumerate(keys.detector.thresholds_keV or [])
+            ]
             thickness = keys.detector.thickness_mm and keys.detector.thickness_mm * given.get((owner, "sensor"), 1)
             detector = keys.detector.model_copy(update={"thickness_mm": thickness, "thresholds_keV": moved or None})
-            spectra = build_spectra(keys.model_copy(update={"detector": detector}), acquisition.layout, acquisition.folder)
+            spectra = build_spectra(
+                keys.model_copy(update={"detector": detector}), acquisition.layout, acquisition.folder
+            )
         for name in _FILTERS:
             # Taking a filter away cannot bring back photons that the table has none of, so the gain is bounded.
-            spectra = spectra.filtered(known_material(name).transmission(spectra.energies.clip(1), given[n, name]).clip(max=100))
+            spectra = spectra.filtered(
+                known_material(name).transmission(spectra.energies.clip(1), given[n, name]).clip(max=100)
+            )
         if (n, "smooth", 0, 0) in given:
             terms = np.array([[given[n, "smooth", b, k] for b in bins] for k in range(SMOOTH_TERMS)])
             spectra = spectra.filtered(np.exp((terms[:, None] * smooth_basis(nominal.spectra)).sum(0)))
         response = replace(nominal, spectra=spectra)
         if (n, "glare") in given:
             scatter = (nominal.scatter + given[n, "scatter"] - nominal.scatter.mean()).clip(0)
-            response = replace(response, gain=np.array([given[n, "gain", b] for b in bins]), scatter=scatter, glare=given[n, "glare"])
+            response = replace(
+                response, gain=np.array([given[n, "gain", b] for b in bins]), scatter=scatter, glare=given[n, "glare"]
+            )
         return replace(response, dead_time=max(given[n, "load"], 0) / brightest) if (n, "load") in given else response
 
     def fit(self, residuals: Callable[[np.ndarray], np.ndarray], evidence: float = np.inf) -> None:
         """`residuals` are in deviations. Errors that many rays share do not average out, so all together they count
         as at most `evidence` independent ones against the priors."""
-        scale, low, high = (np.array([getattr(p, key) for p in self.listed.values()]) for key in ("scale", "low", "high"))
+        scale, low, high = (
+            np.array([getattr(p, key) for p in self.listed.values()]) for key in ("scale", "low", "high")
+        )
 
         def stacked(values: np.ndarray) -> np.ndarray:
             own = np.nan_to_num(residuals(values), nan=1e3, posinf=1e3, neginf=-1e3)
@@ -109,7 +134,11 @@ class Unknowns:
         pairs = zip(self.listed.values(), self.values, strict=True)
         notes = [f"  {parameter.words.format(value)}" for parameter, value in pairs if parameter.words]
         smooth = any(not parameter.words for parameter in self.listed.values())
-        return ["Fitted, as effective values that stand in for whatever else is wrong:", *notes, *["  and a smooth correction to each bin"] * smooth]
+        return [
+            "Fitted, as effective values that stand in for whatever else is wrong:",
+            *notes,
+            *["  and a smooth correction to each bin"] * smooth,
+        ]
 
 
 @dataclass(frozen=True)

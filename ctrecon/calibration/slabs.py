@@ -54,10 +54,14 @@ class _Stack:
         """The measured −log signal, the model's, the weights, and the open beam [bin, pixel] that fits them best."""
         counts = self.counts[..., pixels]
         if response.dead_time:
-            counts = replace(self.acquisition.dead_time(response.dead_time), spectra=response.spectra).restore(counts)[0]
+            counts = replace(self.acquisition.dead_time(response.dead_time), spectra=response.spectra).restore(counts)[
+                0
+            ]
         spectra, mu = response.spectra.through(self.materials)
         shares = spectra.shares()
-        model = -np.log(expected(shares[..., pixels] if shares.ndim == 3 else shares, mu, self.lines[..., pixels]).clip(1e-30))
+        model = -np.log(
+            expected(shares[..., pixels] if shares.ndim == 3 else shares, mu, self.lines[..., pixels]).clip(1e-30)
+        )
         photons = np.nan_to_num(self.counts[..., pixels]).clip(0) * self.frames
         weights = np.where((photons > 10) & (counts > 0), photons / (1 + photons * _MODEL_ERROR**2), 0)
         logs = np.log(np.where(weights > 0, counts, 1))
@@ -72,22 +76,32 @@ def _read(scan: Scan, path: Path) -> list[_Stack]:
         own = {material.name: material for material in scan.materials}
         names = list(dict.fromkeys(name for slab in keys.slab for name in slab.mm))
         materials = [own.get(name) or known_material(name) for name in names]
-        densities = [keys.density_g_cm3.get(name) or m.usual_density() for name, m in zip(names, materials, strict=True)]
+        densities = [
+            keys.density_g_cm3.get(name) or m.usual_density() for name, m in zip(names, materials, strict=True)
+        ]
         found: list[list[tuple]] = [[] for _ in scan.acquisitions]
         for n, slab in enumerate(keys.slab):
             with about(f"slab[{n}]"):
                 if slab.acquisition >= len(found):
-                    raise InputError(f"acquisition = {slab.acquisition}, but the scan has only {len(found)}, counted from 0")
-                found[slab.acquisition].append(_slab(scan.acquisitions[slab.acquisition], slab, names, densities, path.parent))
+                    raise InputError(
+                        f"acquisition = {slab.acquisition}, but the scan has only {len(found)}, counted from 0"
+                    )
+                found[slab.acquisition].append(
+                    _slab(scan.acquisitions[slab.acquisition], slab, names, densities, path.parent)
+                )
         stacks = []
         for acquisition, slabs in zip(scan.acquisitions, found, strict=True):
             if acquisition.flat is not None and slabs:
-                frames = acquisition.layout.companion(open_array(acquisition.keys.flat, scan.folder), True).length("view")
-                slabs.append((np.broadcast_to(acquisition.flat[:, 0], slabs[0][0].shape), frames, 0 * slabs[0][2]))
+                taken = acquisition.layout.companion(open_array(acquisition.keys.flat, scan.folder), True).length(
+                    "view"
+                )
+                slabs.append((np.broadcast_to(acquisition.flat[:, 0], slabs[0][0].shape), taken, 0 * slabs[0][2]))
             if len(slabs) < 2 or not np.ptp([slab[2] for slab in slabs], axis=0).any():
                 raise InputError(f"{acquisition.label} needs at least two thicknesses; air or a flat counts as one")
             counts, frames, lines = zip(*slabs, strict=True)
-            stacks.append(_Stack(acquisition, materials, np.stack(counts, 1), np.array(frames)[:, None], np.stack(lines, 1)))
+            stacks.append(
+                _Stack(acquisition, materials, np.stack(counts, 1), np.array(frames)[:, None], np.stack(lines, 1))
+            )
     return stacks
 
 
@@ -97,7 +111,9 @@ def _slab(acquisition: Acquisition, keys: SlabKeys, names: list[str], densities:
         raise InputError("slabs need a beam geometry, not a matrix")
     with about("counts"):
         stored = open_array(keys.counts, folder)
-        counts = np.broadcast_to(acquisition.recorded(layout.mean_frame(stored), range(1))[:, 0], (layout.bins, layout.pixels))
+        counts = np.broadcast_to(
+            acquisition.recorded(layout.mean_frame(stored), range(1))[:, 0], (layout.bins, layout.pixels)
+        )
     lines = np.zeros((len(names), layout.pixels))
     slant = 1 / np.abs(dot(beams.take([0]).rays()[1], beams.heading()[0])).ravel()  # a slab faces the central ray
     for name, mm in keys.mm.items():
@@ -116,7 +132,9 @@ def fit_slabs(scan: Scan, path: Path, per_pixel: bool) -> tuple[list[Response], 
     chosen = [np.unique(np.linspace(0, stack.counts.shape[2] - 1, _PIXELS).astype(int)) for stack in stacks]
 
     def residuals(values: np.ndarray) -> np.ndarray:
-        each = (stack.compare(unknowns.response(n, values, stack.brightest), chosen[n]) for n, stack in enumerate(stacks))
+        each = (
+            stack.compare(unknowns.response(n, values, stack.brightest), chosen[n]) for n, stack in enumerate(stacks)
+        )
         return np.concatenate([((model - measured) * weights**0.5).ravel() for measured, model, weights, _ in each])
 
     unknowns.fit(residuals)
@@ -127,11 +145,15 @@ def fit_slabs(scan: Scan, path: Path, per_pixel: bool) -> tuple[list[Response], 
         for _ in range(2 * per_pixel):
             factors = np.concatenate([_pixel_factors(stack, response, block) for block in blocks], 2)
             response = replace(response, spectra=response.spectra.filtered(factors))
-        responses.append(replace(response, open_beam=np.hstack([stack.compare(response, block)[3] for block in blocks])))
+        responses.append(
+            replace(response, open_beam=np.hstack([stack.compare(response, block)[3] for block in blocks]))
+        )
         measured, model, weights, _ = stack.compare(response, chosen[n])
         old, nominal, _, _ = stack.compare(stack.acquisition.response, chosen[n])
         used = (weights > 0).all(0)
-        curves.append(Curve(measured[:, used], weights[:, used] ** -0.5, (nominal - old + measured)[:, used], model[:, used]))
+        curves.append(
+            Curve(measured[:, used], weights[:, used] ** -0.5, (nominal - old + measured)[:, used], model[:, used])
+        )
     notes = ["Assumed: each slab faces the central ray, and has its stated thickness and density.", *unknowns.notes()]
     return responses, curves, [*notes, "  and each pixel's gain" + " and spectra" * per_pixel]
 

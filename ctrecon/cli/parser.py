@@ -1,7 +1,7 @@
 """Every command and flag."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -20,7 +20,11 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "scheme": {"help": "for epd: 1 (default) to 6, ncpd or admm"},
     "inner": {"type": int, "metavar": "N", "help": "for mocca: inner steps; more than 1 is its stable Algorithm 2"},
     "published": SWITCH | {"help": "the paper's own iteration: zero start, its steps, no early stop"},
-    "sigma": {"type": float, "metavar": "S", "help": "the paper's σ with --published; otherwise a factor on the penalties"},
+    "sigma": {
+        "type": float,
+        "metavar": "S",
+        "help": "the paper's σ with --published; otherwise a factor on the penalties",
+    },
     "mean": SWITCH | {"help": "for admm: give the running mean of the iterates"},
     "prior": {
         "metavar": "NAME",
@@ -33,7 +37,10 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "shape": {"type": float, "help": "the penalty's own parameter: p, θ or α"},
     "anisotropic": SWITCH | {"help": "penalise each axis's differences apart"},
     "nonnegative": SWITCH | {"help": "keep every density at zero or above"},
-    "loss": {"metavar": "NAME", "help": "poisson (default), or robust: cauchy, geman-mcclure, barron or log-rational"},
+    "loss": {
+        "metavar": "NAME",
+        "help": "poisson (default), unweighted, or robust: cauchy, geman-mcclure, barron or log-rational",
+    },
     "clean": {"action": argparse.BooleanOptionalAction, "help": "find faulty pixels and drifted gains (default: yes)"},
     "iterations": {"type": int, "metavar": "N", "help": "stop after N at the latest"},
     "tolerance": {"type": float, "metavar": "T", "help": "of the test of convergence (default 0.005); 0 turns it off"},
@@ -53,7 +60,7 @@ class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`")
 
-    def parse_known_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:
+    def parse_known_args(self, args: Iterable[str] | None = None, namespace: Any = None) -> Any:
         # argparse would take "-20,5,8" for a flag.
         words = [f" {word}" if word[:1] == "-" and word[1:2].isdigit() and "," in word else word for word in args or ()]
         parsed, unknown = super().parse_known_args(None if args is None else words, namespace)
@@ -78,8 +85,17 @@ def build_parser() -> Parser:
         if given:
             own.add_argument(given, type=Path, metavar={"scan": "SCAN.toml", "result": "RESULT.h5"}[given])
         if output:
-            own.add_argument("-o", "--output", type=Path, metavar=output.strip("[]"), default=default, required=not (default or "[" in output))
-        own.add_argument("--overwrite", action="store_true", help="replace what is there" if output else argparse.SUPPRESS)
+            own.add_argument(
+                "-o",
+                "--output",
+                type=Path,
+                metavar=output.strip("[]"),
+                default=default,
+                required=not (default or "[" in output),
+            )
+        own.add_argument(
+            "--overwrite", action="store_true", help="replace what is there" if output else argparse.SUPPRESS
+        )
         own.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
         return own
 
@@ -87,7 +103,11 @@ def build_parser() -> Parser:
         for name in (name for name in OPTIONS if name not in without):
             own.add_argument("--" + name.replace("_", "-"), **OPTIONS[name])
 
-    options(command("solving.demo", "simulate a scan, reconstruct it and draw it", "", "DIR", "ctrecon-demo"), "resume", "checkpoint_every")
+    options(
+        command("solving.demo", "simulate a scan, reconstruct it and draw it", "", "DIR", "ctrecon-demo"),
+        "resume",
+        "checkpoint_every",
+    )
     options(command("solving.reconstruct", "turn a scan into material maps, and draw them", "scan", "OUT.h5"))
 
     own = command("scans.simulate", "write a simulated scan and its truth", "", "DIR")
@@ -110,17 +130,27 @@ def build_parser() -> Parser:
 
     own = command("results.export", "write images as TIFF, NIfTI or DICOM", "result", "PATH")
     own.add_argument("--format", choices=("tiff", "nifti", "dicom"), required=True)
-    own.add_argument("--kev", type=float, action="append", default=[], metavar="E", help="a monoenergetic image; repeatable")
+    own.add_argument(
+        "--kev", type=float, action="append", default=[], metavar="E", help="a monoenergetic image; repeatable"
+    )
     own.add_argument("--derived", choices=("vnc", "electron-density", "effective-z"), action="append", default=[])
     own.add_argument("--hu", action="store_true", help="Hounsfield units in place of 1/cm; DICOM always has them")
 
     command("results.report", "write one self-contained HTML page", "result", "REPORT.html")
 
-    own = command("results.regions", "means, errors and volumes in regions; -o writes them as CSV", "result", "[TABLE.csv]")
-    own.add_argument("--circle", type=numbers, action="append", default=[], metavar="X,Y[,Z],R", help="in mm; repeatable")
-    own.add_argument("--box", type=numbers, action="append", default=[], metavar="X,Y[,Z],X,Y[,Z]", help="two corners in mm")
+    own = command(
+        "results.regions", "means, errors and volumes in regions; -o writes them as CSV", "result", "[TABLE.csv]"
+    )
+    own.add_argument(
+        "--circle", type=numbers, action="append", default=[], metavar="X,Y[,Z],R", help="in mm; repeatable"
+    )
+    own.add_argument(
+        "--box", type=numbers, action="append", default=[], metavar="X,Y[,Z],X,Y[,Z]", help="two corners in mm"
+    )
     own.add_argument("--labels", metavar="ARRAY", help="an image of whole numbers, with 0 for no region")
-    own.add_argument("--truth", type=Path, metavar="TRUTH.npz", help="also compare with these maps, and use their regions")
+    own.add_argument(
+        "--truth", type=Path, metavar="TRUTH.npz", help="also compare with these maps, and use their regions"
+    )
 
     own = command("solving.sweep", "reconstruct at several strengths, and draw them side by side", "scan", "DIR")
     own.add_argument("--strengths", type=numbers, default=[0.25, 0.5, 1, 2, 4], metavar="S,S...")

@@ -60,7 +60,9 @@ def regions(arguments: Namespace) -> None:
     if truth:
         with about(arguments.truth):
             measures = result.compare(truth)
-        print_table([("material", *next(iter(measures.values()))), *((name, *own.values()) for name, own in measures.items())])
+        print_table(
+            [("material", *next(iter(measures.values()))), *((name, *own.values()) for name, own in measures.items())]
+        )
     if arguments.output:
         csv.writer(text := io.StringIO()).writerows(rows)
         write_text(arguments.output, text.getvalue())

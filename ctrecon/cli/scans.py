@@ -11,7 +11,9 @@ from ctrecon.io.output import claim
 def simulate(arguments: Namespace) -> None:
     claim(arguments.output / "scan.toml", arguments.overwrite)
     changes = {key: value for key in ("photons", "view_count") if (value := getattr(arguments, key)) is not None}
-    simulation = ctrecon.simulate(arguments.phantom, arguments.scanner, seed=arguments.seed, noise=not arguments.no_noise, **changes)
+    simulation = ctrecon.simulate(
+        arguments.phantom, arguments.scanner, seed=arguments.seed, noise=not arguments.no_noise, **changes
+    )
     log.info("Wrote %s, with its counts and truth.npz.", simulation.save(arguments.output))
 
 

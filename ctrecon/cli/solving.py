@@ -101,9 +101,14 @@ def batch(arguments: Namespace) -> int:
     flags = Options.flags(options)
     slurm = {key.lstrip("-"): value or True for key, _, value in (pair.partition("=") for pair in arguments.sbatch)}
     outcomes = run_batch(
-        arguments.scans, arguments.output, flags, arguments.overwrite, arguments.jobs, slurm if arguments.slurm else None,
+        arguments.scans,
+        arguments.output,
+        flags,
+        arguments.overwrite,
+        arguments.jobs,
+        slurm if arguments.slurm else None,
         lambda outcome: log.info("%s: %s", outcome.scan, outcome.status),
-    )  # fmt: skip
+    )
     print_table([("scan", "status", "detail"), *outcomes])
     statuses = {outcome.status for outcome in outcomes}
     return 1 if statuses & {"failed", "refused"} else 0

@@ -41,7 +41,11 @@ def progress() -> Iterator[Callable[[Any], None]]:
 
         def line(state: Any) -> None:
             nonlocal last
-            if state.iteration == 1 or state.iteration % (10 if state.iteration <= 100 else 100) == 0 or time.monotonic() > last + 10:
+            if (
+                state.iteration == 1
+                or state.iteration % (10 if state.iteration <= 100 else 100) == 0
+                or time.monotonic() > last + 10
+            ):
                 log.info("Iteration %d: objective %.7g, %.1f s", state.iteration, state.objective, state.seconds)
                 last = time.monotonic()
 
@@ -58,7 +62,10 @@ def progress() -> Iterator[Callable[[Any], None]]:
 
 
 def print_table(rows: Sequence[Sequence[object]]) -> None:
-    cells = [["-" if cell != cell else f"{cell:.5g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
+    cells = [
+        ["-" if cell != cell else f"{cell:.5g}" if isinstance(cell, float) else str(cell) for cell in row]
+        for row in rows
+    ]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())

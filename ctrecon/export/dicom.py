@@ -34,7 +34,8 @@ _UNKNOWN = (
 
 def _item(**values: Any) -> Dataset:
     item = Dataset()
-    item.update(values)
+    for keyword, value in values.items():
+        setattr(item, keyword, value)
     return item
 
 
@@ -53,8 +54,8 @@ def write_series(result: Result, images: list[Image], folders: list[Path], overw
         old = set(folder.glob("slice_*.dcm"))
         for n, pixels in enumerate(stored):
             corner = (np.array([0, 0, n]) - (np.array(stored.shape[::-1]) - 1) / 2) * result.pixel_mm
-            series.update({"SOPInstanceUID": generate_uid(), "InstanceNumber": n + 1, "PixelData": pixels.tobytes()})
-            series.update({"ImagePositionPatient": [*map(_decimal, corner)], "SliceLocation": _decimal(corner[2])})
+            series.update(_item(SOPInstanceUID=generate_uid(), InstanceNumber=n + 1, PixelData=pixels.tobytes()))
+            series.update(_item(ImagePositionPatient=[*map(_decimal, corner)], SliceLocation=_decimal(corner[2])))
             series.file_meta = FileMetaDataset()
             series.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
             with atomic(path := folder / f"slice_{n:04d}.dcm") as partial:
@@ -67,6 +68,7 @@ def write_series(result: Result, images: list[Image], folders: list[Path], overw
 
 def _study(result: Result) -> Dataset:
     now, pixel = datetime.now(), _decimal(result.pixel_mm)
+    processing = _item(DecompositionMethod="PROJECTION_BASED", DecompositionDescription=f"ctrecon, {result.solver}")
     return _item(
         **dict.fromkeys(_UNKNOWN), SpecificCharacterSet="ISO_IR 192", SOPClassUID=CTImageStorage, Modality="CT",
         PatientID="ctrecon", StudyID="1", StudyInstanceUID=generate_uid(), FrameOfReferenceUID=generate_uid(),
@@ -75,13 +77,14 @@ def _study(result: Result) -> Dataset:
         SamplesPerPixel=1, PhotometricInterpretation="MONOCHROME2",
         BitsAllocated=16, BitsStored=16, HighBit=15, PixelRepresentation=1,
         MultienergyCTAcquisition="YES", MultienergyCTAcquisitionSequence=[_acquisition(result, now)],
-        MultienergyCTProcessingSequence=[_item(DecompositionMethod="PROJECTION_BASED", DecompositionDescription=f"ctrecon, {result.solver}")],
+        MultienergyCTProcessingSequence=[processing],
     )  # fmt: skip
 
 
 def _acquisition(result: Result, now: datetime) -> Dataset:
     """A source for each acquisition, and a detector and a path for each bin."""
-    sources, detectors, paths, details = [], [], [], []
+    sources, detectors, details = [], [], []
+    paths: list[Dataset] = []
     for n, own in enumerate(result.settings["beams"], start=1):
         stamp = f"{now:%Y%m%d%H%M%S}"
         sources.append(_item(
@@ -95,14 +98,17 @@ def _acquisition(result: Result, now: datetime) -> Dataset:
                 XRayDetectorIndex=index, XRayDetectorID=str(n), MultienergyDetectorType=kind,
                 NominalMinEnergy=_decimal(low), NominalMaxEnergy=_decimal(high),
             ))  # fmt: skip
-            paths.append(_item(MultienergyCTPathIndex=index, ReferencedXRaySourceIndex=n, ReferencedXRayDetectorIndex=index))
+            paths.append(
+                _item(MultienergyCTPathIndex=index, ReferencedXRaySourceIndex=n, ReferencedXRayDetectorIndex=index)
+            )
         details.append(_item(ReferencedPathIndex=list(range(first, len(paths) + 1)), KVP=_decimal(own["top_keV"])))
     every = list(range(1, len(paths) + 1))
     return _item(
         MultienergyCTXRaySourceSequence=sources, MultienergyCTXRayDetectorSequence=detectors,
         MultienergyCTPathSequence=paths, CTXRayDetailsSequence=details,
         CTExposureSequence=[_item(ReferencedXRaySourceIndex=list(range(1, len(sources) + 1)))],
-        CTAcquisitionDetailsSequence=[_item(ReferencedPathIndex=every)], CTGeometrySequence=[_item(ReferencedPathIndex=every)],
+        CTAcquisitionDetailsSequence=[_item(ReferencedPathIndex=every)],
+        CTGeometrySequence=[_item(ReferencedPathIndex=every)],
     )  # fmt: skip
 
 

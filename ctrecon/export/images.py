@@ -27,7 +27,10 @@ class Image:
 def chosen_images(result: Result, kev: Sequence[float], derived: Sequence[str], hu: bool) -> list[Image]:
     """Those asked for; or, if none is, the maps and their deviations."""
     unit = "HU" if hu else "1/cm"
-    images = [Image(f"{energy:g}keV", result.monoenergetic(energy, hu=hu), unit, "VMI", energy) for energy in dict.fromkeys(kev)]
+    images = [
+        Image(f"{energy:g}keV", result.monoenergetic(energy, hu=hu), unit, "VMI", energy)
+        for energy in dict.fromkeys(kev)
+    ]
     for name in dict.fromkeys(derived):
         if name == "vnc":
             images += [

@@ -38,7 +38,8 @@ def write_report(result: Result, path: str | Path, *, overwrite: bool = True) ->
         else "No uncertainty was estimated; run with --uncertainty for error maps."
     )
     rows = [
-        (r["label"], f"{r['ratio']:.2f}", f"{r['typical']:.2f}", f"{r['noise']:.2g}", f"{r['bias']:+.2g}") for r in result.residuals
+        (r["label"], f"{r['ratio']:.2f}", f"{r['typical']:.2f}", f"{r['noise']:.2g}", f"{r['bias']:+.2g}")
+        for r in result.residuals
     ]
     page = Template((Path(__file__).parent / "report.html").read_text(encoding="utf-8")).substitute(
         facts="".join(f"<tr><th>{key}</th><td>{escape(value)}</td></tr>" for key, value in facts.items()),
@@ -46,7 +47,10 @@ def write_report(result: Result, path: str | Path, *, overwrite: bool = True) ->
         noise=noise,
         plots=_plots(result),
         residuals="".join("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in rows),
-        command=escape("ctrecon reconstruct scan.toml -o result.h5 " + shlex.join(Options.flags(result.settings.get("options", {})))),
+        command=escape(
+            "ctrecon reconstruct scan.toml -o result.h5 "
+            + shlex.join(Options.flags(result.settings.get("options", {})))
+        ),
         description=escape(tomli_w.dumps(result.settings.get("scan", {}))),
         data=json.dumps(_data(result)).replace("<", "\\u003c"),
     )
@@ -70,14 +74,24 @@ def _plots(result: Result) -> str:
 def _data(result: Result) -> dict:
     """The images in 16 bits, and attenuation tables from which the page mixes any energy."""
     first = next(iter(result.materials.values()))
-    step = int(np.ceil((first.size * (len(result.materials) + len(result.uncertainty)) / _MOST_VALUES) ** (1 / first.ndim)))
+    step = int(
+        np.ceil((first.size * (len(result.materials) + len(result.uncertainty)) / _MOST_VALUES) ** (1 / first.ndim))
+    )
     thinned = (slice(None, None, step),) * first.ndim
 
     def packed(name: str, image: np.ndarray) -> dict:
         values, (low, high, factor, unit) = image[thinned], pictures.window(image[thinned])
         size = float(np.abs(values).max()) / 32767 or 1.0
         encoded = base64.b64encode(np.round(values / size).astype("<i2").tobytes()).decode()
-        return {"name": name, "values": encoded, "size": size, "low": float(low), "high": float(high), "factor": factor, "unit": unit}
+        return {
+            "name": name,
+            "values": encoded,
+            "size": size,
+            "low": float(low),
+            "high": float(high),
+            "factor": factor,
+            "unit": unit,
+        }
 
     energies = np.arange(20.0, 201)
     covered = np.all([material.covers(energies) for material in result._basis], 0)

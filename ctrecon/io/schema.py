@@ -42,7 +42,9 @@ class Keys(BaseModel):
     @classmethod
     def _home_of(cls, key: str) -> str:
         for name, field in cls.model_fields.items():
-            if any(key in getattr(kind, "model_fields", ()) for kind in (field.annotation, *get_args(field.annotation))):
+            if any(
+                key in getattr(kind, "model_fields", ()) for kind in (field.annotation, *get_args(field.annotation))
+            ):
                 return f" A key of that name belongs under {name}."
         return ""
 

@@ -14,7 +14,17 @@ _KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
 _EDGE = re.compile(r"^\s*(\d+\s+)?[KLMN]\d?\s+(?=\d)")  # NIST's label before an edge's second row
 # (field separator, decimal mark). The reading that makes numbers of the most lines wins; on a tie, the first.
-_DIALECTS = [(";", "."), (";", ","), ("\t", "."), ("\t", ","), (",", "."), (" ", "."), (" ", ","), (",", ","), ("|", ".")]
+_DIALECTS = [
+    (";", "."),
+    (";", ","),
+    ("\t", "."),
+    ("\t", ","),
+    (",", "."),
+    (" ", "."),
+    (" ", ","),
+    (",", ","),
+    ("|", "."),
+]
 
 
 @dataclass(frozen=True)
@@ -37,7 +47,7 @@ def read_table(path: Path, kind: str, unit: str | None = None) -> Table:
     first = min(n for n, row in rows.items() if len(row) == width)
     for n in range(first, len(bare)):
         # Words may follow the table, and so may a lone number; but within it, a bad row would be lost data.
-        lost = n < max(rows) and bare[n].strip(",;|\t \"")
+        lost = n < max(rows) and bare[n].strip(',;|\t "')
         cut_short = re.match(r"[\"\d.]+\s*[,;\t]", bare[n])
         if len(rows.get(n, ())) != width and (n in rows or lost or cut_short):
             raise InputError(f"{path}, line {n + 1}: expected {width} numbers, but found {lines[n].strip()[:80]!r}")
@@ -60,7 +70,9 @@ def read_table(path: Path, kind: str, unit: str | None = None) -> Table:
 def _numbers(line: str, separator: str, decimal: str) -> list[float] | None:
     line = line.replace("\u00a0", " ")
     try:
-        fields = line.split() if separator == " " else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        fields = (
+            line.split() if separator == " " else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        )
     except csv.Error:
         return None
     fields = [field.strip().strip("\"'") for field in fields]

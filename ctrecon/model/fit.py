@@ -42,10 +42,29 @@ def residuals(problem: Problem, x: Array) -> list[Residual]:
                 z = np.sign(m - s) * np.sqrt(2 * w * (m - s + s * np.log(s.clip(1e-300) / m)).clip(0))
                 deviation = 1 / np.sqrt(w * m + 1)
                 middle = np.median(np.abs(z)) / 0.6745 if len(z) else 0
-                own += [len(z), z @ z, len(z) * middle, deviation.sum(), ((m - s) * w).sum(), m @ w, *np.histogram(z.clip(-6, 6), EDGES)[0]]
-        for label, (count, squares, middle, noise, bias, total, *histogram) in zip(group.labels, problem.ranks.add_up(sums), strict=True):
+                own += [
+                    len(z),
+                    z @ z,
+                    len(z) * middle,
+                    deviation.sum(),
+                    ((m - s) * w).sum(),
+                    m @ w,
+                    *np.histogram(z.clip(-6, 6), EDGES)[0],
+                ]
+        for label, (count, squares, middle, noise, bias, total, *histogram) in zip(
+            group.labels, problem.ranks.add_up(sums), strict=True
+        ):
             count = max(count, 1)
-            found.append(Residual(label, float(squares / count) ** 0.5, float(middle / count), float(noise / count), float(bias / max(total, 1)), [*map(int, histogram)]))
+            found.append(
+                Residual(
+                    label,
+                    float(squares / count) ** 0.5,
+                    float(middle / count),
+                    float(noise / count),
+                    float(bias / max(total, 1)),
+                    [*map(int, histogram)],
+                )
+            )
     return found
 
 
@@ -55,7 +74,7 @@ def misfit_warnings(found: list[Residual]) -> list[str]:
         return []
     return [
         f"the misfit is {worst.typical:.1f} times the noise ({worst.label}). The spectra may not fit the data: try "
-        "`ctrecon calibrate`. Wrong geometry, a missing material or pixels too coarse can do this too."
+        "`ctrecon calibrate`. Wrong geometry, a missing material, coarse pixels or a strong prior can do this too."
     ]
 
 

@@ -12,9 +12,9 @@ from ctrecon.backend.base import Backend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.errors import InputError
 from ctrecon.model.shelves import DiskShelf, HostShelf, Scratch
-from ctrecon.scan.loading import Shelf
 from ctrecon.options import Options
 from ctrecon.projectors.geometry import MatrixRays
+from ctrecon.scan.loading import Shelf
 from ctrecon.scan.scan import Scan
 
 MOST_REPLICATES = 24
@@ -49,7 +49,11 @@ def host_memory() -> float:
     limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))] if sys.platform != "win32" else [1e15]
     try:
         group = Path("/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().strip().rpartition("::")[2])
-        files = [folder / name for folder in (group, *group.parents) for name in ("memory.max", "memory/memory.limit_in_bytes")]
+        files = [
+            folder / name
+            for folder in (group, *group.parents)
+            for name in ("memory.max", "memory/memory.limit_in_bytes")
+        ]
         limits += [float(text) for file in files if file.is_file() and (text := file.read_text().strip()).isdigit()]
     except OSError:
         pass
@@ -78,7 +82,9 @@ class Needs:
             self.other += 4 * layout.bins * len(layout.views) * layout.columns * self.word  # the central sinogram
             self.other += 3 * 12 * geometry.matrix.nnz if isinstance(geometry, MatrixRays) else 0
         bins = max(layout.bins for layout in layouts)
-        self.working = self.word * (3 * bins + materials**2 + 3 * materials + 4 * bins * materials * (options.solver == "epd"))
+        self.working = self.word * (
+            3 * bins + materials**2 + 3 * materials + 4 * bins * materials * (options.solver == "epd")
+        )
         self.spilled = self.word * (3 * bins + 4 * materials)
         self.view = max(layout.pixels for layout in layouts)
         self.share = max(-(-len(layout.views) // ranks) * layout.pixels for layout in layouts)
@@ -102,9 +108,17 @@ def plan(scan: Scan, options: Options, backend: Backend, ranks: Ranks) -> Plan:
     host = min(ranks.gather(min(0.9 * host_memory() / ranks.local_size, options.max_memory or float("inf"))))
     device = backend.free_memory()
     if device is None:
-        limit, fixed, what = host, _PROGRAM + needs.other, "max_memory allows" if host == options.max_memory else "this machine has"
+        limit, fixed, what = (
+            host,
+            _PROGRAM + needs.other,
+            "max_memory allows" if host == options.max_memory else "this machine has",
+        )
     else:
-        limit, fixed, what = min(ranks.gather(min(_DEVICE_MARGIN * device, options.max_memory or device))), 0, "the GPU allows"
+        limit, fixed, what = (
+            min(ranks.gather(min(_DEVICE_MARGIN * device, options.max_memory or device))),
+            0,
+            "the GPU allows",
+        )
     margin = 1.1  # on the estimate
     for resident, least in ((True, needs.usual // 8), (False, 1)):
         rays = needs.usual
@@ -112,10 +126,14 @@ def plan(scan: Scan, options: Options, backend: Backend, ranks: Ranks) -> Plan:
             peak = fixed + needs.peak(rays, resident)
             if margin * peak <= limit:
                 on_host = device is not None and _PROGRAM + needs.other + needs.kept < host
-                return Plan(rays, "resident" if resident and (device is None or on_host) else "host" if on_host else "disk", peak)
+                return Plan(
+                    rays,
+                    "resident" if resident and (device is None or on_host) else "host" if on_host else "disk",
+                    peak,
+                )
             rays = max(rays // 2, needs.view) if rays > needs.view else 0
     raise InputError(
         f"this run needs at least {size_text(margin * (fixed + needs.peak(needs.view, False)))} of memory even in chunks "
-        f"(and {size_text(fixed + needs.peak(needs.usual, True))} to hold everything), but {what} {size_text(limit)}. "
-        "Use a smaller image shape or larger pixels"
+        f"(and {size_text(fixed + needs.peak(needs.usual, True))} to hold everything), "
+        f"but {what} {size_text(limit)}. Use a smaller image shape or larger pixels"
     )

@@ -59,7 +59,7 @@ class Methods:
         """`convex` puts TV in the prior's place. `cautious` takes short diagonal steps, after a divergence."""
         problem, statistics, add_up = self.problem, self.statistics, self.problem.ranks.add_up
         prior = regularisation.edge_prior(problem, options, statistics, convex)
-        loss = REGISTRY[options.loss]() if options.loss != "poisson" else None
+        loss = REGISTRY[options.loss]() if options.loss in REGISTRY else None
         if options.solver == "lbfgs":
             return self._lbfgs(x, prior, loss, options.nonnegative)
 
@@ -74,16 +74,26 @@ class Methods:
         solver: Splitting
         blocks: list[Block]
         if fourier:
-            blocks = [GaussNewton(part, rays * statistics.fisher[n], loss, False, False) for n, part in problem.each_part()]
+            blocks = [
+                GaussNewton(part, rays * statistics.fisher[n], loss, False, False) for n, part in problem.each_part()
+            ]
             # The symbol is on the high side for most of the spectrum, so three quarters of it gives steps near one.
-            symbol = Fourier(problem, 0.75 * rays * statistics.total(), statistics.step, sigma, bool(prior), options.nonnegative)
-            solver = SweptADMM(x, blocks + others, LineSearch(symbol), regulariser.f, _SWEEPS[problem.grid.dims], add_up)
+            symbol = Fourier(
+                problem, 0.75 * rays * statistics.total(), statistics.step, sigma, bool(prior), options.nonnegative
+            )
+            solver = SweptADMM(
+                x, blocks + others, LineSearch(symbol), regulariser.f, _SWEEPS[problem.grid.dims], add_up
+            )
         else:
             if options.solver == "mocca" and len(fishers := statistics.fisher) > 1:
                 # The mirrored point would stray along mixtures that its own acquisition cannot see.
-                statistics = replace(statistics, fisher=[own + 0.15 * np.mean(fishers, 0) for own in fishers])
+                statistics = replace(statistics, fisher=[own + 2 * np.mean(fishers, 0) for own in fishers])
             steps = diagonal.Steps(problem, statistics, rays)
-            blocks = steps.log_blocks(x, options.scheme, loss) if options.solver == "epd" else steps.poisson_blocks(loss, options.solver == "mocca")
+            blocks = (
+                steps.log_blocks(x, options.scheme, loss)
+                if options.solver == "epd"
+                else steps.poisson_blocks(loss, options.solver == "mocca")
+            )
             step = FixedStep(steps.preconditioner(sigma, 4 * problem.grid.dims * bool(prior) + options.nonnegative))
             arguments = (x, blocks + others, step, regulariser.f)
             if options.solver == "admm":
@@ -112,5 +122,7 @@ class Methods:
                 prior.differences.adjoint(slope, gradient)
             return value, gradient
 
-        preconditioner = Fourier(problem, 3 * statistics.total(), statistics.step, 6 * self.edge_penalty, bool(prior), 0)
+        preconditioner = Fourier(
+            problem, 3 * statistics.total(), statistics.step, 6 * self.edge_penalty, bool(prior), 0
+        )
         return LBFGS(x, objective, preconditioner, nonnegative=nonnegative)

@@ -45,4 +45,7 @@ def mask_overhang(problem: Problem, x: Array) -> list[str]:
         part.data["weights"] *= backend.array(inside.reshape(part.projector.sinogram_shape))
     if not masked:
         return []
-    return [f"the object goes on beyond the volume: {masked / total:.0%} of the rays leave it, and were left out. The end slices are less certain."]
+    return [
+        f"the object goes on beyond the volume: {masked / total:.0%} of the rays leave it, and were left out. "
+        "The end slices are less certain."
+    ]

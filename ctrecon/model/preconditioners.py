@@ -28,7 +28,10 @@ class Diagonal:
 
 class Fourier(Diagonal):
     """PᵀP is near a convolution with the symbol (column sum) × step/(π|f|), f being the frequency within a slice;
-    DᵀD is the Laplacian, which the cosine transform makes diagonal. `matrix` holds the column sum, and `constant` counts identities under `sigma`."""
+    DᵀD is the Laplacian, which the cosine transform makes diagonal.
+
+    `matrix` holds the column sum, and `constant` counts identities under `sigma`.
+    """
 
     def __init__(
         self, problem: Problem, matrix: np.ndarray, step: float, sigma: np.ndarray, laplacian: float, constant: float

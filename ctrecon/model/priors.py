@@ -31,7 +31,9 @@ class Differences:
 
     def _launch(self, x: Array, edges: Array, adjoint: bool) -> None:
         defines = {"DIMS": self.grid.dims, "ADJOINT": adjoint}
-        self.backend.launch("differences", self.work, defines, materials=len(x), height=self.grid.box[1], x=x, edges=edges)
+        self.backend.launch(
+            "differences", self.work, defines, materials=len(x), height=self.grid.box[1], x=x, edges=edges
+        )
 
     def per_material(self, values: np.ndarray) -> Array:
         return self.backend.array(np.reshape(values, (-1, *[1] * (self.grid.dims + 1))))
@@ -78,7 +80,10 @@ class EdgePrior:
 
     def ball(self, limits: np.ndarray) -> Term:
         """The constraint that each map's total variation is at most its limit."""
-        radius, axes = self.differences.per_material(limits * self.scale), tuple(range(1, self.differences.grid.dims + 2))
+        radius, axes = (
+            self.differences.per_material(limits * self.scale),
+            tuple(range(1, self.differences.grid.dims + 2)),
+        )
 
         def project(edges: Array, step: Array) -> Array:
             lengths, threshold = self.lengths(edges), radius * 0
@@ -101,7 +106,9 @@ class EdgeBlock(Block):
         super().__init__(prior.differences, state)
         self.prior, self.backend = prior, prior.differences.backend
         self.image_sigma = prior.differences.per_material(sigma)[:, 0]
-        self.tables = {k: self.backend.array(v) for k, v in (("weight", prior.weight), ("scale", prior.scale), ("sigma", sigma))}
+        self.tables = {
+            k: self.backend.array(v) for k, v in (("weight", prior.weight), ("scale", prior.scale), ("sigma", sigma))
+        }
 
     def reset(self, x: Array) -> None:
         self.state["edges"] = edges = self.operator.forward(x, self.state.get("edges"))
@@ -127,9 +134,16 @@ class EdgeBlock(Block):
         prior, dims = self.prior, self.prior.differences.grid.dims
         groups = {"GROUP_M": len(target) if prior.joint else 1, "GROUP_D": dims if prior.isotropic else 1}
         value, residual = self.backend.launch(
-            "edge_split", prior.differences.work, {"PENALTY": prior.penalty, "DIMS": dims, **groups},
-            materials=len(target), shape=prior.penalty.shape, target=target, u=self.state["u"], pull=spare, **self.tables,
-        )  # fmt: skip
+            "edge_split",
+            prior.differences.work,
+            {"PENALTY": prior.penalty, "DIMS": dims, **groups},
+            materials=len(target),
+            shape=prior.penalty.shape,
+            target=target,
+            u=self.state["u"],
+            pull=spare,
+            **self.tables,
+        )
         return spare, value, residual
 
     def advance(self, move: Move, pull: Array) -> Report:

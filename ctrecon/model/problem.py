@@ -49,7 +49,9 @@ class Part:
         sizes = {"MATERIALS": self.mu.shape[1], "BINS": self.spectra.shape[1], "PER_PIXEL": self.spectra.ndim == 3}
         defines = sizes | {"SCATTER": arguments.get("scatter") is not None, "PENALTY": None} | defines
         work = self.projector.sinogram_shape
-        return self.backend.launch(kernel, work, defines, mu=self.mu, spectra=self.spectra, energies=len(self.mu), **arguments)
+        return self.backend.launch(
+            kernel, work, defines, mu=self.mu, spectra=self.spectra, energies=len(self.mu), **arguments
+        )
 
     def likelihood(self, y: Array, order: int, loss: Penalty | None = None) -> tuple[float, Array, Array]:
         """The loss, with its gradient from order 1, and its Fisher information (2) or Hessian (3)."""
@@ -99,13 +101,18 @@ class Problem:
             own = load(acquisition, scan.grid, parts, ranks, backend.dtype, clean, lambda: self._shelf(np.asarray))
             self.loaded.append(own)
             bins = acquisition.layout.bins
-            fits = (s for s in sets if s[0].geometry.matches(own.geometry) and bins + sum(len(o.photons) for o in s) <= 16)
+            fits = (
+                s for s in sets if s[0].geometry.matches(own.geometry) and bins + sum(len(o.photons) for o in s) <= 16
+            )
             if (same := next(fits, None)) is None:
                 sets.append([own])
             else:
                 same.append(own)
         exact = options.published or options.precision == "double"
         self.groups = [self._group(members, scan, exact) for members in sets]
+        for _, part in self.each_part() if options.loss == "unweighted" else ():
+            # The deviance is then the square of the misfit in log signal, to second order.
+            part.data["weights"] /= np.maximum(part.data["signal"], 1e-6)
         self.typical = np.mean([group.typical for group in self.groups], 0)
         self.warnings = [warning for own in self.loaded for warning in own.warnings]
         self.fingerprint = self._hash.hexdigest()
@@ -131,7 +138,9 @@ class Problem:
         mean = block_diag(*(s.reshape(*s.shape[:2], -1).mean(2) for s in shares))
         # What gets through the object is harder than the open beam.
         depth = max(own.depth for own in members)
-        hardened = mean @ photons * np.exp(-min(depth, 4) / 2 * mu.min(1) / (mean @ photons @ mu.min(1) / photons.sum()))
+        hardened = (
+            mean @ photons * np.exp(-min(depth, 4) / 2 * mu.min(1) / (mean @ photons @ mu.min(1) / photons.sum()))
+        )
         group = Group(geometry, labels, photons, hardened @ mu / hardened.sum())
         if any(s.ndim == 3 for s in shares):
             joined, row, column = np.zeros((*mean.shape, geometry.pixels)), 0, 0

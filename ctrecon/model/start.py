@@ -78,7 +78,9 @@ def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
     attenuation = mix(typical, x)
     step, level = float(np.mean(lengths)), (inner(attenuation, attenuation) / grid.size) ** 0.5
     least = 1e-3 / (step * grid.shape[-1])  # so that a scan of air still has a scale
-    mass = max(float(attenuation.sum(dtype=float)), 0.3 * float(np.abs(attenuation).sum(dtype=float)), least * grid.size)
+    mass = max(
+        float(attenuation.sum(dtype=float)), 0.3 * float(np.abs(attenuation).sum(dtype=float)), least * grid.size
+    )
     total = np.mean(fishers, 0)
     fishers = [_firm(f) + 0.02 * (len(fishers) > 1) * total for f in fishers]
     noise = (2 / 3) ** (grid.dims - 1) * step * np.asarray(noise) / mass

@@ -102,5 +102,7 @@ class DeadTime:
         sums = energies[:, None] + energies
         top = np.eye(spectra.bins)[spectra.mean_energies().argmax()]
         chances = zip((counts / counts.sum(1, keepdims=True)).T, top, strict=True)
-        landing = np.array([within.T @ np.interp(sums, energies, own, right=beyond) @ within for own, beyond in chances])
+        landing = np.array(
+            [within.T @ np.interp(sums, energies, own, right=beyond) @ within for own, beyond in chances]
+        )
         return np.stack([(np.tensordot(pairs, shares, 1) * shares).sum(0) for pairs in landing])

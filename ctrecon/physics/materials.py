@@ -128,6 +128,7 @@ def _formula(text: str) -> tuple[dict, float | None] | None:
 @cache
 def _tabulate(name: str) -> Material:
     key = _key(name)
+    density: float | None
     if key in _FORMULAS:
         found, density = xraylib.CompoundParser(_FORMULAS[key][0]), _FORMULAS[key][1]
     elif _names().get(key) in xraylib.GetCompoundDataNISTList():

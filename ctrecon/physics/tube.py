@@ -11,7 +11,15 @@ from ctrecon.errors import InputError
 from ctrecon.io.output import atomic
 from ctrecon.physics.materials import known_material
 
-_ANODES = {"W": (10, 500), "Mo": (20, 50), "Rh": (20, 50), "Cr": (20, 50), "Cu": (20, 50), "Ag": (20, 50), "Au": (20, 50)}
+_ANODES = {
+    "W": (10, 500),
+    "Mo": (20, 50),
+    "Rh": (20, 50),
+    "Cr": (20, 50),
+    "Cu": (20, 50),
+    "Ag": (20, 50),
+    "Au": (20, 50),
+}
 
 
 @cache

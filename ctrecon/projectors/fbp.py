@@ -47,7 +47,9 @@ def _cameras(beams: Beams, grid: Grid) -> np.ndarray:
     inverse = np.linalg.inv(np.stack([beams.across, beams.up, third], -1))
     origin = beams.centre if beams.parallel else beams.source
     corner = np.array([c.flat[0] for c in grid.coordinates()])
-    cameras = np.concatenate([inverse * [grid.pixel, -grid.pixel, grid.pixel], inverse @ (corner - origin)[..., None]], -1)
+    cameras = np.concatenate(
+        [inverse * [grid.pixel, -grid.pixel, grid.pixel], inverse @ (corner - origin)[..., None]], -1
+    )
     if beams.parallel:
         cameras[:, 2] = [0, 0, 0, 1]
     cameras[:, 0] += (beams.columns + 1) / 2 * cameras[:, 2]
@@ -69,7 +71,7 @@ class FilteredBackProjection:
         # The ramp's tails reach past the detector, and the image's corners need them.
         pitch = np.linalg.norm(np.cross(beams.across[0], unit(beams.source[0])) if beams.parallel else beams.across[0])
         pitch /= beams.magnification()
-        reach = 1.1 * np.hypot(*grid.shape[-2:]) / 2 * grid.pixel - np.abs(beams.offsets()[[0, -1]]).min()
+        reach = 1.1 * np.hypot(grid.shape[-2], grid.shape[-1]) / 2 * grid.pixel - np.abs(beams.offsets()[[0, -1]]).min()
         self.margin = int(np.clip(reach / pitch, 0, beams.columns))
         self.beams, self.cameras = beams, _cameras(replace(beams, columns=beams.columns + 2 * self.margin), grid)
         self.sums = backend.zeros(materials + 1, *grid.shape)  # the image, then how much of the scan saw each voxel

@@ -35,7 +35,9 @@ class Grid:
 
     def coordinates(self) -> list[np.ndarray]:
         """x, y and z of the voxel centres, as arrays that broadcast to `box`."""
-        z, y, x = ((i - (n - 1) / 2) * self.pixel for i, n in zip(np.indices(self.box, sparse=True), self.box, strict=True))
+        z, y, x = (
+            (i - (n - 1) / 2) * self.pixel for i, n in zip(np.indices(self.box, sparse=True), self.box, strict=True)
+        )
         return [x, -y, z]
 
 
@@ -75,7 +77,9 @@ class Beams:
         return (
             isinstance(other, Beams)
             and all(getattr(self, k) == getattr(other, k) for k in ("parallel", "rows", "columns", "views", "curved"))
-            and all(np.allclose(getattr(self, k), getattr(other, k), 0, 1e-9) for k in ("source", "centre", "across", "up"))
+            and all(
+                np.allclose(getattr(self, k), getattr(other, k), 0, 1e-9) for k in ("source", "centre", "across", "up")
+            )
         )
 
     def outward(self) -> np.ndarray:
@@ -137,7 +141,11 @@ class MatrixRays:
         return replace(self, matrix=self.matrix[views])
 
     def matches(self, other: object) -> bool:
-        return isinstance(other, MatrixRays) and self.matrix.shape == other.matrix.shape and not (self.matrix != other.matrix).nnz
+        return (
+            isinstance(other, MatrixRays)
+            and self.matrix.shape == other.matrix.shape
+            and not (self.matrix != other.matrix).nnz
+        )
 
 
 Geometry = Beams | MatrixRays

@@ -57,7 +57,12 @@ class JosephProjector(Projector):
             area = line * (box[b] + _BORDER if self.grid.dims == 3 else 1)
             packed = (np.zeros if adjoint else np.empty)(planes * area, image.dtype)
             common = {"nb": box[b], "na": box[a], "packed": packed}
-            pack = common | {"plane_stride": strides[axis], "b_stride": strides[b], "a_stride": strides[a], "image": image}
+            pack = common | {
+                "plane_stride": strides[axis],
+                "b_stride": strides[b],
+                "a_stride": strides[a],
+                "image": image,
+            }
             # The rays of one detector row stay within a few lines of each plane.
             block = int(np.clip(_CACHE_BYTES // (line * image.itemsize * min(box[b], 6)), 16, _PLANES))
             sweep = common | {

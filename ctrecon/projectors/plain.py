@@ -37,7 +37,9 @@ class PlainProjector(Projector):
                     sides = []
                     for index in (np.floor(place), np.floor(place) + 1):
                         inside = (index >= 0) & (index < box[other])
-                        sides.append(((index * inside).astype(int) * strides[other], (1 - np.abs(place - index)) * inside))
+                        sides.append(
+                            ((index * inside).astype(int) * strides[other], (1 - np.abs(place - index)) * inside)
+                        )
                     corners = [(i + j, v * w) for i, v in corners for j, w in sides]
                 if len(rays):
                     yield from ((first * pixels + rays, index, weight) for index, weight in corners)

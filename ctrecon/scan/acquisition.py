@@ -75,9 +75,13 @@ class Acquisition:
             return None
         with about("flat"):
             flat = self.layout.mean_frame(open_array(self.keys.flat, self.folder))
-            flat = self.recorded(np.broadcast_to(flat, (self.layout.bins, *flat.shape[1:])), range(len(self.layout.views)))
+            flat = self.recorded(
+                np.broadcast_to(flat, (self.layout.bins, *flat.shape[1:])), range(len(self.layout.views))
+            )
             if (flat > 0).mean() < 0.5:
-                raise InputError("most of it is not above " + ("dark; are the two swapped?" if self.dark is not None else "zero"))
+                raise InputError(
+                    "most of it is not above " + ("dark; are the two swapped?" if self.dark is not None else "zero")
+                )
             return flat
 
     def raw(self, views: range, dtype: type | np.dtype = float) -> np.ndarray:
@@ -106,12 +110,16 @@ class Acquisition:
         if photons or self.key == "minus_log":
             shape = response.spectra.open_beam()[:, None]
             each = photons and len(photons) > 1
-            return shape * np.reshape(photons or _LOGGED_PHOTONS, (-1, 1, 1)) / (shape if each else shape.sum(0, keepdims=True)).max(2, keepdims=True)
+            return (
+                shape
+                * np.reshape(photons or _LOGGED_PHOTONS, (-1, 1, 1))
+                / (shape if each else shape.sum(0, keepdims=True)).max(2, keepdims=True)
+            )
         return None if response.open_beam is None else response.open_beam[:, None]
 
     def read(self, views: range, open_beam: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, int]:
         """The signal as a share of the open beam, its weights, and how many values could not be used."""
-        raw, kept = self.raw(views, dtype), 1.0
+        raw, kept = self.raw(views, dtype), np.ones(1, dtype)
         open_beam = of_views(open_beam, views).astype(dtype)
         with np.errstate(all="ignore"):
             if self.key == "minus_log":
@@ -125,7 +133,7 @@ class Acquisition:
                 signal = signal / open_beam
             signal /= self.response.gain.astype(dtype)[:, None, None]
             good = (signal >= 0) & (signal < 1e6) & (open_beam > 0)
-        unusable = good.size - np.count_nonzero(good)
+        unusable = good.size - int(np.count_nonzero(good))
         if self.mask is not None:
             with about("mask"):
                 good &= self.layout.rays(self.mask, views) == 0
@@ -140,7 +148,9 @@ class Acquisition:
         level = np.zeros_like(signal) + response.scatter[:, None, None]
         if self.scatter_array:
             with about("scatter"), np.errstate(all="ignore"):
-                given = self.layout.rays(self.scatter_array, views) / (of_views(open_beam, views) if self.key == "counts" else 1)
+                given = self.layout.rays(self.scatter_array, views) / (
+                    of_views(open_beam, views) if self.key == "counts" else 1
+                )
             level += np.where(np.isfinite(given), given, 0).clip(0)
         if response.glare:
             level += response.glare * self.spread(signal)

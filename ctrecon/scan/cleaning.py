@@ -26,7 +26,11 @@ def outliers(signal: np.ndarray, weights: np.ndarray, columns: int) -> tuple[np.
     where = np.flatnonzero(step.reshape(-1) & (weights.reshape(-1) > 0))
     column, own, photons = where % columns, flat[where], weights.reshape(-1)[where]
     near = where[:, None] + np.array([-2, -1, 1, 2])
-    near = np.where(np.abs(near - where[:, None] + column[:, None] - (columns - 1) / 2) < columns / 2, near, 2 * where[:, None] - near)
+    near = np.where(
+        np.abs(near - where[:, None] + column[:, None] - (columns - 1) / 2) < columns / 2,
+        near,
+        2 * where[:, None] - near,
+    )
     around = np.sort(flat[near], 1)
     # Against the second darkest and second brightest, so that one bad neighbour hides nothing and an edge passes.
     low, high = around[:, 1], around[:, 2]
@@ -78,7 +82,9 @@ class Cleaner:
         whole = whole.reshape(noise.shape)
         for line in np.flatnonzero(~whole.all(1) & whole.any(1)):
             for own in profile[:, line]:
-                own[~whole[line]] = np.interp(np.flatnonzero(~whole[line]), np.flatnonzero(whole[line]), own[whole[line]])
+                own[~whole[line]] = np.interp(
+                    np.flatnonzero(~whole[line]), np.flatnonzero(whole[line]), own[whole[line]]
+                )
         drift = (_drift(profile, noise) * whole).reshape(self.dead.shape)
         self.dead |= np.abs(drift) > 0.3
         self.gains = np.exp(drift * ~self.dead) if drift.any() else None
@@ -92,7 +98,7 @@ class Cleaner:
         before = np.count_nonzero(weights)
         weights.reshape(-1)[where[certain | self.faulty[b, pixel]]] = 0
         weights.swapaxes(1, 2)[self.dead] = 0
-        self.masked += before - np.count_nonzero(weights)
+        self.masked += int(before - np.count_nonzero(weights))
         if self.gains is not None:
             signal /= self.gains[:, None]
             weights *= self.gains[:, None]
@@ -107,7 +113,9 @@ class Cleaner:
             notes.append(f"masked {masked} values from dead or hot pixels{listed}.")
         if self.gains is not None:
             changed = np.log(self.gains[self.gains != 1])
-            notes.append(f"corrected the gain of {changed.size} pixels by {np.sqrt(np.mean(changed**2)):.2%} rms, against rings.")
+            notes.append(
+                f"corrected the gain of {changed.size} pixels by {np.sqrt(np.mean(changed**2)):.2%} rms, against rings."
+            )
         return notes
 
 

@@ -81,7 +81,7 @@ class DetectorKeys(Keys):
     response: Any = None
     response_energies_keV: Any = None
     response_heights_keV: Any = None
-    response_axes: list[Literal["energy", "height"]] = Field(default_factory=lambda: ["energy", "height"])
+    response_axes: list[Literal["energy", "height"]] = Field(default=["energy", "height"])
 
     @model_validator(mode="after")
     def _check(self) -> Self:

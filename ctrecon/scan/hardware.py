@@ -71,7 +71,9 @@ def count_bins(keys: AcquisitionKeys, folder: Path) -> int:
     with about("spectra"):
         if keys.energies_keV is None:
             return _table(keys.spectra, folder, "spectrum", keys.energy_unit)[1].shape[1]
-        return name_axes(open_array(keys.spectra, folder), keys.spectra_axes or ["energy", "bin"], "spectra_axes").length("bin")
+        return name_axes(
+            open_array(keys.spectra, folder), keys.spectra_axes or ["energy", "bin"], "spectra_axes"
+        ).length("bin")
 
 
 def build_spectra(keys: AcquisitionKeys, layout: Layout, folder: Path) -> Spectra:
@@ -110,10 +112,14 @@ def _given(keys: AcquisitionKeys, layout: Layout, folder: Path) -> Spectra:
             counts = counts[:, :1]  # SpekPy's third column is a part of its second
         return Spectra(energies, counts)
     energies, stored = finite_list(keys.energies_keV, folder), open_array(keys.spectra, folder)
-    default = ["bin", "energy"] if stored.shape == (layout.bins, len(energies)) != stored.shape[::-1] else ["energy", "bin"]
+    default = (
+        ["bin", "energy"] if stored.shape == (layout.bins, len(energies)) != stored.shape[::-1] else ["energy", "bin"]
+    )
     named = name_axes(stored, keys.spectra_axes or default[: len(stored.shape)], "spectra_axes")
     if named.length("energy") != len(energies):
-        raise InputError(f"there are {len(energies)} energies_keV, but the shape is {stored.shape} with axes {named.axes}")
+        raise InputError(
+            f"there are {len(energies)} energies_keV, but the shape is {stored.shape} with axes {named.axes}"
+        )
     if any(named.length(axis) not in (1, layout.sizes[axis]) for axis in ("row", "column")):
         raise InputError(f"the shape is {stored.shape} with axes {named.axes}, but {layout.summary}")
     if not 4 <= energies.max() <= 25_000:
@@ -141,7 +147,9 @@ def _detect(keys: DetectorKeys, energies: np.ndarray, folder: Path) -> np.ndarra
     absorbed = np.ones((len(energies), 1))
     if keys.sensor and keys.thickness_mm:
         with about("sensor"):
-            absorbed -= known_material(keys.sensor, keys.density_g_cm3).transmission(energies, keys.thickness_mm)[:, None]
+            absorbed -= known_material(keys.sensor, keys.density_g_cm3).transmission(energies, keys.thickness_mm)[
+                :, None
+            ]
     if keys.kind == "integrating":
         return absorbed * energies[:, None]
     thresholds = np.array(keys.thresholds_keV or [0.0])
@@ -153,8 +161,13 @@ def _detect(keys: DetectorKeys, energies: np.ndarray, folder: Path) -> np.ndarra
         incident, heights = (finite_list(v, folder) for v in (keys.response_energies_keV, keys.response_heights_keV))
         named = name_axes(open_array(keys.response, folder), keys.response_axes, "response_axes")
         response = _not_negative(named.read(("energy", "height")))
-        if response.shape != (len(incident), len(heights)) or min(np.diff(v).min(initial=np.inf) for v in (incident, heights)) <= 0:
-            raise InputError(f"its shape {response.shape} needs rising energies and heights, not {len(incident)} and {len(heights)}")
+        if (
+            response.shape != (len(incident), len(heights))
+            or min(np.diff(v).min(initial=np.inf) for v in (incident, heights)) <= 0
+        ):
+            raise InputError(
+                f"its shape {response.shape} needs rising energies and heights, not {len(incident)} and {len(heights)}"
+            )
         if energies[-1] > incident[-1] * 1.02:
             raise InputError(f"it ends at {incident[-1]:g} keV, but the spectrum at {energies[-1]:g} keV")
     bins = detector.binned_response(response, heights, thresholds)

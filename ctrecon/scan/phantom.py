@@ -1,5 +1,6 @@
 """Phantoms: TOML files of shapes whose densities add."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
@@ -54,8 +55,8 @@ class Phantom:
 
     def radius(self) -> float:
         """Of a cylinder about the axis that holds every shape, in cm."""
-        halves = (np.hypot(*s.size[:2]) / 2 if s.kind == "box" else max(s.size[:2]) / 2 for s in self.shapes)
-        return float(max(np.hypot(*s.centre[:2]) + half for s, half in zip(self.shapes, halves, strict=True)))
+        halves = (math.hypot(*s.size[:2]) / 2 if s.kind == "box" else max(s.size[:2]) / 2 for s in self.shapes)
+        return float(max(math.hypot(*s.centre[:2]) + half for s, half in zip(self.shapes, halves, strict=True)))
 
     def through(self, beams: Beams) -> np.ndarray:
         """Line integrals [material, view, pixel] in g/cm²: exact chords, averaged over each pixel's face."""

@@ -41,7 +41,9 @@ class Placement:
         unused += ("angles_deg", "angles_rad", "vectors_mm", "curved") if keys.geometry == "matrix" else ("matrix_cm",)
         unused += ("source_axis_mm", "source_detector_mm", "curved") * (keys.geometry == "parallel")
         for key in filter(keys.sets, unused):
-            raise InputError(f"{key} has no meaning with {'vectors_mm' if keys.sets('vectors_mm') else keys.geometry + ' geometry'}")
+            raise InputError(
+                f"{key} has no meaning with {'vectors_mm' if keys.sets('vectors_mm') else keys.geometry + ' geometry'}"
+            )
         if keys.geometry == "fan" and len(layout.rows) > 1:
             raise InputError(f'a fan has one detector row, but {layout.summary}; use geometry = "cone", or choose rows')
         if keys.geometry != "matrix" and layout.sizes["view"] > MOST_VIEWS:
@@ -103,7 +105,9 @@ class Placement:
                 heights = self._per_view(keys.heights_mm, "heights") / 10
         elif keys.feed_mm_per_turn:
             turns = (np.unwrap(angles) if np.ptp(angles) <= 2 * np.pi else angles) / (2 * np.pi)
-            heights = (turns - (turns.min() + turns.max()) / 2) * np.sign(turns[-1] - turns[0]) * keys.feed_mm_per_turn / 10
+            heights = (
+                (turns - (turns.min() + turns.max()) / 2) * np.sign(turns[-1] - turns[0]) * keys.feed_mm_per_turn / 10
+            )
         self.angles, self.heights = angles[layout.views], heights[layout.views]
         self.circular = not np.ptp(heights)
         if self.find_axis and not self.circular:
@@ -146,7 +150,9 @@ class Placement:
         if not (facing > 1e-3).all():
             raise InputError(f"in view {layout.views[np.argmin(facing > 1e-3)]}, the rays do not face a detector")
         centre = centre + (np.mean(layout.rows) - (layout.sizes["row"] - 1) / 2) * up
-        return Beams(parallel, source, centre, across, up * layout.rows.step, len(layout.rows), layout.columns, self.keys.curved)
+        return Beams(
+            parallel, source, centre, across, up * layout.rows.step, len(layout.rows), layout.columns, self.keys.curved
+        )
 
     def _matrix(self) -> MatrixRays:
         import scipy.sparse
@@ -155,7 +161,9 @@ class Placement:
         try:
             if isinstance(matrix, str | Path):
                 matrix = scipy.sparse.load_npz(existing(self.folder / matrix))
-            matrix = scipy.sparse.csr_array(matrix.get() if hasattr(matrix, "get") and not hasattr(matrix, "keys") else matrix)
+            matrix = scipy.sparse.csr_array(
+                matrix.get() if hasattr(matrix, "get") and not hasattr(matrix, "keys") else matrix
+            )
             matrix.check_format()
         except InputError:
             raise
@@ -191,7 +199,9 @@ def image_grid(keys: ImageKeys, geometries: list[Geometry]) -> Grid:
             )
         for b in beams:
             if not b.parallel and np.linalg.norm(b.source, axis=1).min() < pixel * max(shape[-2:]) / 2:
-                raise InputError(f"the source lies inside the {pixel * max(shape[-2:]) * 10:g} mm image; see source_axis_mm")
+                raise InputError(
+                    f"the source lies inside the {pixel * max(shape[-2:]) * 10:g} mm image; see source_axis_mm"
+                )
     assert shape
     grid = Grid(tuple(shape), pixel)
     if grid.size > MOST_VOXELS:
@@ -200,5 +210,7 @@ def image_grid(keys: ImageKeys, geometries: list[Geometry]) -> Grid:
         )
     for geometry in geometries:
         if isinstance(geometry, MatrixRays) and geometry.matrix.shape[1] != grid.size:
-            raise InputError(f"shape = {shape} has {grid.size} pixels, but matrix_cm has the shape {geometry.matrix.shape}")
+            raise InputError(
+                f"shape = {shape} has {grid.size} pixels, but matrix_cm has the shape {geometry.matrix.shape}"
+            )
     return grid

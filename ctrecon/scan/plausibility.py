@@ -22,16 +22,24 @@ def check_values(acquisition: Acquisition, views: range) -> tuple[np.ndarray, li
     rim, middle = np.median(np.r_[profile[:3], profile[-3:]]), profile.mean()
     if acquisition.key == "minus_log":
         if top > 40 or (rim > 0.5 and rim > 1.15 * middle):
-            raise InputError(f"minus_log: values reach {top:.4g} and are no lower in air. These look like counts; use the key counts")
+            raise InputError(
+                f"minus_log: values reach {top:.4g} and are no lower in air. These look like counts; use the key counts"
+            )
         assert stated is not None
         return stated, []
     faint = stated is not None and 0 < top < 1e-2 * np.nanmedian(stated) and layout.columns == 1
     if top < 40 and (raw % 1).any() and (rim < 0.6 * middle or faint):
-        raise InputError(f"counts: values reach only {top:.3g}, and are least in air. These look like −log data; use the key minus_log")
+        raise InputError(
+            f"counts: values reach only {top:.3g}, and are least in air. These look like −log data; use the key minus_log"
+        )
 
     counts = np.nan_to_num(acquisition.recorded(raw, views))
     if (counts < 0).mean() > 0.3 or not counts.any():
-        cause = "they do not fall from channel to channel, as cumulative = true says" if acquisition.keys.cumulative else "they are zero, or below the dark"
+        cause = (
+            "they do not fall from channel to channel, as cumulative = true says"
+            if acquisition.keys.cumulative
+            else "they are zero, or below the dark"
+        )
         raise InputError(f"counts: {cause}")
     if acquisition.response.dead_time:
         counts = np.nan_to_num(acquisition.dead_time(acquisition.response.dead_time).restore(counts.clip(0))[0])
@@ -45,7 +53,10 @@ def check_values(acquisition: Acquisition, views: range) -> tuple[np.ndarray, li
     level = ratios[:, air].mean(1) if air.any() else np.percentile(ratios, 97, axis=1)
 
     warnings = []
-    if _looks_cumulative(counts, level * np.nanmean(shape, (1, 2)), nominal.mean((1, 2))) and not acquisition.keys.cumulative:
+    if (
+        _looks_cumulative(counts, level * np.nanmean(shape, (1, 2)), nominal.mean((1, 2)))
+        and not acquisition.keys.cumulative
+    ):
         doubt = "counts fall from channel to channel as threshold counters do. If they are, set cumulative = true"
         if level.max() > 1.5 and stated is not None:
             raise InputError(doubt)

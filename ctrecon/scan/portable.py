@@ -33,7 +33,11 @@ def rebased(value: Any, old: Path, new: Path | None, key: str = "") -> Any:
         name = Path(os.path.relpath(path, new.resolve())) if new and near else path
         return name.as_posix() + (f":{inside}" if inside else "")
     if hasattr(value, "shape"):
-        small = isinstance(value, np.ndarray | np.generic) and value.size <= _LONGEST_LIST and key not in ("counts", "minus_log")
+        small = (
+            isinstance(value, np.ndarray | np.generic)
+            and value.size <= _LONGEST_LIST
+            and key not in ("counts", "minus_log")
+        )
         return value.tolist() if small else f"(an array of shape {value.shape})"
     return list(value) if isinstance(value, range) else value
 

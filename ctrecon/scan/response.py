@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -43,5 +44,7 @@ def load_calibration(path: Path, inside: str | None, index: int) -> Response:
         if (name := inside or str(index)) not in file:
             raise InputError(f"{path} has no entry {name}; it holds {', '.join(file)}")
         group = file[name]
-        fields = {key: group[key][...] for key in _ARRAYS if key in group} | {k: float(group.attrs[k]) for k in _NUMBERS}
+        fields: dict[str, Any] = {key: group[key][...] for key in _ARRAYS if key in group} | {
+            k: float(group.attrs[k]) for k in _NUMBERS
+        }
         return Response(Spectra(group["energies_keV"][...], group["spectra"][...]), **fields)

@@ -107,7 +107,9 @@ class Survey:
         photons = float(np.median(self.weights.sum(0))) + 1
         filled = smooth > max(0.08 * np.percentile(smooth[::4], 99), 0.05, 4 / photons**0.5)
         offsets = beams.offsets()
-        angles = beams.angles()[:, None] - (0 if beams.parallel else np.arcsin(offsets / np.hypot(*beams.source[0, :2])))
+        angles = beams.angles()[:, None] - (
+            0 if beams.parallel else np.arcsin(offsets / np.hypot(*beams.source[0, :2]))
+        )
         reach = (np.abs(np.cos(angles)) * grid.shape[-1] + np.abs(np.sin(angles)) * grid.shape[-2]) * grid.pixel / 2
         warnings = []
         if (filled & (np.abs(offsets) > reach + 2 * grid.pixel)).mean() > 2e-3:

@@ -20,7 +20,7 @@ class ADMM(Splitting):
     makes available as `mean`.
     """
 
-    SAVED = ("x", "pull", "mean", "averaged")
+    SAVED: tuple[str, ...] = ("x", "pull", "mean", "averaged")
     mean: Array | None = None
     averaged = 0
 

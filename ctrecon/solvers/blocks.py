@@ -32,7 +32,7 @@ class Report(NamedTuple):
 class Block(ABC):
     """`state` may keep its arrays elsewhere, so an array that was changed must be put back."""
 
-    KEPT = ("mapped", "y", "u")  # what carries over from one iteration to the next; "mapped" is Ax
+    KEPT: tuple[str, ...] = ("mapped", "y", "u")  # what outlasts an iteration; "mapped" is Ax
     local = False  # if set, this is one process's share of a term
     warm = False  # if set, a new solver keeps the multiplier that is in `state`
 

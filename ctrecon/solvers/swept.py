@@ -36,7 +36,13 @@ class SweptADMM(ADMM):
     SAVED = (*ADMM.SAVED, "base")
 
     def __init__(
-        self, x: Array, blocks: Iterable[Block], step: LineSearch, f: Term, sweeps: int, add_up: Callable[[Array], Array]
+        self,
+        x: Array,
+        blocks: Iterable[Block],
+        step: LineSearch,
+        f: Term,
+        sweeps: int,
+        add_up: Callable[[Array], Array],
     ) -> None:
         super().__init__(x, blocks, step, f, add_up=add_up)
         self.sweeps, self.base = sweeps, np.zeros_like(x)

@@ -40,7 +40,15 @@ def edge_split(
 
 
 def smear(
-    defines: Defines, tall: int, wide: int, cameras: Array, shares: Array, views: Array, image: Array, seen: Array, **sizes: int
+    defines: Defines,
+    tall: int,
+    wide: int,
+    cameras: Array,
+    shares: Array,
+    views: Array,
+    image: Array,
+    seen: Array,
+    **sizes: int,
 ) -> None:
     *slices, row, column = np.indices(image.shape[1:], image.dtype, sparse=True)
     depth = slices[0] if slices else 0

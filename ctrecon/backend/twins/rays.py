@@ -94,7 +94,9 @@ def ray_likelihood(defines: Defines, y: Array, gradient: Array, curvature: Array
         rays.predict(y[at])
         total += rays.loss(defines["PENALTY"], data["width"])
         if order > 0:
-            gradient[at], matrix = rays.normal(rays.signal - rays.expected, rays.signal if order == 3 else rays.expected)
+            gradient[at], matrix = rays.normal(
+                rays.signal - rays.expected, rays.signal if order == 3 else rays.expected
+            )
         if order == 3:
             matrix += rays.convex_part(rays.weight * (1 - rays.signal / rays.expected), y[at])[1]
         if order > 1:
@@ -135,7 +137,9 @@ def ray_newton(defines: Defines, steps: int, sigma: Array, target: Array, y: Arr
             y[at] -= _solve(hessian, gradient + concave + stiffness * (y[at] - target[at]))
 
 
-def ray_decompose(defines: Defines, rough: int, steps: int, typical: Array, ridge: Array, y: Array, **data: Any) -> None:
+def ray_decompose(
+    defines: Defines, rough: int, steps: int, typical: Array, ridge: Array, y: Array, **data: Any
+) -> None:
     for at, rays in _Rays.each(data):
         here = np.zeros_like(y[at])
         for n in range(steps):

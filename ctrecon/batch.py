@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 from ctrecon.analysis.result import FORMAT
 from ctrecon.errors import InputError
-from ctrecon.io.output import claim, open_versioned
+from ctrecon.io import stored
+from ctrecon.io.output import claim
 
 
 class Outcome(NamedTuple):
@@ -20,7 +21,7 @@ class Outcome(NamedTuple):
 
 def _summary(output: Path) -> str | None:
     try:
-        with open_versioned(output, "result", FORMAT) as file:
+        with stored.reading(output, "result", FORMAT) as file:
             state = "converged" if file.attrs["converged"] else "not converged"
             return f"{file.attrs['iterations']} iterations, {state}, {file.attrs['solve_seconds']:.3g} s"
     except InputError:

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from ctrecon.arrays import to_host
 from ctrecon.errors import InputError, RunError
-from ctrecon.io import output
+from ctrecon.io import output, stored
 from ctrecon.model.problem import Problem
 from ctrecon.options import Options
+from ctrecon.projectors.geometry import Beams
 from ctrecon.solvers.loop import History, Settling, Solver
 
 FORMAT = 1
@@ -33,15 +33,17 @@ class Checkpoint:
         self.path, self.settings = path, options.defining()
 
     def check_settings(self) -> None:
-        with output.open_versioned(self.path, "checkpoint", FORMAT) as file:
+        with stored.reading(self.path, "checkpoint", FORMAT) as file:
             saved = json.loads(file.attrs["settings"])
         changed = [f"{key} was {was!r}" for key, was in saved.items() if self.settings.get(key) != was]
         if changed:
             raise InputError(f"{self.path} was made with other settings: {', '.join(changed)}")
 
     def read_stage(self, problem: Problem) -> Stage:
-        with output.open_versioned(self.path, "checkpoint", FORMAT) as file:
-            if file.attrs["fingerprint"] != problem.fingerprint:
+        with stored.reading(self.path, "checkpoint", FORMAT) as file:
+            saved, (checksums, summaries) = file["summaries"][...], _identity(problem).values()
+            same = np.array_equal(file["checksums"], checksums) and saved.shape == summaries.shape
+            if not (same and np.allclose(saved, summaries, 2e-6, 0)):
                 raise InputError(f"{self.path} was made from another scan")
             return Stage(bool(file.attrs["convex"]), bool(file.attrs["cautious"]), float(file.attrs["ceiling"]))
 
@@ -50,12 +52,10 @@ class Checkpoint:
         partial = ranks.gather(output.partial_name(self.path))[0]
         try:
             for _ in ranks.turns():
-                with h5py.File(partial, "r+" if ranks.rank else "w", locking=False) as file:
+                with stored.writing(partial, "checkpoint", FORMAT) as file:
                     if ranks.rank == 0:
-                        output.stamp(file, "checkpoint", FORMAT)
-                        file.attrs.update(
-                            vars(stage), settings=json.dumps(self.settings), fingerprint=problem.fingerprint
-                        )
+                        file.attrs.update(vars(stage), settings=json.dumps(self.settings))
+                        file.update(_identity(problem))
                         file.attrs["converged"] = history.converged
                         file.update({f"history/{key}": getattr(history, key) for key in _LISTS})
                         for name, owner, key in _attributes(solver, settling):
@@ -76,7 +76,7 @@ class Checkpoint:
         ranks.gather(None)
 
     def restore(self, problem: Problem, solver: Solver, settling: Settling, history: History) -> None:
-        with output.open_versioned(self.path, "checkpoint", FORMAT) as file:
+        with stored.reading(self.path, "checkpoint", FORMAT) as file:
             history.converged = bool(file.attrs["converged"])
             for key in _LISTS:
                 setattr(history, key, file["history"][key][...].tolist())
@@ -86,6 +86,23 @@ class Checkpoint:
                     setattr(owner, key, problem.backend.array(value) if value.ndim else value.item())
             for name, state, key, views, _ in _arrays(problem, solver):
                 state[key] = problem.backend.array(file[name][views])
+
+
+def _identity(problem: Problem) -> dict[str, np.ndarray]:
+    """The stored data exactly, and all else by weighted sums, which may differ in rounding between machines."""
+
+    def summary(values: np.ndarray) -> float:
+        return float(np.abs(values.ravel()) @ (2 + np.sin(np.arange(values.size))))
+
+    summaries = [*problem.grid.box, problem.grid.pixel]
+    for own in problem.loaded:
+        response, rays = own.acquisition.response, own.geometry
+        spectra, mu = response.spectra.through(problem.materials)
+        arrays = [rays.source, rays.centre, rays.across, rays.up] if isinstance(rays, Beams) else [rays.matrix.data]
+        arrays += [*(mu * spectra.average().shares().sum(1, keepdims=True)).T, spectra.shares(), response.scatter]
+        summaries += [*map(summary, arrays), *own.totals, own.axis, response.glare]
+    checksums = np.array([own.checksum for own in problem.loaded], np.uint64)
+    return {"checksums": checksums, "summaries": np.array(summaries, float)}
 
 
 def _attributes(solver: Solver, settling: Settling) -> list[tuple[str, Any, str]]:

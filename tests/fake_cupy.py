@@ -96,7 +96,8 @@ template <class... A> void run(void (*f)(A...), const i64* words) { Call{f, next
 extern "C" const char* signature() { return tags(entry); }
 extern "C" void launch(unsigned blocks, unsigned threads, const i64* words) {
   gridDim.x = blocks, blockDim.x = threads;
-  for (blockIdx.x = blocks; blockIdx.x--;) for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x) run(entry, words);
+  for (blockIdx.x = blocks; blockIdx.x--;) for (threadIdx.x = 0; threadIdx.x < threads; ++threadIdx.x)
+    run(entry, words);
 }
 """
 _GUARD = 4096

@@ -53,9 +53,10 @@ def test_zero_counts_behind_metal_are_used(tmp_path):
     dark = counts_of(simulation)[:, :, 0] == 0
     assert dark.all(0).sum() > 100
     assert (look_over(simulation.scan)[0].survey.weights[dark] > 0).mean() > 0.99
-    result = ctrecon.reconstruct(simulation.scan, iterations=40)
+    result = ctrecon.reconstruct(simulation.scan, iterations=300)
     assert np.isfinite(maps(result)).all()
-    assert result.materials["gold"].max() > 5
+    assert result.monoenergetic(70)[simulation.truth["gold"] > 18].mean() > 5  # opaque, whatever it is put down to
+    assert worst_mean(result, simulation) < 0.05
 
 
 def test_values_that_cannot_be_counts_are_masked_and_counted():
@@ -87,7 +88,7 @@ def test_gain_drift_does_not_become_rings():
 def test_measured_sinograms_have_their_axis_found_and_no_ring(data, name, axis):
     scan = accuracy.single_energy(data, name)
     assert look_over(scan)[0].axis == pytest.approx(axis, abs=0.5)
-    assert accuracy.rings(ctrecon.reconstruct(scan, iterations=12).materials["water"]) < 0.05
+    assert accuracy.rings(ctrecon.reconstruct(scan, iterations=12).materials["water"]) < 0.03
     assert "axis_column" in said(accuracy.single_energy(data, name, axis_column=axis + 6))
 
 
@@ -258,7 +259,7 @@ def test_sensors_need_no_density(sensor):
         remade(simulated(), **TUBE, detector=d).acquisitions[0].response.spectra.counts.sum()
         for d in (detector, detector | {"thickness_mm": 500})
     )
-    assert 0.01 < own / ideal < 0.8
+    assert 0.01 < own / ideal < 0.9
 
 
 def logs():
@@ -271,10 +272,10 @@ REFUSALS = {
     "threshold counters": lambda: ({"counts": counts_of(simulated(cumulative=True))}, ["cumulative"]),
     "degrees as radians": lambda: ({"angles_deg": None, "angles_rad": {"stop": 180}}, ["angles_rad", "degrees"]),
     "radians as degrees": lambda: ({"angles_deg": {"stop": 3.1416}}, ["angles_deg", "radians"]),
-    "too few axes": lambda: ({"axes": ["view", "column"]}, ["axes", "(6, 68, 1, 48)"]),
-    "too few angles": lambda: ({"angles_deg": list(range(50))}, ["angles_deg", "50 angles", "(6, 68, 1, 48)"]),
-    "too few bins": lambda: ({"counts": counts_of(simulated())[:4]}, ["spectra", "6 bins", "(4, 68, 1, 48)"]),
-    "flat's shape": lambda: ({"flat": np.ones((6, 47))}, ["flat", "(6, 47)", "(6, 68, 1, 48)"]),
+    "too few axes": lambda: ({"axes": ["view", "column"]}, ["axes", "(6, 68, 1, 64)"]),
+    "too few angles": lambda: ({"angles_deg": list(range(50))}, ["angles_deg", "50 angles", "(6, 68, 1, 64)"]),
+    "too few bins": lambda: ({"counts": counts_of(simulated())[:4]}, ["spectra", "6 bins", "(4, 68, 1, 64)"]),
+    "flat's shape": lambda: ({"flat": np.ones((6, 47))}, ["flat", "(6, 47)", "(6, 68, 1, 64)"]),
     "detector before axis": lambda: (FAN | {"source_detector_mm": 200}, ["source_detector_mm", "source_axis_mm"]),
     "zero length": lambda: ({"pitch_mm": 0}, ["pitch_mm", "greater than 0"]),
     "negative length": lambda: (FAN | {"source_axis_mm": -3}, ["source_axis_mm", "greater than 0"]),

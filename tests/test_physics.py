@@ -25,7 +25,7 @@ def test_materials_by_any_name():
 
 
 def test_a_step_across_an_edge_gets_its_mean():
-    below, across, above = known_material("iodine").over_steps(np.array([32.17, 33.17, 34.17]))
+    below, across, above = known_material("iodine").over_steps(np.array([32.97, 33.17, 33.37]))
     assert across == pytest.approx((below + above) / 2, rel=0.03)
 
 
@@ -102,10 +102,9 @@ def test_an_integrating_detectors_weights_match_its_noise():
     from ctrecon.inspection import look_over
 
     noisy, mean = (
-        look_over(simulated("four_materials", "dual_kvp", noise=noise).scan, clean=False)[1].survey
-        for noise in (True, False)
+        look_over(simulated("head", "dual_kvp", noise=noise).scan, clean=False)[0].survey for noise in (True, False)
     )
-    deep = mean.signal < 0.05
+    deep = mean.signal < 0.2
     assert np.mean(((noisy.signal - mean.signal) ** 2 * noisy.weights / mean.signal)[deep]) == pytest.approx(
         1, abs=0.04
     )

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from ctrecon._version import __version__
 from ctrecon.analysis import derived, regions
 from ctrecon.errors import InputError
-from ctrecon.io.output import atomic, claim, escape, open_versioned, stamp
+from ctrecon.io import stored
+from ctrecon.io.output import atomic, claim, escape
 from ctrecon.physics.materials import Material
 from ctrecon.projectors.geometry import Grid
 
@@ -82,8 +82,7 @@ class Result:
 
     def save(self, path: str | Path, *, overwrite: bool = True) -> None:
         claim(Path(path), overwrite)
-        with atomic(Path(path)) as partial, h5py.File(partial, "w") as file:
-            stamp(file, "result", FORMAT)
+        with atomic(Path(path)) as partial, stored.writing(partial, "result", FORMAT) as file:
             names = ("pixel_mm", "solver", "backend", "iterations", "converged", "solve_seconds")
             file.attrs.update({name: getattr(self, name) for name in names}, ctrecon_version=self.version)
             file.attrs.update({name: json.dumps(getattr(self, name)) for name in ("settings", "warnings", "residuals")})
@@ -100,7 +99,7 @@ class Result:
 
 
 def load_result(path: str | Path) -> Result:
-    with open_versioned(Path(path), "result", FORMAT) as file:
+    with stored.reading(Path(path), "result", FORMAT) as file:
         attributes = file.attrs
         images = {kind: {d.attrs["name"]: d[...] for d in file.get(kind, {}).values()} for kind in _IMAGES}
         if not images["materials"]:

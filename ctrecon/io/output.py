@@ -7,10 +7,8 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from ctrecon.errors import InputError, RunError
-from ctrecon.io.text import existing
 
 
 def claim(path: Path, overwrite: bool = True) -> None:
@@ -63,26 +61,3 @@ def escape(name: str, unsafe: str = r"[/%]|^\.+$") -> str:
 def file_name(name: str) -> str:
     """A name as a file name that any system takes."""
     return escape(name, r'[/%\\<>:"|?*\x00-\x1f]|^\.+|[. ]$')
-
-
-@contextmanager
-def open_versioned(path: Path, kind: str, newest: int) -> Iterator[Any]:
-    """Open one of ctrecon's own HDF5 files: a result, a calibration or a checkpoint."""
-    import h5py
-
-    existing(path)
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            if "ctrecon_format" not in file.attrs or file.attrs.get("ctrecon_kind", "result") != kind:
-                raise InputError(f"{path} is not a ctrecon {kind}")
-            if file.attrs["ctrecon_format"] > newest:
-                raise InputError(f"{path} has format {file.attrs['ctrecon_format']}, which needs a newer ctrecon")
-            yield file
-    except (OSError, KeyError) as error:
-        raise InputError(f"{path} is truncated, damaged or not a ctrecon {kind} ({error})") from None
-
-
-def stamp(file: Any, kind: str, version: int) -> None:
-    from ctrecon._version import __version__
-
-    file.attrs.update(ctrecon_kind=kind, ctrecon_format=version, ctrecon_version=__version__)

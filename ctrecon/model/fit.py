@@ -12,7 +12,7 @@ from ctrecon.scan.scan import Scan
 
 EDGES = np.linspace(-6, 6, 49)  # of the histogram of residuals, in deviations
 _POOR_FIT = 1.5
-_POOR_CONDITION = 1e5
+_POOR_CONDITION = 3000
 _RAYS = 100_000  # looked at in each part
 
 

@@ -133,7 +133,7 @@ def plan(scan: Scan, options: Options, backend: Backend, ranks: Ranks) -> Plan:
                 )
             rays = max(rays // 2, needs.view) if rays > needs.view else 0
     raise InputError(
-        f"this run needs at least {size_text(margin * (fixed + needs.peak(needs.view, False)))} of memory even in chunks "
-        f"(and {size_text(fixed + needs.peak(needs.usual, True))} to hold everything), "
+        f"this run needs at least {size_text(margin * (fixed + needs.peak(needs.view, False)))} of memory "
+        f"even in chunks (and {size_text(fixed + needs.peak(needs.usual, True))} to hold everything), "
         f"but {what} {size_text(limit)}. Use a smaller image shape or larger pixels"
     )

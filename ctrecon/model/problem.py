@@ -1,6 +1,5 @@
 """A scan's rays on a back end, in groups that share a geometry and in parts that fit in memory."""
 
-import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,7 +16,7 @@ from ctrecon.penalties import Penalty
 from ctrecon.physics.quadrature import reduce_energies
 from ctrecon.projectors.base import Projector
 from ctrecon.projectors.choose import make_projector
-from ctrecon.projectors.geometry import Beams, Geometry
+from ctrecon.projectors.geometry import Geometry
 from ctrecon.scan.loading import Loaded, Shelf, load
 from ctrecon.scan.scan import Scan
 
@@ -92,7 +91,7 @@ class Problem:
         self.grid, self.backend, self.ranks = scan.grid, backend, ranks
         self.shape = (len(scan.materials), *scan.grid.shape)
         self.plan = plan
-        self._shelf, self._hash = plan.shelves(), hashlib.sha256(repr(scan.grid).encode())
+        self._shelf, self.materials = plan.shelves(), scan.materials
         self.loaded: list[Loaded] = []
         sets: list[list[Loaded]] = []
         for acquisition in scan.acquisitions:
@@ -109,31 +108,26 @@ class Problem:
             else:
                 same.append(own)
         exact = options.published or options.precision == "double"
-        self.groups = [self._group(members, scan, exact) for members in sets]
+        self.groups = [self._group(members, exact) for members in sets]
         for _, part in self.each_part() if options.loss == "unweighted" else ():
             # The deviance is then the square of the misfit in log signal, to second order.
             part.data["weights"] /= np.maximum(part.data["signal"], 1e-6)
         self.typical = np.mean([group.typical for group in self.groups], 0)
         self.warnings = [warning for own in self.loaded for warning in own.warnings]
-        self.fingerprint = self._hash.hexdigest()
 
     def each_part(self) -> Iterator[tuple[int, Part]]:
         return ((n, part) for n, group in enumerate(self.groups) for part in group.parts)
 
-    def _group(self, members: list[Loaded], scan: Scan, exact: bool) -> Group:
+    def _group(self, members: list[Loaded], exact: bool) -> Group:
         backend, geometry = self.backend, members[0].geometry
         tables, shares, labels = [], [], []
         for own in members:
             response = own.acquisition.response
-            spectra, mu = response.spectra.through(scan.materials)
+            spectra, mu = response.spectra.through(self.materials)
             tables.append(mu)
             shares.append(spectra.shares() * (1 - response.glare))
-            prefix = f"acquisition {own.acquisition.index}, " * (len(scan.acquisitions) > 1)
+            prefix = f"acquisition {own.acquisition.index}, " * (len(self.loaded) > 1)
             labels += [f"{prefix}bin {b}" for b in range(spectra.bins)]
-            rays = geometry.take(slice(None, None, max(1, geometry.views // 64)))
-            place = rays.rays([0, -1], [0, -1])[0].round(6) if isinstance(rays, Beams) else rays.matrix.data
-            for array in (mu, shares[-1], response.scatter, place, np.array(own.checksum, np.uint64)):
-                self._hash.update(np.ascontiguousarray(array).tobytes())
         mu, photons = np.concatenate(tables), np.concatenate([own.photons for own in members])
         mean = block_diag(*(s.reshape(*s.shape[:2], -1).mean(2) for s in shares))
         # What gets through the object is harder than the open beam.

@@ -117,9 +117,9 @@ class Acquisition:
             )
         return None if response.open_beam is None else response.open_beam[:, None]
 
-    def read(self, views: range, open_beam: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, int]:
+    def normalise(self, raw: np.ndarray, views: range, open_beam: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
         """The signal as a share of the open beam, its weights, and how many values could not be used."""
-        raw, kept = self.raw(views, dtype), np.ones(1, dtype)
+        dtype, kept = raw.dtype, np.ones(1, raw.dtype)
         open_beam = of_views(open_beam, views).astype(dtype)
         with np.errstate(all="ignore"):
             if self.key == "minus_log":

@@ -1,14 +1,11 @@
 """Finds faulty pixels and drifted gains. Its tallies are plain sums, so they do not depend on how views are split."""
 
-from math import comb
-
 import numpy as np
-from scipy.linalg import solveh_banded
-from scipy.ndimage import median_filter
 
 from ctrecon.backend.ranks import Ranks
+from ctrecon.scan.gains import log_gains
 
-_GROUPS = 6  # of views, by angle. The object moves between groups, and a pixel's gain does not.
+_LEAST_VIEWS = 24
 _LEAST_COLUMNS = 32
 
 
@@ -44,71 +41,66 @@ def outliers(signal: np.ndarray, weights: np.ndarray, columns: int) -> tuple[np.
 class Cleaner:
     """Give it every view with `add`, call `decide`, and then `apply` it to every view."""
 
-    def __init__(self, bins: int, rows: int, columns: int, angles: np.ndarray) -> None:
+    def __init__(self, bins: int, rows: int, columns: int, angles: np.ndarray, dtype: np.dtype) -> None:
         self.columns, self.views = columns, len(angles)
-        self.active = columns >= _LEAST_COLUMNS and self.views >= 4 * _GROUPS
-        self.group = np.argsort(np.argsort(angles % (2 * np.pi), kind="stable")) * _GROUPS // len(angles)
-        # For each group: Σ log signal, Σ its variance, the values summed, and the outliers.
-        self.sums = np.zeros((4, _GROUPS * self.active, bins, rows * columns), np.float64)
-        self.found: dict[range, tuple[np.ndarray, np.ndarray]] = {}
+        self.active = columns >= _LEAST_COLUMNS and self.views >= _LEAST_VIEWS
+        groups = min(self.views // 3, 24 if rows * columns < 10**5 else 8) * self.active  # of views, by angle
+        self.group = np.argsort(np.argsort(angles % (2 * np.pi), kind="stable")) * groups // len(angles)
+        self.sums = np.zeros((2, bins, groups, rows * columns), dtype)  # of the log signal, and of one
+        self.odd = np.zeros((bins, rows * columns))  # outliers
+        self.spread = np.zeros((bins, 1, 1), dtype)  # of the gains
+        self.found: dict[range, np.ndarray] = {}  # the certain outliers of each part
         self.masked = 0
 
     def add(self, views: range, signal: np.ndarray, weights: np.ndarray) -> None:
         if not self.active:
             return
-        where, _ = self.found[views] = outliers(signal, weights, self.columns)
-        b, view, pixel = np.unravel_index(where, signal.shape)
-        group = self.group[views.start : views.stop]
-        np.add.at(self.sums[3], (group[view], b, pixel), 1)
+        where, certain = outliers(signal, weights, self.columns)
+        self.found[views] = where[certain]
+        b, _, pixel = np.unravel_index(where, signal.shape)
+        np.add.at(self.odd, (b, pixel), 1)
+        members = (self.group[views.start : views.stop] == np.arange(self.sums.shape[2])[:, None]).astype(signal.dtype)
         used = weights > 0
         used.reshape(-1)[where] = False
-        counts = weights * signal + 0.5
-        logs = np.log(counts / np.maximum(weights, 1e-20))
-        members = (group == np.arange(_GROUPS)[:, None]).astype(signal.dtype)
-        for total, values in zip(self.sums, (logs * used, used / counts, used.astype(signal.dtype)), strict=False):
-            total += (members @ values).swapaxes(0, 1)
+        for b in range(len(signal)):
+            self.sums[0, b] += members @ (np.log(signal[b] + 0.5 / np.maximum(weights[b], 1e-20)) * used[b])
+            self.sums[1, b] += members @ used[b].astype(signal.dtype)
 
     def decide(self, ranks: Ranks) -> None:
         self.gains = None
         if not self.active:
             return
-        logs, variance, count, odd = ranks.add_up(self.sums)
+        odd, drift = ranks.add_up(self.odd), np.zeros(self.odd.shape)
+        for b, (logs, count) in enumerate(ranks.add_up(self.sums).swapaxes(0, 1)):
+            profiles, known = (v.reshape(-1, self.columns) for v in (logs / count.clip(1), count > 0))
+            for line in np.flatnonzero(~known.all(1) & known.any(1)):
+                missing, present = np.flatnonzero(~known[line]), np.flatnonzero(known[line])
+                profiles[line, missing] = np.interp(missing, present, profiles[line, present])
+            found, self.spread[b] = log_gains(profiles.reshape(len(logs), -1, self.columns))
+            drift[b] = found.ravel() * count.any(0)
         del self.sums
-        self.faulty = odd.sum(0) >= max(4, 0.02 * self.views)
-        self.dead = odd.sum(0) > 0.5 * self.views
-        whole = (count > 0).all(0)
-        profile = (logs / count.clip(1)).reshape(_GROUPS, -1, self.columns)
-        noise = (np.sqrt(variance.sum(0)) / count.sum(0).clip(1)).reshape(-1, self.columns) + 1e-5
-        whole = whole.reshape(noise.shape)
-        for line in np.flatnonzero(~whole.all(1) & whole.any(1)):
-            for own in profile[:, line]:
-                own[~whole[line]] = np.interp(
-                    np.flatnonzero(~whole[line]), np.flatnonzero(whole[line]), own[whole[line]]
-                )
-        drift = (_drift(profile, noise) * whole).reshape(self.dead.shape)
-        self.dead |= np.abs(drift) > 0.3
+        # A pixel with a record of faults is rarely right in between. A thin wire makes outliers too, but it moves.
+        self.dead = (odd >= max(6, 0.05 * self.views)) | (np.abs(drift) > 0.3)
         self.gains = np.exp(drift * ~self.dead) if drift.any() else None
 
     def apply(self, views: range, signal: np.ndarray, weights: np.ndarray) -> None:
         if not self.active:
             return
-        # Only a pixel with a record of faults loses every outlier: a thin wire makes them too, but it moves.
-        where, certain = self.found.pop(views)
-        b, _, pixel = np.unravel_index(where, signal.shape)
         before = np.count_nonzero(weights)
-        weights.reshape(-1)[where[certain | self.faulty[b, pixel]]] = 0
+        weights.reshape(-1)[self.found.pop(views)] = 0
         weights.swapaxes(1, 2)[self.dead] = 0
         self.masked += int(before - np.count_nonzero(weights))
         if self.gains is not None:
             signal /= self.gains[:, None]
-            weights *= self.gains[:, None]
+            # Their slow part cannot be told from the object, so what is left of it counts as noise.
+            weights /= 1 / self.gains[:, None] + weights * signal * self.spread**2
 
     def report(self, ranks: Ranks) -> list[str]:
         if not self.active:
             return []
         notes, masked = [], int(ranks.total([self.masked])[0])
         if masked:
-            columns = np.unique(np.flatnonzero((self.faulty | self.dead).any(0)) % self.columns).tolist()
+            columns = np.unique(np.flatnonzero(self.dead.any(0)) % self.columns).tolist()
             listed = f" (columns {', '.join(map(str, columns[:12]))}{', ...' * (len(columns) > 12)})" if columns else ""
             notes.append(f"masked {masked} values from dead or hot pixels{listed}.")
         if self.gains is not None:
@@ -117,44 +109,3 @@ class Cleaner:
                 f"corrected the gain of {changed.size} pixels by {np.sqrt(np.mean(changed**2)):.2%} rms, against rings."
             )
         return notes
-
-
-def _drift(profile: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Log gains [line, column] from mean log signals [group, line, column]. Zero unless they stand out of the noise."""
-    # First lone stripes: what every group shows above a running median, which keeps the edges of a centred object.
-    slope = median_filter(np.diff(profile, prepend=profile[..., :1]), (1, 1, 7), mode="nearest")
-    level = profile - np.cumsum(slope, -1)
-    spikes = level - median_filter(level, (1, 1, 5), mode="mirror")
-    agreed = np.median(spikes, 0)
-    spread = 1.48 * np.median(np.abs(spikes - agreed), 0)
-    lone = np.abs(agreed) > np.maximum(6 * noise + 3 * spread, 0.004)
-    # The rim of a centred object looks like a stripe too, but lies on a steep part of the profile.
-    mean = profile.mean(0)
-    lone[:, 2:-2] &= np.abs(agreed[:, 2:-2]) > np.abs(mean[:, 4:] - mean[:, :-4] - 4 * np.median(slope, 0)[:, 2:-2]) / 2
-    drift = agreed * lone
-
-    # Then a spread of gains over a whole line: the roughness that two halves of the scan have in common.
-    # The object's profile is rough only in places, so a low quantile passes it over; and gains are as rough at a
-    # high order of differences as at a low one.
-    first, second = (profile[half::2].mean(0) - drift for half in (0, 1))
-    common, apart, coarse = (
-        np.quantile(np.abs(np.diff(values / 2, order)), 0.3, 1) / (0.385 * comb(2 * order, order) ** 0.5)
-        for values, order in ((first + second, 5), (first - second, 5), (first + second, 2))
-    )
-    size = np.sqrt((common**2 - apart**2).clip(0))
-    for line in np.flatnonzero((size > 1.5 * apart) & (size > 3e-4) & (common > 0.4 * coarse)):
-        own = mean[line] - drift[line]
-        drift[line] += (own - _smooth(own, size[line])).clip(-4 * size[line], 4 * size[line])
-    return drift
-
-
-def _smooth(values: np.ndarray, noise: float) -> np.ndarray:
-    """Whittaker's smoother on second differences, reweighted so that it bends where the values truly do."""
-    stiffness = np.full(len(values) - 2, 100.0)
-    for _ in range(12):
-        bands = np.zeros((3, len(values)))
-        bands[0] = 1 + np.convolve(stiffness, [1, 4, 1])
-        bands[1, :-1], bands[2, :-2] = np.convolve(stiffness, [-2, -2]), stiffness
-        smooth = solveh_banded(bands, values, lower=True)
-        stiffness = 3000 / (1 + (np.diff(smooth, 2) / (0.03 * noise)) ** 2) ** 0.75
-    return smooth

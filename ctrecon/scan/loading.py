@@ -27,7 +27,8 @@ class Loaded:
     survey: Survey
     depth: float  # the attenuation of the darkest rays
     photons: np.ndarray  # the typical weight in each bin
-    checksum: int  # of the data as read, however the views were split
+    checksum: int  # of the stored values, however the views were split
+    totals: np.ndarray  # of the signal and its weights before cleaning, and of scatter given as an array
     shelves: list[Shelf]
     warnings: list[str]
 
@@ -47,15 +48,18 @@ def load(
         open_beam, warnings = ranks.gather(check_values(acquisition, parts[0]) if ranks.rank == 0 else None)[0]
         geometry, axis = placement.geometry, placement.axis
         angles = geometry.angles() if isinstance(geometry, Beams) else np.zeros(1)
-        cleaner = Cleaner(layout.bins, len(layout.rows), layout.columns if clean else 0, angles)
+        cleaner = Cleaner(layout.bins, len(layout.rows), layout.columns if clean else 0, angles, dtype)
         shelves, unusable, depth, checksum = [new_shelf() for _ in parts], 0, 0.0, 0
+        totals = np.zeros(3)
         for views, shelf in zip(parts, shelves, strict=True):
-            signal, weights, bad = acquisition.read(views, open_beam, dtype)
+            raw = acquisition.raw(views, dtype)
+            places = np.arange(views.start + 1, views.stop + 1, dtype=np.uint64)
+            checksum += int(raw.view(np.uint32).sum((0, 2), dtype=np.uint64) @ places)
+            signal, weights, bad = acquisition.normalise(raw, views, open_beam)
+            totals[:2] += signal.sum(dtype=float), weights.sum(dtype=float)
             cleaner.add(views, signal, weights)
             shelf.update(signal=signal, weights=weights)
             unusable += bad
-            places = np.arange(views.start + 1, views.stop + 1, dtype=np.uint64)
-            checksum += sum(int(v.view(np.uint32).sum((0, 2), dtype=np.uint64) @ places) for v in (signal, weights))
         cleaner.decide(ranks)
 
         rows, central = [], _central_row(geometry)
@@ -67,6 +71,7 @@ def load(
             shelf.update(signal=signal, weights=weights)
             if (scatter := acquisition.background(views, signal, open_beam)) is not None:
                 shelf["scatter"] = scatter
+                totals[2] += scatter.sum(dtype=float) if acquisition.scatter_array else 0
             rows.append(np.stack([signal[..., central], weights[..., central]]))
             brightest = np.where(weights > 0, signal + 1 / np.maximum(weights, 1e-20), 0).max(0)
             depth = max(depth, -float(np.log(brightest.min(initial=1, where=brightest > 0))))
@@ -92,7 +97,9 @@ def load(
     photons = survey.weights.mean((1, 2), dtype=float).clip(1e-3)
     warnings = [f"{acquisition.label}: {warning}" for warning in warnings]
     depth, checksum = max(ranks.gather(depth)), sum(ranks.gather(checksum)) % 2**64
-    return Loaded(acquisition, geometry, axis, survey, depth, photons, checksum, shelves, warnings)
+    return Loaded(
+        acquisition, geometry, axis, survey, depth, photons, checksum, ranks.add_up(totals), shelves, warnings
+    )
 
 
 def _central_row(geometry: Geometry) -> slice:

@@ -30,7 +30,7 @@ def check_values(acquisition: Acquisition, views: range) -> tuple[np.ndarray, li
     faint = stated is not None and 0 < top < 1e-2 * np.nanmedian(stated) and layout.columns == 1
     if top < 40 and (raw % 1).any() and (rim < 0.6 * middle or faint):
         raise InputError(
-            f"counts: values reach only {top:.3g}, and are least in air. These look like −log data; use the key minus_log"
+            f"counts: values reach only {top:.3g}, and are least in air. If they are −log data, use the key minus_log"
         )
 
     counts = np.nan_to_num(acquisition.recorded(raw, views))

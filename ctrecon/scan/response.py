@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.io.output import atomic, open_versioned, stamp
+from ctrecon.io import stored
+from ctrecon.io.output import atomic
 from ctrecon.physics.spectra import Spectra
 
 FORMAT = 1
@@ -26,10 +27,7 @@ class Response:
 
 
 def save_calibration(path: Path, responses: list[Response], notes: list[str]) -> None:
-    import h5py
-
-    with atomic(path) as partial, h5py.File(partial, "w") as file:
-        stamp(file, "calibration", FORMAT)
+    with atomic(path) as partial, stored.writing(partial, "calibration", FORMAT) as file:
         file.attrs["notes"] = "\n".join(notes)
         for n, response in enumerate(responses):
             group = file.create_group(str(n))
@@ -40,7 +38,7 @@ def save_calibration(path: Path, responses: list[Response], notes: list[str]) ->
 
 def load_calibration(path: Path, inside: str | None, index: int) -> Response:
     """With no number inside the file, acquisition `index` takes the entry of its own number."""
-    with open_versioned(path, "calibration", FORMAT) as file:
+    with stored.reading(path, "calibration", FORMAT) as file:
         if (name := inside or str(index)) not in file:
             raise InputError(f"{path} has no entry {name}; it holds {', '.join(file)}")
         group = file[name]

@@ -1,0 +1,88 @@
+"""Tells a pixel's gain from the object: a gain stays put from view to view, and is unrelated to its neighbours'."""
+
+from math import comb
+
+import numpy as np
+from scipy.linalg import solveh_banded
+from scipy.ndimage import binary_erosion, gaussian_filter1d, maximum_filter1d, median_filter
+
+_LEAST_STRIPE = 0.004
+_LEAST_SPREAD = 5e-4
+
+
+def log_gains(profiles: np.ndarray) -> tuple[np.ndarray, float]:
+    """Gains [row, column] and their spread, from one bin's mean log signals [group of views, row, column].
+
+    Both are zero unless they stand out.
+    """
+    gains = _stripes(profiles)
+    # The median over groups passes over every edge that moves.
+    bends = np.diff(profiles - gains, 2)
+    bend, error = _consensus(bends)
+    spread = _spread(bends, bend)
+    for row in range(len(gains) if spread else 0):
+        gains[row] += _unbend(bend[row], error[row], spread)
+        gains[row] += _in_air(profiles[:, row] - gains[row])
+    return gains, spread
+
+
+def _consensus(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The median over groups, and its standard error."""
+    middle = np.median(values, 0)
+    deviation = 1.48 * np.median(np.abs(values - middle), 0)
+    return middle, 1.25 * maximum_filter1d(deviation, 3) / len(values) ** 0.5
+
+
+def _stripes(profiles: np.ndarray) -> np.ndarray:
+    """A clear step that is undone within three columns. The rim of a centred object is a step that is not."""
+    steps, error = _consensus(np.diff(profiles))
+    steps -= median_filter(steps, (1, 9), mode="nearest")
+    usual = 1.48 * np.median(np.abs(steps), 1, keepdims=True)
+    steps *= np.abs(steps) > np.maximum(5 * np.maximum(error, usual), _LEAST_STRIPE)
+    gains = np.zeros(profiles.shape[1:])
+    for row, first in np.argwhere(steps):
+        for last in range(first + 1, min(first + 4, steps.shape[1])):
+            up, down = steps[row, first], steps[row, last]
+            if up * down < 0 and 0.6 < -up / down < 1 / 0.6:
+                gains[row, first + 1 : last + 1] = (up - down) / 2
+                steps[row, [first, last]] = 0
+    return gains
+
+
+def _spread(bends: np.ndarray, bend: np.ndarray) -> float:
+    """The deviation of the gains, if the two halves of the scan share a roughness that is white.
+
+    The object is rough only in places, so a low quantile passes it over.
+    """
+
+    def roughness(values: np.ndarray, order: int) -> float:
+        return float(np.quantile(np.abs(np.diff(values, order - 2)), 0.3) / (0.385 * comb(2 * order, order) ** 0.5))
+
+    shared, noise = roughness(bend, 5), roughness(np.median(bends[::2], 0) - np.median(bends[1::2], 0), 5) / 2
+    clear = shared > max(2.5 * noise, _LEAST_SPREAD, 0.7 * roughness(bend, 2))
+    return (shared**2 - noise**2) ** 0.5 if clear else 0.0
+
+
+def _in_air(profiles: np.ndarray) -> np.ndarray:
+    """Beyond the object's reach, whatever is not smooth is gain."""
+    level = np.median(profiles, 0)
+    quiet = (np.abs(level) < 0.05) & (np.ptp(profiles, axis=0) < 0.05)
+    air = binary_erosion(
+        np.minimum.accumulate(quiet) | np.minimum.accumulate(quiet[::-1])[::-1], iterations=3, border_value=1
+    )
+    return air * (level - gaussian_filter1d(level * air, 15) / gaussian_filter1d(1.0 * air, 15).clip(1e-9))
+
+
+def _unbend(bend: np.ndarray, error: np.ndarray, spread: float) -> np.ndarray:
+    """The likeliest white gains, given second differences in which the object's own curvature is one more error."""
+    bend = bend - gaussian_filter1d(median_filter(gaussian_filter1d(bend, 2.5), 15), 4)
+    curvature = maximum_filter1d(np.abs(gaussian_filter1d(bend, 3)), 7)
+    left = np.where(np.abs(bend) > 10 * spread, 2 * bend, 0)
+    for _ in range(4):
+        weights = spread**2 / (0.1 * error**2 + curvature**2 + maximum_filter1d(left**2, 3) + (0.01 * spread) ** 2)
+        bands = np.zeros((3, len(bend) + 2))
+        bands[0] = 1 + np.convolve(weights, [1, 4, 1])
+        bands[1, :-1], bands[2, :-2] = np.convolve(weights, [-2, -2]), weights
+        gains = solveh_banded(bands, np.convolve(weights * bend, [1, -2, 1]), lower=True)
+        left = bend - np.diff(gains, 2)
+    return gains

@@ -141,7 +141,7 @@ class _Run:
                 )
         elif not options.published:
             self.warnings += self._warn(mask_overhang(problem, self.x))
-        self.methods = Methods(problem, statistics)
+        self.methods = Methods(problem, statistics, self.x)
 
     def solve(self, options: Options, callback: Callback | None) -> Result:
         schedule, history, warnings = None, History(converged=True), []
@@ -221,7 +221,7 @@ class _Run:
             )
 
     def _settings(self, options: Options) -> dict[str, Any]:
-        beams = [{"integrating": a.integrating} | a.response.spectra.ranges() for a in self.scan.acquisitions]
+        beams = [acquisition.summary() for acquisition in self.scan.acquisitions]
         chosen = options.model_dump(mode="json", exclude={"checkpoint", "checkpoint_every", "resume"})
         return {"options": chosen, "scan": rebased(self.scan.description, self.scan.folder, None), "beams": beams}
 

@@ -31,21 +31,27 @@ def replicates(
     if schedule:
         done = len(schedule.history.objective)
         steps = min(done, max(10, done // 2))
-        count = int(np.clip(_BUDGET * (done + 3) / (steps + 2), _LEAST_REPLICATES, MOST_REPLICATES))
+        count = int(
+            np.clip(_BUDGET * (done + 3) / (steps + 2 + bool(schedule.warm_up)), _LEAST_REPLICATES, MOST_REPLICATES)
+        )
     log.info("Estimating the uncertainty from %d resampled scans.", count)
     found = np.empty((count, *x.shape), np.float32)
     for n in range(count):
         for group, part in problem.each_part():
-            random = np.random.default_rng([n, group, part.views.start])
+            random = np.random.default_rng([problem.loaded[0].checksum, n, group, part.views.start])
             weights = np.maximum(to_host(part.data["weights"]), 1e-20)
             part.data["signal"] = backend.array(
                 random.poisson((weights * to_host(part.data["fitted"])).clip(max=1e18)) / weights
             )
         if schedule:
             methods.forget()
-            solver = methods.solver(x, options, cautious=schedule.stage.cautious)
-            solver.solve(steps)
-            image = solver.x
+            # A nonconvex prior would keep every edge of `x` where it is, so TV loosens them first.
+            image, warm_up = x, min(schedule.warm_up, steps // 2)
+            for convex, length in ((True, warm_up), (False, steps - warm_up)):
+                if length:
+                    solver = methods.solver(image, options, convex=convex, cautious=schedule.stage.cautious)
+                    solver.solve(length)
+                    image = solver.x
         else:
             image = start(problem, plain=True)[0]
         found[n] = to_host(np.maximum(image, 0) if options.nonnegative else image)

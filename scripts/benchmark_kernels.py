@@ -59,7 +59,7 @@ def peaks(backend: CpuBackend) -> tuple[float, float]:
 def prepared(scan: ctrecon.Scan, backend: Backend) -> tuple:
     problem = Problem(scan, Options(), backend, Ranks(), memory.plan(scan, Options(), backend, Ranks()))
     x, statistics = start(problem)
-    return Methods(problem, statistics).solver(x, Options()), problem
+    return Methods(problem, statistics, x).solver(x, Options()), problem
 
 
 def measure(scan: ctrecon.Scan, backend: Backend) -> Iterator[tuple]:

@@ -93,7 +93,7 @@ def traced(scan: ctrecon.Scan, truth: dict, passes: int, **options: object) -> t
 
 def table(side: int, passes: int) -> tuple[list[int], list[dict]]:
     scan, truth = dual_energy(side, round(180 * side / 128), None)
-    return traced(scan, truth, passes, solver="lbfgs", prior="none", loss="unweighted")
+    return traced(scan, truth, passes, solver="lbfgs", prior="none", loss="unweighted", nonnegative=True)
 
 
 def small_problem(kind: str, scheme: int, iterations: int) -> float:

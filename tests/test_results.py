@@ -78,7 +78,7 @@ def test_derived_images():
     )
     assert image().electron_density()[water].mean() == pytest.approx(1, abs=5e-3)
     assert image().effective_atomic_number()[water].mean() == pytest.approx(7.42, abs=0.1)
-    assert image().effective_atomic_number()[iodine].mean() == pytest.approx(11.65, abs=0.3)
+    assert image().effective_atomic_number()[iodine].mean() == pytest.approx(11.26, abs=0.1)
     tables = replace(image(), _basis=[replace(material, elements={}) for material in image()._basis])
     assert np.allclose(tables.electron_density()[iodine], image().electron_density()[iodine], 0.01)
     assert np.array_equal(tables.virtual_non_contrast(), image().virtual_non_contrast())

@@ -4,6 +4,7 @@ The patient's left, posterior and head are x, −y and z, so a viewer shows the 
 """
 
 import copy
+from collections import defaultdict
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -82,34 +83,50 @@ def _study(result: Result) -> Dataset:
 
 
 def _acquisition(result: Result, now: datetime) -> Dataset:
-    """A source for each acquisition, and a detector and a path for each bin."""
-    sources, detectors, details = [], [], []
-    paths: list[Dataset] = []
+    """A source for each acquisition, and a detector and a path for each bin.
+
+    The standard demands exposures, focal spots and more that no scan description holds. Those are written as zero.
+    """
+    found: dict[str, list[Dataset]] = defaultdict(list)
+    paths, stamp = found["MultienergyCTPathSequence"], f"{now:%Y%m%d%H%M%S}"
     for n, own in enumerate(result.settings["beams"], start=1):
-        stamp = f"{now:%Y%m%d%H%M%S}"
-        sources.append(_item(
-            XRaySourceIndex=n, XRaySourceID=str(n), MultienergySourceTechnique="CONSTANT_SOURCE",
-            SourceStartDateTime=stamp, SourceEndDateTime=stamp,
-        ))  # fmt: skip
         first = len(paths) + 1
         for index, (low, high) in enumerate(own["bins_keV"], start=first):
-            kind = "INTEGRATING" if own["integrating"] else "PHOTON_COUNTING"
-            detectors.append(_item(
-                XRayDetectorIndex=index, XRayDetectorID=str(n), MultienergyDetectorType=kind,
-                NominalMinEnergy=_decimal(low), NominalMaxEnergy=_decimal(high),
-            ))  # fmt: skip
+            detector = _item(XRayDetectorIndex=index, XRayDetectorID=str(n), MultienergyDetectorType="INTEGRATING")
+            if not own["integrating"]:
+                detector.MultienergyDetectorType = "PHOTON_COUNTING"
+                detector.NominalMinEnergy, detector.NominalMaxEnergy = _decimal(low), _decimal(high)
+            found["MultienergyCTXRayDetectorSequence"].append(detector)
             paths.append(
                 _item(MultienergyCTPathIndex=index, ReferencedXRaySourceIndex=n, ReferencedXRayDetectorIndex=index)
             )
-        details.append(_item(ReferencedPathIndex=list(range(first, len(paths) + 1)), KVP=_decimal(own["top_keV"])))
-    every = list(range(1, len(paths) + 1))
-    return _item(
-        MultienergyCTXRaySourceSequence=sources, MultienergyCTXRayDetectorSequence=detectors,
-        MultienergyCTPathSequence=paths, CTXRayDetailsSequence=details,
-        CTExposureSequence=[_item(ReferencedXRaySourceIndex=list(range(1, len(sources) + 1)))],
-        CTAcquisitionDetailsSequence=[_item(ReferencedPathIndex=every)],
-        CTGeometrySequence=[_item(ReferencedPathIndex=every)],
-    )  # fmt: skip
+        used, (to_axis, to_detector) = list(range(first, len(paths) + 1)), own["distances_mm"]
+        items = {
+            "MultienergyCTXRaySourceSequence": _item(
+                XRaySourceIndex=n, XRaySourceID=str(n), MultienergySourceTechnique="CONSTANT_SOURCE",
+                SourceStartDateTime=stamp, SourceEndDateTime=stamp,
+            ),
+            "CTExposureSequence": _item(
+                ReferencedXRaySourceIndex=n, ExposureTimeInms=0.0, XRayTubeCurrentInmA=0.0, ExposureInmAs=0.0,
+                ExposureModulationType="NONE",
+            ),
+            "CTXRayDetailsSequence": _item(
+                ReferencedPathIndex=used, KVP=_decimal(own["top_keV"]), FocalSpots=0, FilterType="UNKNOWN",
+                FilterMaterial="UNKNOWN",
+            ),
+            "CTAcquisitionDetailsSequence": _item(
+                ReferencedPathIndex=used, SingleCollimationWidth=own["row_mm"], TableHeight=0, GantryDetectorTilt=0,
+                TotalCollimationWidth=own["row_mm"] * own["rows"],
+                DataCollectionDiameter=_decimal(result.pixel_mm * result._grid.shape[-1]),
+            ),
+            "CTGeometrySequence": _item(
+                ReferencedPathIndex=used, DistanceSourceToDetector=_decimal(to_detector),
+                DistanceSourceToDataCollectionCenter=to_axis,
+            ),
+        }  # fmt: skip
+        for keyword, item in items.items():
+            found[keyword].append(item)
+    return _item(**found)
 
 
 def _series(study: Dataset, image: Image, number: int) -> tuple[Dataset, np.ndarray]:

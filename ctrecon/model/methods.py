@@ -34,8 +34,8 @@ _SOFTNESS = 0.08  # of a corner that L-BFGS needs rounded, in units of 1/√N
 class Methods:
     """Solvers made one after another share their multipliers, until `forget`."""
 
-    def __init__(self, problem: Problem, statistics: Statistics) -> None:
-        self.problem, self.statistics = problem, statistics
+    def __init__(self, problem: Problem, statistics: Statistics, start: Array) -> None:
+        self.problem, self.statistics, self.start = problem, statistics, start
         self.edge_state: dict[str, Array] = {}
         self.edge_penalty = statistics.noise * statistics.relief()
 
@@ -90,7 +90,7 @@ class Methods:
                 statistics = replace(statistics, fisher=[own + 2 * np.mean(fishers, 0) for own in fishers])
             steps = diagonal.Steps(problem, statistics, rays)
             blocks = (
-                steps.log_blocks(x, options.scheme, loss)
+                steps.log_blocks(self.start, options.scheme, loss)
                 if options.solver == "epd"
                 else steps.poisson_blocks(loss, options.solver == "mocca")
             )
@@ -125,4 +125,15 @@ class Methods:
         preconditioner = Fourier(
             problem, 3 * statistics.total(), statistics.step, 6 * self.edge_penalty, bool(prior), 0
         )
-        return LBFGS(x, objective, preconditioner, nonnegative=nonnegative)
+        if not nonnegative or len(x) == 1:
+            return LBFGS(x, objective, preconditioner, nonnegative=nonnegative)
+        # Where a material is held at zero the others cannot trade against it, so they are preconditioned alone.
+        total = np.diag(np.diag(statistics.total()))
+        alone = Fourier(problem, 3 * total, statistics.step, 6 * self.edge_penalty, bool(prior), 0)
+
+        def mixed(gradient: Array) -> Array:
+            together = (solver.x > 0).all(0)
+            return together * preconditioner(together * gradient) + alone(gradient)
+
+        solver = LBFGS(x, objective, mixed, nonnegative=True)
+        return solver

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -155,6 +156,14 @@ class Acquisition:
         if response.glare:
             level += response.glare * self.spread(signal)
         return level.astype(signal.dtype)
+
+    def summary(self) -> dict[str, Any]:
+        """What an export may want to say of the beam. A length that the geometry does not have is zero."""
+        keys = self.keys
+        to_axis, to_detector = float(keys.source_axis_mm or 0), float(keys.source_detector_mm or 0)
+        row = (keys.pitch_mm or [0.0])[0] * (to_axis / to_detector if to_detector else 1)
+        place = {"distances_mm": [to_axis, to_detector], "row_mm": row, "rows": len(self.layout.rows)}
+        return {"integrating": self.integrating} | self.response.spectra.ranges() | place
 
     def spread(self, signal: np.ndarray) -> np.ndarray:
         width = self.keys.glare_mm and self.keys.glare_mm / (self.keys.pitch_mm or [1])[-1]

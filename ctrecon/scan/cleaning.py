@@ -66,7 +66,7 @@ class Cleaner:
             self.sums[0, b] += members @ (np.log(signal[b] + 0.5 / np.maximum(weights[b], 1e-20)) * used[b])
             self.sums[1, b] += members @ used[b].astype(signal.dtype)
 
-    def decide(self, ranks: Ranks) -> None:
+    def decide(self, ranks: Ranks, axis: float) -> None:
         self.gains = None
         if not self.active:
             return
@@ -76,7 +76,7 @@ class Cleaner:
             for line in np.flatnonzero(~known.all(1) & known.any(1)):
                 missing, present = np.flatnonzero(~known[line]), np.flatnonzero(known[line])
                 profiles[line, missing] = np.interp(missing, present, profiles[line, present])
-            found, self.spread[b] = log_gains(profiles.reshape(len(logs), -1, self.columns))
+            found, self.spread[b] = log_gains(profiles.reshape(len(logs), -1, self.columns), axis)
             drift[b] = found.ravel() * count.any(0)
         del self.sums
         # A pixel with a record of faults is rarely right in between. A thin wire makes outliers too, but it moves.

@@ -10,12 +10,13 @@ _LEAST_STRIPE = 0.004
 _LEAST_SPREAD = 5e-4
 
 
-def log_gains(profiles: np.ndarray) -> tuple[np.ndarray, float]:
+def log_gains(profiles: np.ndarray, axis: float) -> tuple[np.ndarray, float]:
     """Gains [row, column] and their spread, from one bin's mean log signals [group of views, row, column].
 
     Both are zero unless they stand out.
     """
     gains = _stripes(profiles)
+    gains[:, np.abs(np.arange(gains.shape[1]) - axis) < 3] = 0  # there, a stripe may be a thin rod or a ball's pole
     # The median over groups passes over every edge that moves.
     bends = np.diff(profiles - gains, 2)
     bend, error = _consensus(bends)

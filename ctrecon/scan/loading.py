@@ -60,7 +60,7 @@ def load(
             cleaner.add(views, signal, weights)
             shelf.update(signal=signal, weights=weights)
             unusable += bad
-        cleaner.decide(ranks)
+        cleaner.decide(ranks, axis)
 
         rows, central = [], _central_row(geometry)
         for views, shelf in zip(parts, shelves, strict=True):

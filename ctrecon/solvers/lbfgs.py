@@ -9,13 +9,14 @@ from ctrecon.arrays import Array, inner
 from ctrecon.solvers.loop import Progress, Solver
 
 _TRIALS = 12
+_RELEASE = 10
 
 
 class LBFGS(Solver):
     """Minimises a smooth function from `x`. `function(x)` returns its value and gradient.
 
     The two-loop recursion starts from a multiple of `preconditioner`, and steps are halved or more until the value
-    falls. With `nonnegative`, entries that the gradient holds at zero sit out of each step, and the rest are clipped.
+    falls. With `nonnegative`, entries at zero sit out of each step, and the rest are clipped.
     """
 
     SAVED = ("x", "gradient", "value", "moves", "changes", "stored", "evaluations")
@@ -64,8 +65,14 @@ class LBFGS(Solver):
         self.x, self.value, self.gradient = x, value, gradient
         return Progress(value)
 
+    def _free(self) -> Array:
+        """Dostál's rule: entries leave zero only once their pull outweighs the others', so the set seldom changes."""
+        inside, rising = self.x > 0, (self.x <= 0) & (self.gradient < 0)
+        own, held = self.gradient * inside, self.gradient * rising
+        return inside | rising if inner(held, held) > _RELEASE**2 * inner(own, own) else inside
+
     def _direction(self) -> Array:
-        free = ((self.x > 0) | (self.gradient < 0)) if self.nonnegative else None
+        free = self._free() if self.nonnegative else None
 
         def masked(v: Array) -> Array:
             return v if free is None else v * free

@@ -179,7 +179,7 @@ def _measure(
     def record(signal: np.ndarray, lines: np.ndarray, frames: int = 1) -> np.ndarray:
         counts, quantum = open_beam * signal, np.ones(1) / frames
         if response.dead_time:
-            counts = acquisition.dead_time(response.dead_time).record(counts)
+            counts = acquisition.dead_time().record(counts)
         if acquisition.integrating:  # the harder the beam, the larger each photon's share of the signal
             quantum = quantum * expected(squares / squares.sum(0), mu, lines) / expected(shares, mu, lines)
         counts = quantum * random.poisson(counts / quantum) if noise else counts

@@ -242,7 +242,7 @@ def figures(data: Path, folder: Path, quick: bool) -> Iterator[tuple[str, str]]:
             f"axis {look_over(scan)[0].axis:.2f}, strongest ring {clean:.1%} of the object, and {dirty:.1%} uncleaned",
         )
     for prior in ("tv", "log", "none"):
-        ratios = uncertainty("contrast", "photon_counting", 24, 3, prior=prior)
+        ratios = uncertainty("mouse", "k_edge", 24, 4, prior=prior)
         yield (
             f"uncertainty, {prior}",
             "; ".join(f"{name} {pixel:.2f}, {region:.2f}" for name, (pixel, region) in ratios.items()),

@@ -147,7 +147,7 @@ def five_bin(bench: Bench) -> Iterator[tuple]:
 
     trials = [(1, 16, 1), (2, 16, 1)]
     if not bench.arguments.quick:
-        trials += [(2, 16, 0.1), (2, 16, 0.3), (2, 16, 3), (2, 8, 1), (2, 32, 0.3), (4, 16, 0.3), (8, 16, 0.3)]
+        trials += [(2, 16, 0.1), (2, 16, 0.3), (2, 32, 0.3), (6, 16, 0.3)]
     peer = bench.rtk(scan, [rtk_run(scan, *trial) for trial in trials])
     theirs = np.array([rmse(maps[:, 0]) for maps in peer["outputs"]])
     for trial, time, error in zip(trials, peer["seconds"], theirs, strict=True):

@@ -37,7 +37,7 @@ def test_slabs_bring_iodine_back(tmp_path, per_pixel):
 def test_a_step_wedge_with_a_flat(tmp_path):
     simulation = ctrecon.simulate(SMALL, "k_edge", **TRUE, flat_frames=1000)
     spectra, mu = simulation.scan.acquisitions[0].response.spectra.through(simulation.scan.materials)
-    flat, mm = simulation.scan.description["acquisition"][0]["flat"], np.repeat([10.0, 30, 60, 100], 12)
+    flat, mm = simulation.scan.description["acquisition"][0]["flat"], np.repeat([10.0, 30, 60, 100], 16)
     np.save(tmp_path / "wedge.npy", flat * (spectra.shares().T @ np.exp(-mu[:, :1] * mm / 10))[:, None, None])
     (tmp_path / "slabs.toml").write_text(
         tomli_w.dumps({"slab": [{"counts": "wedge.npy", "mm": {"water": mm.tolist()}}]})

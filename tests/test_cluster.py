@@ -193,7 +193,7 @@ def test_a_batch_and_the_documented_job_script_on_a_real_slurm(three_scans, tmp_
         (root.parent / "docs" / "clusters.md").read_text().split("```bash\n")[1].split("```")[0]
     )
     batch = shlex.join(map(str, [*COMMAND, "batch", *three_scans, "-o", "out", "--slurm", "--sbatch", "time=5"]))
-    (tmp_path / "work.sh").write_text(f"sbatch --wait --nodes=1 --ntasks=2 job.sh\n{batch}\n")
+    (tmp_path / "work.sh").write_text(f"sbatch --wait --nodes=1 --ntasks-per-node=2 job.sh\n{batch}\n")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     command = on_loopback(f"exec bash {root / 'files' / 'one_node_slurm.sh'} bash work.sh")
     run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=280)

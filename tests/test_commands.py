@@ -1,6 +1,7 @@
 import os
 import pty
 import re
+import select
 import shutil
 import subprocess
 import sys
@@ -56,8 +57,12 @@ def test_doctor(cli):
 def test_a_terminal_gets_a_progress_bar(write_scan, tmp_path):
     ours, theirs = pty.openpty()
     command = [sys.executable, "-m", "ctrecon", "reconstruct", write_scan(), "-o", tmp_path / "out.h5"]
-    subprocess.run(command, stdout=theirs, env={"TERM": "xterm", "PATH": os.environ["PATH"]}, check=True, timeout=100)
-    assert "of at most" in os.read(ours, 1 << 16).decode(errors="replace")
+    shown = b""
+    with subprocess.Popen(command, stdout=theirs, env=os.environ | {"TERM": "xterm", "COLUMNS": "120"}) as run:
+        while run.poll() is None or select.select([ours], [], [], 0)[0]:
+            shown += os.read(ours, 1 << 16) if select.select([ours], [], [], 0.1)[0] else b""
+    assert run.returncode == 0
+    assert b"of at most" in shown
 
 
 @pytest.mark.parametrize(

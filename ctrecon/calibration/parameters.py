@@ -75,6 +75,7 @@ class Unknowns:
                 add((n, "glare"), Parameter(f"{at}: glare is {{:.2%}} of the signal", 0.05, response.glare, 0, 1))
             if "dead time" in kinds and acquisition.key == "counts" and not acquisition.integrating:
                 add((n, "load"), Parameter(f"{at}: the counter's load in air is {{:.3f}}", 0.3, 0, -1e-6, 0.9))
+                add((n, "pileup"), Parameter(f"{at}: pile-up is {{:.2f}}", 0.3, response.pileup, 0, 1))
             if "smooth" in kinds:
                 for b, k in np.ndindex(len(bins), SMOOTH_TERMS):
                     add((n, "smooth", b, k), Parameter("", 0.03 if keys.tube else 0.3))
@@ -113,7 +114,9 @@ class Unknowns:
             response = replace(
                 response, gain=np.array([given[n, "gain", b] for b in bins]), scatter=scatter, glare=given[n, "glare"]
             )
-        return replace(response, dead_time=max(given[n, "load"], 0) / brightest) if (n, "load") in given else response
+        if (n, "load") in given:
+            response = replace(response, dead_time=max(given[n, "load"], 0) / brightest, pileup=given[n, "pileup"])
+        return response
 
     def fit(self, residuals: Callable[[np.ndarray], np.ndarray], evidence: float = np.inf) -> None:
         """`residuals` are in deviations. Errors that many rays share do not average out, so all together they count

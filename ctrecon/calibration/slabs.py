@@ -54,9 +54,7 @@ class _Stack:
         """The measured −log signal, the model's, the weights, and the open beam [bin, pixel] that fits them best."""
         counts = self.counts[..., pixels]
         if response.dead_time:
-            counts = replace(self.acquisition.dead_time(response.dead_time), spectra=response.spectra).restore(counts)[
-                0
-            ]
+            counts = self.acquisition.dead_time(response).restore(counts)[0]
         spectra, mu = response.spectra.through(self.materials)
         shares = spectra.shares()
         model = -np.log(

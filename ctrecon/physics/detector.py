@@ -1,6 +1,7 @@
 """How a detector answers photons: absorption, energy bins, dead time, and the spread of light."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import lambertw, ndtr
@@ -95,14 +96,15 @@ class DeadTime:
         return np.exp(-load) if self.paralysable else 1 / (1 + load)
 
     def _paired(self, shares: np.ndarray) -> np.ndarray:
-        """The bins that pairs of photons fall in. Within a bin, energies are spread as in the open beam."""
+        return np.stack([(np.tensordot(pairs, shares, 1) * shares).sum(0) for pairs in self._landing])
+
+    @cached_property
+    def _landing(self) -> np.ndarray:
+        """[bin, one photon's bin, the other's]: where pairs fall. Within a bin, energies are spread as in the open beam."""
         spectra = self.spectra.average()
         lit = spectra.counts.any(1)
         energies, counts, within = spectra.energies[lit], spectra.counts[lit], spectra.shares()[lit]
         sums = energies[:, None] + energies
         top = np.eye(spectra.bins)[spectra.mean_energies().argmax()]
         chances = zip((counts / counts.sum(1, keepdims=True)).T, top, strict=True)
-        landing = np.array(
-            [within.T @ np.interp(sums, energies, own, right=beyond) @ within for own, beyond in chances]
-        )
-        return np.stack([(np.tensordot(pairs, shares, 1) * shares).sum(0) for pairs in landing])
+        return np.array([within.T @ np.interp(sums, energies, own, right=beyond) @ within for own, beyond in chances])

@@ -62,7 +62,7 @@ class Acquisition:
                 if len(level) not in (1, layout.bins) or not ((level >= 0) & (level < 1)).all():
                     raise InputError("should be a share of the open beam from 0 to 1, one for each bin, or an array")
             response = replace(response, scatter=level)
-        return replace(response, dead_time=keys.dead_time_ns * 1e-6 / (keys.exposure_ms or 1))
+        return replace(response, dead_time=keys.dead_time_ns * 1e-6 / (keys.exposure_ms or 1), pileup=keys.pileup)
 
     @cached_property
     def dark(self) -> np.ndarray | None:
@@ -96,14 +96,15 @@ class Acquisition:
             raw = raw - of_views(self.dark, views).astype(raw.dtype)
         return -np.diff(raw, axis=0, append=raw.dtype.type(0)) if self.keys.cumulative else raw
 
-    def dead_time(self, per_count: float) -> detector.DeadTime:
-        return detector.DeadTime(per_count, self.keys.paralysable, self.keys.pileup, self.response.spectra)
+    def dead_time(self, response: Response | None = None) -> detector.DeadTime:
+        response = response or self.response
+        return detector.DeadTime(response.dead_time, self.keys.paralysable, response.pileup, response.spectra)
 
     def stated_open_beam(self) -> np.ndarray | None:
         """The true counts in air [bin, 1, pixel or 1], if the description tells them."""
         response, photons = self.response, self.keys.photons
         if self.flat is not None:
-            flat = self.dead_time(response.dead_time).restore(self.flat)[0] if response.dead_time else self.flat
+            flat = self.dead_time().restore(self.flat)[0] if response.dead_time else self.flat
             return flat
         measured = self.keys.sets("calibration") and response.open_beam is not None and response.open_beam.shape[1] > 1
         if measured and photons and response.open_beam is not None:  # keep each pixel's gain, at this scan's level
@@ -129,7 +130,7 @@ class Acquisition:
                 signal = self.recorded(raw, views)
                 if self.response.dead_time:
                     lost = ~(signal >= 0)
-                    signal, kept = self.dead_time(self.response.dead_time).restore(np.where(lost, 0, signal))
+                    signal, kept = self.dead_time().restore(np.where(lost, 0, signal))
                     signal, kept = np.where(lost.any(0), np.nan, signal).astype(dtype), np.nan_to_num(kept)
                 signal = signal / open_beam
             signal /= self.response.gain.astype(dtype)[:, None, None]

@@ -42,7 +42,7 @@ def check_values(acquisition: Acquisition, views: range) -> tuple[np.ndarray, li
         )
         raise InputError(f"counts: {cause}")
     if acquisition.response.dead_time:
-        counts = np.nan_to_num(acquisition.dead_time(acquisition.response.dead_time).restore(counts.clip(0))[0])
+        counts = np.nan_to_num(acquisition.dead_time().restore(counts.clip(0))[0])
     nominal = acquisition.response.spectra.open_beam()[:, None]
     shape = nominal if stated is None else of_views(stated, views)
     with np.errstate(all="ignore"):

@@ -13,7 +13,7 @@ from ctrecon.physics.spectra import Spectra
 
 FORMAT = 1
 _ARRAYS = ("open_beam", "gain", "scatter")
-_NUMBERS = ("glare", "dead_time")
+_NUMBERS = ("glare", "dead_time", "pileup")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,7 @@ class Response:
     scatter: np.ndarray = field(default_factory=lambda: np.zeros(1))  # [bin], a share of the open beam
     glare: float = 0.0
     dead_time: float = 0.0  # over the exposure
+    pileup: float = 0.0
 
 
 def save_calibration(path: Path, responses: list[Response], notes: list[str]) -> None:

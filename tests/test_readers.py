@@ -52,6 +52,7 @@ def test_a_table_reads_the_same_however_it_is_saved(seed, tmp_path):
         ("10,1\n20,2\n30,\n", "line 3"),
         ("10,1\n20,nan\n30,3\n", "line 2"),
         ("10,1\n20,-2\n30,3\n", "negative"),
+        ("keV,a,b\nn/a,1,2\n40,2,3\n60,3,4\n", "line 2"),
         ("", "no table"),
         ("\x00\x01\x02 binary and long enough", "not a text file"),
         ("1000,1\n9000,2\n18000,3\n", "energy_unit"),
@@ -62,6 +63,21 @@ def test_a_damaged_or_ambiguous_table_is_refused(content, words, tmp_path):
     (tmp_path / "t").write_text(content)
     with pytest.raises(InputError, match=words):
         read_table(tmp_path / "t", "spectrum")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "bin,energy_keV\n2500,20.5\n3,40\n",
+        "20,5;2.500\n40;3\n",
+        "keV,1,note\n20.5,2500,first\n40,3,\n",
+        "\uff120.5 2500\n40 3",
+    ],
+)
+def test_tables_from_spreadsheets(content, tmp_path):
+    (tmp_path / "t").write_text(content, encoding="utf-8")
+    table = read_table(tmp_path / "t", "spectrum")
+    assert (table.energies.tolist(), table.values.tolist()) == ([20.5, 40], [[2500], [3]])
 
 
 def test_a_unit_can_be_given_and_a_size_is_limited(tmp_path, monkeypatch):

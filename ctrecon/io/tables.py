@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from ctrecon.io.text import read_text
 
 _KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
+_REMARK = re.compile(r"(?!nan$|inf)[^\W\d]", re.IGNORECASE)  # a column of words after the numbers
+_ENERGY = re.compile(r"energ|ev\b|^\W*e\b|title|name", re.IGNORECASE)
 _EDGE = re.compile(r"^\s*(\d+\s+)?[KLMN]\d?\s+(?=\d)")  # NIST's label before an edge's second row
 # (field separator, decimal mark). The reading that makes numbers of the most lines wins; on a tie, the first.
 _DIALECTS = [
@@ -35,7 +38,10 @@ class Table:
 
 def read_table(path: Path, kind: str, unit: str | None = None) -> Table:
     """`kind` is "spectrum" or "attenuation", which tells what range of energies is plausible."""
-    lines = [_EDGE.sub("", line) for line in read_text(path).replace("\u2212", "-").split("\n")]
+    lines = [
+        _EDGE.sub("", line)
+        for line in unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-").split("\n")
+    ]
     bare = [re.split(r"(?:^|\s)(?:[%!]|//)|#(?![A-Z/]+[!?0A])", line)[0].strip().strip("\u200b") for line in lines]
     filled = [line for line in bare if line]
     sample = filled[:: max(1, len(filled) // 200)]
@@ -45,7 +51,11 @@ def read_table(path: Path, kind: str, unit: str | None = None) -> Table:
         raise InputError(f"{path} holds no table: it needs rows of an energy and at least one value")
     width = int(np.bincount([len(row) for row in rows.values()]).argmax())
     first = min(n for n, row in rows.items() if len(row) == width)
-    for n in range(first, len(bare)):
+    above = max((n for n in range(first) if bare[n]), default=0)
+    cells = [] if dialect[0] == " " else bare[above].split(dialect[0])[:width]
+    # A first row with one bad cell must not pass for a title.
+    damaged = len(cells) == width and sum(bool(_numbers(cell, *dialect)) for cell in cells) >= width - 1
+    for n in range(above if damaged and not _ENERGY.search(bare[above]) else first, len(bare)):
         # Words may follow the table, and so may a lone number; but within it, a bad row would be lost data.
         lost = n < max(rows) and bare[n].strip(',;|\t "')
         cut_short = re.match(r"[\"\d.]+\s*[,;\t]", bare[n])
@@ -61,6 +71,9 @@ def read_table(path: Path, kind: str, unit: str | None = None) -> Table:
     titles = next((line for line in lines[:first][::-1] if line.strip()), "")
     if width > 2 and re.match(r'""?[,;\t]|[,;\t]', titles) and (np.diff(table[:, 0]) == 1).all():
         table = table[:, 1:]  # an untitled column of row numbers
+    named = [n for n, title in enumerate(titles.split(dialect[0])) if re.match(r"\W*(energy|[km]?ev\b)", title.lower())]
+    if len(named) == 1 and dialect[0] != " " and titles.count(dialect[0]) + 1 == table.shape[1]:
+        table = np.column_stack([table[:, named[0]], np.delete(table, named[0], 1)])
     if table[0, 0] > table[-1, 0]:
         table = table[::-1]
     table = table[np.argsort(table[:, 0], kind="stable")].clip(0)
@@ -76,14 +89,14 @@ def _numbers(line: str, separator: str, decimal: str) -> list[float] | None:
     except csv.Error:
         return None
     fields = [field.strip().strip("\"'") for field in fields]
-    while fields and not fields[-1]:
+    while fields and (not fields[-1] or (separator != " " and _REMARK.match(fields[-1]))):
         fields.pop()
     while fields and not fields[0]:
         fields.pop(0)
     grouping = "," if decimal == "." else "."
     for n, field in enumerate(fields):
         if re.fullmatch(rf"[1-9]\d{{0,2}}([{grouping} \u202f']\d{{3}})+([{decimal}]\d+)?", field) and (
-            decimal in field or field.count(grouping) != 1 or (separator, decimal) == (",", ".")
+            decimal in field or field.count(grouping) != 1 or "," in (separator, decimal)
         ):
             field = re.sub(f"[{grouping} \u202f']", "", field)
         fields[n] = field.replace(decimal, ".")

@@ -100,7 +100,7 @@ class DeadTime:
 
     @cached_property
     def _landing(self) -> np.ndarray:
-        """[bin, one photon's bin, the other's]: where pairs fall. Within a bin, energies are spread as in the open beam."""
+        """[bin, one photon's bin, the other's]: where pairs fall, with energies spread as in the open beam."""
         spectra = self.spectra.average()
         lit = spectra.counts.any(1)
         energies, counts, within = spectra.energies[lit], spectra.counts[lit], spectra.shares()[lit]

@@ -201,7 +201,7 @@ def cone(bench: Bench) -> Iterator[tuple]:
         f"{memory.size_text(peak)} measured",
     )
     if bench.arguments.rtk:
-        peer = bench.rtk(scan, [rtk_run(scan, 1)])
+        peer = bench.rtk(scan, [rtk_run(scan, 1, subsets=1)])  # its cheapest pass
         yield ratio("one pass, beside RTK", peer["seconds"][0], seconds)
         yield ratio("peak memory, beside RTK", peer["peak"] / 1e6, peak / 1e6, "MB")
         volume, beams = np.load(path.with_name("truth.npz"))["iodine"], scan.acquisitions[0].placement.geometry

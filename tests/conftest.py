@@ -55,6 +55,12 @@ def on_loopback(script):
     return [*unshare, "sh", "-c", f"ip link set lo up && {script}"]
 
 
+@pytest.fixture(autouse=True)
+def one_thread_for_each_worker(monkeypatch):
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        monkeypatch.setattr("ctrecon.selection.usable_cores", lambda: 1)
+
+
 @pytest.fixture
 def data():
     if not common.DATA.is_dir():

@@ -79,7 +79,7 @@ def test_a_checkpoint_of_two_ranks_resumes_on_one(write_scan, tmp_path):
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
 def test_a_killed_run_resumes_to_the_unbroken_result(number, cli, write_scan, tmp_path):
-    words = ["reconstruct", str(write_scan()), "-o", str(tmp_path / "out.h5"), "--iterations=400", "--tolerance=0"]
+    words = ["reconstruct", str(write_scan()), "-o", str(tmp_path / "out.h5"), "--iterations=150", "--tolerance=0"]
     words += ["--checkpoint-every=2"] * (number == signal.SIGKILL)
     with subprocess.Popen([*COMMAND, *words], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as run:
         next(line for line in run.stdout if line.startswith("Iteration 10:"))
@@ -90,7 +90,7 @@ def test_a_killed_run_resumes_to_the_unbroken_result(number, cli, write_scan, tm
     assert not (tmp_path / "out.h5").exists()
     assert "Resuming after" in cli(*words, "--resume")
     assert (
-        apart(ctrecon.load_result(tmp_path / "out.h5"), ctrecon.reconstruct(write_scan(), iterations=400, tolerance=0))
+        apart(ctrecon.load_result(tmp_path / "out.h5"), ctrecon.reconstruct(write_scan(), iterations=150, tolerance=0))
         == 0
     )
 

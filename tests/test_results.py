@@ -59,9 +59,7 @@ def test_the_settings_repeat_the_run(write_scan, tmp_path):
     )
 
 
-@pytest.mark.parametrize(
-    "options", [{"prior": "tv"}, {"prior": "log"}, {"solver": "two-step"}], ids=str
-)
+@pytest.mark.parametrize("options", [{"prior": "tv"}, {"prior": "log"}, {"solver": "two-step"}], ids=str)
 def test_the_reported_deviation_is_the_observed_one(options):
     for ratios in accuracy.uncertainty(SMALL, "k_edge", 32, 4, **options).values():
         assert 0.75 < min(ratios) <= max(ratios) < 1.33

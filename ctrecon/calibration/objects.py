@@ -206,7 +206,8 @@ def _anchored(maps: np.ndarray, mu: np.ndarray, anchor: int, density: float) -> 
     # Contrast agents may add little attenuation, but they show in the split between materials.
     others = gaussian_filter(attenuation - mu[anchor] * maps[anchor], 1) / smooth.clip(1e-9)
     odd = np.abs(others - np.median(others[typical]))
-    strange = inside & (ratio > 0.85) & ((ratio > 1.2) | (odd > max(0.06, 6 * np.median(odd[typical]))))
+    # Fat and plastic are thinner than the anchor. So is its own edge, but that is too narrow to outlast the erosion.
+    strange = inside & ((ratio < 0.9) | (ratio > 1.2) | (odd > max(0.06, 6 * np.median(odd[typical]))))
     strange = binary_dilation(binary_erosion(strange, border_value=1) | (ratio > 1.2), iterations=2)
     typical &= ~strange
     width = 0.04 * max(attenuation.shape)
@@ -215,5 +216,5 @@ def _anchored(maps: np.ndarray, mu: np.ndarray, anchor: int, density: float) -> 
     forced = np.zeros_like(maps)
     forced[anchor] = density * attenuation / level * binary_dilation(ratio > 0.1)
     forced[:, strange] = (maps * (density * mu[anchor] / level))[:, strange]
-    foreign = strange * (np.abs(attenuation / level - 1) + odd.clip(max=1) * inside) * density * mu[anchor]
+    foreign = strange * ((attenuation / level - 1).clip(0) + odd.clip(max=1) * inside) * density * mu[anchor]
     return forced, foreign, float(typical.sum() / binary_erosion(inside, border_value=1).sum())

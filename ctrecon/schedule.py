@@ -49,8 +49,9 @@ class Schedule:
         self.earlier = max(earlier, 0.0)
 
         def after(solver: Solver) -> None:
-            if math.isinf(self.stage.ceiling) and not options.published:
-                self.stage.ceiling = 30 * max(history.objective[-1], self.settling.least_objective)
+            if math.isinf(self.stage.ceiling):
+                room = 1e6 if options.published else 30  # the papers' iterations swing widely on their way down
+                self.stage.ceiling = room * max(history.objective[-1], self.settling.least_objective)
             callback(solver)
 
         while True:

@@ -57,6 +57,8 @@ def dual_energy(side: int, views: int, snr_db: float | None) -> tuple[ctrecon.Sc
         keys["minus_log"] = logs + (
             random.normal(size=logs.shape) * np.sqrt(np.mean(logs**2)) * 10 ** (-snr_db / 20) if snr_db else 0
         )
+        if snr_db:
+            del keys["photons"]  # so that the noise is measured
     return ctrecon.Scan(["water", "bone"], image, acquisitions), truth
 
 
@@ -129,7 +131,8 @@ def small_problem(kind: str, scheme: int, iterations: int) -> float:
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--passes", type=int, default=2000, help="for each run of EPD itself")
+    parser.add_argument("--passes", type=int, default=300, help="for each run of EPD itself")
+    parser.add_argument("--table-passes", type=int, default=5000, help="for L-BFGS on Table 5.1")
     arguments = parser.parse_args()
     logging.getLogger("ctrecon").setLevel(logging.ERROR)
     side, passes = (24, 30) if arguments.quick else (128, arguments.passes)
@@ -138,13 +141,16 @@ def main() -> None:
     for own, (name, (views, snr_db, weight, count, theirs)) in zip(axes, TESTS.items(), strict=True):
         scan, truth = dual_energy(side, round(views * side / 128), snr_db)
         runs = {
-            "EPD, published": traced(scan, truth, passes, solver="epd", published=True, weight=weight),
+            # The paper's τ = σ = 0.2 diverges with these spectra and 180 views.
+            "EPD, published with 0.1": traced(
+                scan, truth, passes, solver="epd", published=True, weight=weight, sigma=0.1
+            ),
             "EPD, default": traced(
                 scan, truth, passes, solver="epd", nonnegative=True, prior="tv" if snr_db else "none"
             ),
         }
         if not snr_db:
-            runs["L-BFGS"] = table(side, 30 if arguments.quick else 5000)
+            runs["L-BFGS"] = table(side, 30 if arguments.quick else arguments.table_passes)
         for method, (counts, scores) in runs.items():
             own.semilogx(counts, [score["60 keV"] for score in scores], label=method)
             rows += [

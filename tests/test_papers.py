@@ -71,6 +71,11 @@ def test_table_5_1_on_a_small_grid():
     assert all(scores[-1][key] > theirs for key, theirs in reproduce_epd.TABLE.items())
 
 
+def test_published_steps_that_diverge_stop_with_a_message():
+    with pytest.raises(ctrecon.RunError, match="smaller sigma"):
+        ctrecon.reconstruct(reproduce_epd.dual_energy(24, 34, None)[0], solver="epd", published=True, sigma=2)
+
+
 def test_the_published_epd_makes_progress():
     _, scores = reproduce_epd.traced(
         *reproduce_epd.dual_energy(24, 34, None), 300, solver="epd", published=True, sigma=0.05

@@ -241,7 +241,7 @@ def figures(data: Path, folder: Path, quick: bool) -> Iterator[tuple[str, str]]:
             name,
             f"axis {look_over(scan)[0].axis:.2f}, strongest ring {clean:.1%} of the object, and {dirty:.1%} uncleaned",
         )
-    for prior in ("tv", "log", "none"):
+    for prior in ("tv", "log"):
         ratios = uncertainty("mouse", "k_edge", 24, 4, prior=prior)
         yield (
             f"uncertainty, {prior}",

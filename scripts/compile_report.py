@@ -14,7 +14,6 @@ from ctrecon import selfcheck
 from ctrecon.backend import source
 from ctrecon.backend.cuda import OPTIONS
 from ctrecon.cli.terminal import print_table
-from ctrecon.penalties.base import REGISTRY
 
 ARCHITECTURES = (70, 75, 80, 86, 89, 90)
 
@@ -28,8 +27,10 @@ def _load_wheel() -> None:
 
 
 def cases(materials: int = 3, bins: int = 5) -> list[selfcheck.Case]:
-    penalties = [kind() for kind in REGISTRY.values()]
-    return [*selfcheck.ray_cases(materials, bins), *selfcheck.image_cases(3, penalties)]
+    """One of each kernel, in a volume and with the log penalty."""
+    return list(
+        {case.kernel: case for case in (*selfcheck.ray_cases(materials, bins), *selfcheck.image_cases())}.values()
+    )
 
 
 def cubin(case: selfcheck.Case, precision: str, architecture: int) -> tuple[bytes, int, int]:
@@ -62,7 +63,7 @@ def main() -> None:
             for precision in ("single", "double"):
                 built = pool.map(lambda architecture, c=case, p=precision: cubin(c, p, architecture)[1:], ARCHITECTURES)
                 found.setdefault(case.kernel, {}).setdefault(precision, []).extend(built)
-    print(f"The most over sm_{ARCHITECTURES[0]} to sm_{ARCHITECTURES[-1]} and over each kernel's variants")
+    print(f"The most over sm_{ARCHITECTURES[0]} to sm_{ARCHITECTURES[-1]}")
     rows = [
         (name, *(max(column) for built in own.values() for column in zip(*built, strict=True)))
         for name, own in found.items()

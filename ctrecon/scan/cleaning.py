@@ -57,8 +57,8 @@ class Cleaner:
             return
         where, certain = outliers(signal, weights, self.columns)
         self.found[views] = where[certain]
-        b, _, pixel = np.unravel_index(where, signal.shape)
-        np.add.at(self.odd, (b, pixel), 1)
+        bins, _, pixels = np.unravel_index(where, signal.shape)
+        np.add.at(self.odd, (bins, pixels), 1)
         members = (self.group[views.start : views.stop] == np.arange(self.sums.shape[2])[:, None]).astype(signal.dtype)
         used = weights > 0
         used.reshape(-1)[where] = False

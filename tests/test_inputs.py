@@ -338,7 +338,7 @@ def test_a_full_disk_or_ctrl_c_leaves_the_last_result_whole(tmp_path, monkeypatc
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
-    monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(os, "fsync", lambda _: signal.default_int_handler(signal.SIGINT, None))
     with pytest.raises(KeyboardInterrupt):
         result.save(path)
     assert path.read_bytes() == before

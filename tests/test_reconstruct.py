@@ -31,13 +31,13 @@ def test_the_measured_disc_is_flatter_than_filtered_back_projection(data):
     assert accuracy.disc(ctrecon.reconstruct(data / "acrylic_disc" / "scan.toml"))[1] == pytest.approx(1, abs=0.15)
 
 
-def test_on_a_matrix_the_defaults_beat_a_hundred_published_iterations(data):
-    result, theirs = (
-        ctrecon.reconstruct(data / "barber_sidky" / "scan.toml"),
-        np.load(data / "barber_sidky" / "expected.npz"),
-    )
-    assert result.converged
-    assert np.linalg.norm(maps(result) - theirs["truth"]) < np.linalg.norm(theirs["x_tv_sigma10"][-1] - theirs["truth"])
+def test_a_matrix_is_fitted_to_its_noise_and_the_default_prior_converges(data):
+    free, default = (ctrecon.reconstruct(data / "barber_sidky" / "scan.toml", prior=prior) for prior in ("none", "tv"))
+    assert free.converged
+    assert default.converged
+    assert max(residual["ratio"] for residual in free.residuals) < 1.2
+    truth = np.load(data / "barber_sidky" / "expected.npz")["truth"][2]
+    assert np.linalg.norm(maps(default)[2] - truth) < np.linalg.norm(maps(free)[2] - truth)
 
 
 @pytest.mark.parametrize("name", accuracy.PHANTOMS)

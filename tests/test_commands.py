@@ -13,6 +13,7 @@ import pytest
 from conftest import SMALL, apart, simulated
 
 import ctrecon
+from ctrecon import solvers
 from ctrecon.cli.parser import OPTIONS
 from ctrecon.options import Options
 from ctrecon.penalties.base import REGISTRY
@@ -107,7 +108,7 @@ def test_the_presets_are_what_their_script_makes(tmp_path):
 def test_the_docs_name_every_option_key_and_export():
     docs = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
     assert set(OPTIONS) == set(Options.model_fields) - {"checkpoint"}
-    words = [name.replace("_", "-") for name in OPTIONS] + [*REGISTRY, *ctrecon.__all__, *ctrecon.solvers.__all__]
+    words = [name.replace("_", "-") for name in OPTIONS] + [*REGISTRY, *ctrecon.__all__, *solvers.__all__]
     words += [key for keys in (AcquisitionKeys, TubeKeys, DetectorKeys) for key in keys.model_fields]
     assert [word for word in words if word not in docs] == []
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:

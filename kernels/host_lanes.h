@@ -24,6 +24,22 @@ INLINE num whole_part(num a) { return __builtin_convertvector(to_places(a), num)
 
 #include "host_math.h"
 
+INLINE num load(const real* from) {
+  num out;
+  __builtin_memcpy(&out, from, sizeof out);
+  return out;
+}
+INLINE void store(real* to, num value) { __builtin_memcpy(to, &value, sizeof value); }
+
+// For each lane, that one of the two vectors' numbers, counted modulo their number.
+INLINE num shuffle(num low, num high, bits which) {
+#ifdef __clang__
+  return pick((which & WIDTH) != 0, __builtin_shufflevector(high, which), __builtin_shufflevector(low, which));
+#else
+  return __builtin_shuffle(low, high, which);
+#endif
+}
+
 // Reads one place for each lane, from arrays of `size` numbers. Neighbouring items mostly read
 // within two vectors of each other, and a shuffle of those is several times faster than a gather.
 struct Gather {
@@ -32,26 +48,18 @@ struct Gather {
   bool near = false;
 
   INLINE Gather(num place, i64 size) : where(to_places(place)) {
-#ifndef __clang__
     first = where[0] < where[WIDTH - 1] ? where[0] : where[WIDTH - 1];
     const places outside = (where - first) & -(2 * WIDTH);
     i64 any = 0, words[WIDTH / 2];
     __builtin_memcpy(words, &outside, sizeof words);
     UNROLL for (int i = 0; i < WIDTH / 2; ++i) any |= words[i];
     near = !any && first + 2 * WIDTH <= size;
-#endif
   }
 
   INLINE num from(const real* values) const {
+    const bits which = __builtin_convertvector(where - first, bits);
+    if (near) return shuffle(load(values + first), load(values + first + WIDTH), which);
     num out;
-#ifndef __clang__
-    if (near) {
-      num next;
-      __builtin_memcpy(&out, values + first, sizeof out);
-      __builtin_memcpy(&next, values + first + WIDTH, sizeof next);
-      return __builtin_shuffle(out, next, __builtin_convertvector(where - first, bits));
-    }
-#endif
     UNROLL for (int i = 0; i < WIDTH; ++i) out[i] = values[where[i]];
     return out;
   }
@@ -97,14 +105,11 @@ struct Lanes {
 
   INLINE num column() const { return lane_numbers() + (real)col; }
   INLINE num load(const real* from) const {
-    if (__builtin_expect(live < WIDTH, 0)) return load_part(from, 0, live, *from);
-    num out;
-    __builtin_memcpy(&out, from, sizeof out);
-    return out;
+    return __builtin_expect(live < WIDTH, 0) ? load_part(from, 0, live, *from) : ::load(from);
   }
   INLINE void store(real* to, num value) const {
     if (__builtin_expect(live < WIDTH, 0)) store_part(to, value, live);
-    else __builtin_memcpy(to, &value, sizeof value);
+    else ::store(to, value);
   }
   // The neighbour `step` (1 or -1) along the row, or zero past the row's end.
   INLINE num beside(const real* from, int step) const {
@@ -112,6 +117,8 @@ struct Lanes {
     return first || last < WIDTH ? load_part(from + step, first, last, 0) : load(from + step);
   }
 };
+
+INLINE Lanes one_row(i64 cols) { return Lanes(Task{0, (cols + WIDTH - 1) / WIDTH}, cols); }
 
 struct Sum {
   typedef double wide __attribute__((vector_size(8 * WIDTH)));

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -40,6 +42,28 @@ def test_matched_and_equal_to_the_plain_projector(name, materials):
     # A ray at exactly 45° may follow either axis.
     assert np.quantile(np.abs(fast.forward(x) - plain.forward(x)), 0.95) < 1e-11
     assert np.vdot(plain.forward(x), y) == pytest.approx(np.vdot(x, plain.adjoint(y)), rel=1e-11)
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+def test_the_two_sweeps_agree_on_random_images_and_detectors(precision):
+    """From eight rays a pixel to eight pixels a ray, mirrored, tilted, off centre, and with the source close by."""
+    random, backend, fast = np.random.default_rng(5), CpuBackend(precision), 0
+    for n in range(150):
+        grid = Grid(tuple(random.integers(1, 90, 2).tolist()), 0.1)
+        columns, to_axis = int(random.integers(1, 200)), 5 * 10 ** random.uniform(0, 1.5)
+        angles = np.append(random.uniform(0, 7, 5), np.radians([0, 90, 180]))
+        beams = orbit(
+            angles, (1, columns), (0.1, 0.1 * 8 ** random.uniform(-1, 1) if n % 5 else 0.1),
+            (to_axis, to_axis * random.uniform(1, 3)) if n % 2 else None,
+            axis=(None, random.uniform(0, columns)), tilt=tuple(random.normal(0, 0.15, 3) * (n % 3 == 0)),
+        )  # fmt: skip
+        beams = replace(beams, across=beams.across * random.choice([-1, 1]))
+        own, general = (make_projector(beams, grid, backend) for _ in range(2))
+        general.sweep, fast = "general", fast + (own.sweep == "image")
+        x, y = (backend.array(random.normal(size=(2, *shape))) for shape in (grid.shape, own.sinogram_shape))
+        for found, wanted in ((own.forward(x), general.forward(x)), (own.adjoint(y), general.adjoint(y))):
+            assert np.abs(found - wanted).max() < (1e-3 if precision == "single" else 1e-11), n
+    assert 100 < fast < 150
 
 
 @pytest.mark.parametrize("name", GEOMETRIES)

@@ -69,7 +69,7 @@ def _load(kernel: str, constants: tuple[tuple[str, Any], ...], precision: str) -
             lines.append(f'#line {number} "{file.name}"')
 
     paste(path)
-    own = path.read_text(encoding="utf-8")
-    signature = own.split("KERNEL(")[1].split(")")[0].replace("const ", "")
+    text = "\n".join(lines) + "\n"
+    signature = text.split("\nKERNEL(")[1].split(")")[0].replace("const ", "")
     parameters = tuple((name, kind) for kind, name in map(str.split, signature.split(",")))
-    return Source("\n".join(lines) + "\n", parameters, own.count(".report(sums"))
+    return Source(text, parameters, text.count(".report(sums"))

@@ -1,19 +1,29 @@
 """The matched, threaded projector of the `cpu` back end; see `kernels/joseph.h`."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ctrecon.arrays import Array
 from ctrecon.backend.cpu import CpuBackend
 from ctrecon.projectors.base import Projector
-from ctrecon.projectors.geometry import Beams, Grid
+from ctrecon.projectors.geometry import Beams, Grid, dot, unit
 
-_BORDER, _PLANES = 3, 64  # as in joseph.h
-_CACHE_BYTES = 400_000  # of packed image in one sweep, to stay within a core's second-level cache
 _IN_PLANE = {0: (1, 2), 1: (0, 2), 2: (0, 1)}  # the axes (b, a) of the planes across each axis
+_BORDER = 3  # one pixel before the image and two after it
+_LANES = 16  # the most in a SIMD vector
+_PLANES = 64  # as in joseph.h
+_CACHE_BYTES = 400_000  # of packed image in use at a time, to stay within a core's second-level cache
+_MOST_COLUMNS = 16384  # for the image sweep, which keeps a view on its stack
 
 
-def slots(materials: int) -> int:
-    return materials if materials <= 2 else 4 if materials <= 4 else 8
+class _Layout(NamedTuple):
+    """Of the packed image. `strides` are along plane, b, a and material."""
+
+    strides: tuple[int, int, int, int]
+    line: int
+    corner: int  # the place of the first pixel
+    block: int  # planes that are swept together
 
 
 class JosephProjector(Projector):
@@ -25,8 +35,9 @@ class JosephProjector(Projector):
         source = grid.steps(beams.source) if beams.parallel else grid.places(beams.source)
         steps = [grid.steps(v) for v in (beams.across, beams.up, beams.outward())]
         self.vectors = backend.array(np.hstack([source, grid.places(beams.centre), *steps]))
-        self.along, self.depth = map(backend.array, beams.column_tables())
+        self.along, self.depth = (backend.array(np.pad(table, (0, _LANES), "edge")) for table in beams.column_tables())
         self.choices = self._views_by_axis()
+        self.sweep = "image" if self._suits_image_sweep() else "general"
 
     def _views_by_axis(self) -> dict[int, np.ndarray]:
         """The views that may have a ray along each axis, judged with a margin from a lattice of their rays."""
@@ -36,45 +47,71 @@ class JosephProjector(Projector):
         size = np.abs(self.beams.rays(rows, columns)[1][..., ::-1])
         spacing = [np.abs(np.diff(size, axis=axis)).max(initial=0) for axis in (1, 2)]
         possible = (size >= size.max(-1, keepdims=True) - sum(spacing) - 1e-4).any((1, 2))
-        return {axis: np.flatnonzero(possible[:, axis]) for axis in range(3) if possible[:, axis].any()}
+        axes = range(3 - self.grid.dims, 3)
+        return {axis: np.flatnonzero(possible[:, axis]) for axis in axes if possible[:, axis].any()}
+
+    def _suits_image_sweep(self) -> bool:
+        """It needs a flat detector, a source well clear of the image, and a narrow fan in each vector of rays."""
+        beams, grid = self.beams, self.grid
+        if grid.dims == 3 or beams.curved or beams.columns > _MOST_COLUMNS:
+            return False
+        normal = unit(np.cross(beams.across, [0, 0, 1]) + 1e-30)
+        if beams.parallel:
+            return bool((np.abs(dot(beams.across, np.cross(beams.source, [0, 0, 1]))) > 1e-3 * grid.pixel).all())
+        radius = (np.hypot(*grid.shape) / 2 + _LANES + _BORDER) * grid.pixel
+        narrow = 2 * _LANES * np.linalg.norm(beams.across, axis=1) < np.abs(dot(beams.centre - beams.source, normal))
+        return bool((narrow & (np.abs(dot(beams.source, normal)) > radius)).all())
+
+    def _layout(self, nb: int, na: int, materials: int) -> _Layout:
+        if self.sweep == "image":
+            line = (na + _BORDER + _LANES - 1) // _LANES * _LANES
+            return _Layout((materials * line, 0, 1, line), line, 1, _PLANES)
+        slots = materials if materials <= 2 else 4 if materials <= 4 else 8
+        line, volume = (na + _BORDER) * slots, self.grid.dims == 3
+        area = line * (nb + _BORDER if volume else 1)
+        # The rays of one detector row stay within a few lines of each plane.
+        block = int(np.clip(_CACHE_BYTES // (line * self.backend.dtype.itemsize * min(nb, 6)), 16, _PLANES))
+        return _Layout((area, line, slots, 1), line, line * volume + slots, min(block, (2**31 - 1) // area))
 
     def _project(self, x: Array, out: Array) -> None:
         out.fill(0)
-        self._sweep(x, out, adjoint=False)
+        self._run(x, out, adjoint=False)
 
     def _add_back(self, y: Array, image: Array) -> None:
-        self._sweep(image, y, adjoint=True)
+        self._run(image, y, adjoint=True)
 
-    def _sweep(self, image: Array, sinogram: Array, adjoint: bool) -> None:
+    def _run(self, image: Array, sinogram: Array, adjoint: bool) -> None:
         box, threads, launch = self.grid.box, self.backend.threads, self.backend.launch_tasks
         if image.shape[1:] != self.grid.shape or sinogram.shape != (len(image), *self.sinogram_shape):
             raise ValueError(f"shapes {image.shape} and {sinogram.shape} do not fit this projector")
         strides = (box[1] * box[2], box[2], 1)
-        defines = {"MATERIALS": len(image), "DIMS": self.grid.dims, "ADJOINT": adjoint}
+        sizes = {"MATERIALS": len(image), "ADJOINT": adjoint}
         for axis, choice in self.choices.items():
             (b, a), planes = _IN_PLANE[axis], box[axis]
-            line = (box[a] + _BORDER) * slots(len(image))
-            area = line * (box[b] + _BORDER if self.grid.dims == 3 else 1)
-            packed = (np.zeros if adjoint else np.empty)(planes * area, image.dtype)
-            common = {"nb": box[b], "na": box[a], "packed": packed}
-            pack = common | {
-                "plane_stride": strides[axis],
-                "b_stride": strides[b],
-                "a_stride": strides[a],
-                "image": image,
-            }
-            # The rays of one detector row stay within a few lines of each plane.
-            block = int(np.clip(_CACHE_BYTES // (line * image.itemsize * min(box[b], 6)), 16, _PLANES))
-            sweep = common | {
-                "axis": axis, "planes": planes, "block": min(block, (2**31 - 1) // area), "chosen": len(choice),
-                "choice": choice, "views": self.beams.views, "tall": self.beams.rows, "wide": self.beams.columns,
-                "vectors": self.vectors, "along": self.along, "depth": self.depth, "pixel": self.grid.pixel,
-                "sinogram": sinogram,
+            layout = self._layout(box[b], box[a], len(image))
+            packed = self._zeros(planes * layout.strides[0] + layout.line + 4 * _LANES, layout.corner)
+            pack = {
+                "nb": box[b], "na": box[a], "image": image, "packed": packed[layout.corner :],
+                "from": np.array([strides[axis], strides[b], strides[a], self.grid.size]),
+                "to": np.array(layout.strides),
+            }  # fmt: skip
+            sweep = {
+                "axis": axis, "planes": planes, "nb": box[b], "na": box[a], "packed": packed,
+                "line": layout.line, "area": layout.strides[0], "block": layout.block,
+                "chosen": len(choice), "choice": choice, "sinogram": sinogram, "pixel": self.grid.pixel,
+                "views": self.beams.views, "tall": self.beams.rows, "wide": self.beams.columns,
+                "vectors": self.vectors, "along": self.along, "depth": self.depth,
             }  # fmt: skip
             rows = planes if adjoint else len(choice)
-            tasks = threads * (-(-planes // (block * threads)) if adjoint else 4)
+            tasks = threads * (-(-planes // (layout.block * threads)) if adjoint else 4)
+            kind = {"DIMS": self.grid.dims, "PARALLEL": self.beams.parallel}
             if not adjoint:
-                launch("joseph_pack", (planes, 1), min(planes, 2 * threads), defines, pack)
-            launch("joseph_sweep", (rows, 1), min(rows, tasks), defines | {"PARALLEL": self.beams.parallel}, sweep)
+                launch("joseph_pack", (planes, 1), min(planes, 2 * threads), sizes, pack)
+            launch(f"joseph_{self.sweep}", (rows, 1), min(rows, tasks), sizes | kind, sweep)
             if adjoint:
-                launch("joseph_pack", (planes, 1), min(planes, 2 * threads), defines, pack)
+                launch("joseph_pack", (planes, 1), min(planes, 2 * threads), sizes, pack)
+
+    def _zeros(self, count: int, aligned: int) -> np.ndarray:
+        """The number at `aligned` starts a cache line."""
+        spare = self.backend.zeros(count + _LANES)
+        return spare[(-spare.ctypes.data // spare.itemsize - aligned) % _LANES :][:count]

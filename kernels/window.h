@@ -1,0 +1,37 @@
+// Reads neighbouring places by shuffling the vectors that cover them, on the CPU.
+#pragma once
+#include "lanes.cuh"
+
+// A place for each lane, all from `first` to `first + reach`. It may read two vectors beyond them.
+struct Window {
+  bits which;
+  int first, reach;
+
+  INLINE Window(num place, int first, int reach)
+      : which(__builtin_convertvector(to_places(place) - first, bits)), first(first), reach(reach) {}
+
+  // `vector(i)` gives the numbers from the ith on.
+  template <class Source>
+  INLINE num of(Source vector) const {
+    num out = shuffle(vector(first), vector(first + WIDTH), which);
+    for (int done = 2 * WIDTH; done <= reach; done += 2 * WIDTH) {
+      out = pick(which >= done, shuffle(vector(first + done), vector(first + done + WIDTH), which), out);
+    }
+    return out;
+  }
+  INLINE num from(const real* values) const { return of([&](i64 i) { return load(values + i); }); }
+
+  // One place further on.
+  INLINE Window next() const {
+    Window moved = *this;
+    moved.which += 1;
+    return moved;
+  }
+};
+
+// Runs the block with `reach` set. It is compiled twice, as the usual window needs no loop.
+#define WITH_REACH(widest, ...)                                                  \
+  {                                                                              \
+    const auto body = [&](int reach) __attribute__((always_inline)) __VA_ARGS__; \
+    (widest) < 2 * WIDTH ? body(0) : body(widest);                               \
+  }

@@ -17,7 +17,9 @@ INLINE num whole_part(num a) { return (real)(int)a; }
 struct Gather {
   int where;
   INLINE Gather(num place, i64) : where((int)place) {}
-  INLINE num from(const real* values) const { return values[where]; }
+  INLINE num between(const real* values, num share) const {
+    return values[where] + share * (values[where + 1] - values[where]);
+  }
 };
 
 INLINE i64 thread_number() { return (i64)blockIdx.x * blockDim.x + threadIdx.x; }

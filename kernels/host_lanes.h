@@ -40,28 +40,34 @@ INLINE num shuffle(num low, num high, bits which) {
 #endif
 }
 
-// Reads one place for each lane, from arrays of `size` numbers. Neighbouring items mostly read
-// within two vectors of each other, and a shuffle of those is several times faster than a gather.
+// Reads each lane's place and the next, from arrays of `size` numbers. Neighbouring items mostly
+// read within two vectors of each other, and a shuffle of those is
+// several times faster than a gather.
 struct Gather {
   places where;
   int first;
-  bool near = false;
+  bool near;
 
   INLINE Gather(num place, i64 size) : where(to_places(place)) {
     first = where[0] < where[WIDTH - 1] ? where[0] : where[WIDTH - 1];
-    const places outside = (where - first) & -(2 * WIDTH);
+    const places outside = ((where - first) | (where - first + 1)) & -(2 * WIDTH);
     i64 any = 0, words[WIDTH / 2];
     __builtin_memcpy(words, &outside, sizeof words);
     UNROLL for (int i = 0; i < WIDTH / 2; ++i) any |= words[i];
     near = !any && first + 2 * WIDTH <= size;
   }
 
-  INLINE num from(const real* values) const {
-    const bits which = __builtin_convertvector(where - first, bits);
-    if (near) return shuffle(load(values + first), load(values + first + WIDTH), which);
-    num out;
-    UNROLL for (int i = 0; i < WIDTH; ++i) out[i] = values[where[i]];
-    return out;
+  // A `share` of the way from each place to the next.
+  INLINE num between(const real* values, num share) const {
+    num left, right;
+    if (near) {
+      const bits which = __builtin_convertvector(where - first, bits);
+      const num low = load(values + first), high = load(values + first + WIDTH);
+      left = shuffle(low, high, which), right = shuffle(low, high, which + 1);
+    } else {
+      UNROLL for (int i = 0; i < WIDTH; ++i) left[i] = values[where[i]], right[i] = values[where[i] + 1];
+    }
+    return left + share * (right - left);
   }
 };
 

@@ -26,15 +26,12 @@ KERNEL(i64 height, i64 count, i64 tall, i64 wide, const real* cameras, const rea
         up = inside - below, place += below * real(wide);
         weight *= reach, covered += reach * shares[n];
       }
-      const Gather read(place, (tall - (DIMS == 3)) * wide - 1);
+      const Gather read(place, (tall - (DIMS == 3)) * wide);
       EACH(m, M) {
         const real* view = views + (m * count + n) * tall * wide;
-        num left = read.from(view), beyond = read.from(view + 1);
-        if (DIMS == 3) {
-          left += up * (read.from(view + wide) - left);
-          beyond += up * (read.from(view + wide + 1) - beyond);
-        }
-        total[m] += weight * (left + right * (beyond - left));
+        num value = read.between(view, right);
+        if (DIMS == 3) value += up * (read.between(view + wide, right) - value);
+        total[m] += weight * value;
       }
     }
     store_all(at, image, size, total);

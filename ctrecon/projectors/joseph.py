@@ -58,7 +58,7 @@ class JosephProjector(Projector):
         normal = unit(np.cross(beams.across, [0, 0, 1]) + 1e-30)
         if beams.parallel:
             return bool((np.abs(dot(beams.across, np.cross(beams.source, [0, 0, 1]))) > 1e-3 * grid.pixel).all())
-        radius = (np.hypot(*grid.shape) / 2 + _LANES + _BORDER) * grid.pixel
+        radius = (np.linalg.norm(grid.shape) / 2 + _LANES + _BORDER) * grid.pixel
         narrow = 2 * _LANES * np.linalg.norm(beams.across, axis=1) < np.abs(dot(beams.centre - beams.source, normal))
         return bool((narrow & (np.abs(dot(beams.source, normal)) > radius)).all())
 

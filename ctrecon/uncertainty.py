@@ -20,20 +20,11 @@ log = logging.getLogger("ctrecon")
 def replicates(
     methods: Methods, options: Options, x: Array, schedule: Schedule | None, between: Callable[[], None]
 ) -> np.ndarray:
-    """Maps [replicate, material, ...]. Each solve starts from `x`, so it needs only part of the first one's iterations.
-
-    It overwrites the problem's signal.
-    """
+    """Maps [replicate, material, ...], each solved from `x`. It overwrites the problem's signal."""
     problem, backend = methods.problem, methods.problem.backend
     for _, part in problem.each_part():
         part.data["fitted"] = part.expected(part.projector.forward(x))
-    count, steps = _LEAST_REPLICATES, 0
-    if schedule:
-        done = len(schedule.history.objective)
-        steps = min(done, max(10, done // 2))
-        count = int(
-            np.clip(_BUDGET * (done + 3) / (steps + 2 + bool(schedule.warm_up)), _LEAST_REPLICATES, MOST_REPLICATES)
-        )
+    count, steps = _effort(schedule) if schedule else (_LEAST_REPLICATES, 0)
     log.info("Estimating the uncertainty from %d resampled scans.", count)
     found = np.empty((count, *x.shape), np.float32)
     for n in range(count):
@@ -46,7 +37,7 @@ def replicates(
         if schedule:
             methods.forget()
             # A nonconvex prior would keep every edge of `x` where it is, so TV loosens them first.
-            image, warm_up = x, min(schedule.warm_up, steps // 2)
+            image, warm_up = x, min(schedule.warm_up, steps)
             for convex, length in ((True, warm_up), (False, steps - warm_up)):
                 if length:
                     solver = methods.solver(image, options, convex=convex, cautious=schedule.stage.cautious)
@@ -57,3 +48,16 @@ def replicates(
         found[n] = to_host(np.maximum(image, 0) if options.nonnegative else image)
         between()
     return found
+
+
+def _effort(schedule: Schedule) -> tuple[int, int]:
+    """How many replicates fit in the budget, and the iterations of each.
+
+    TV under the default solver takes up new noise in half the first run's iterations. With any other prior or solver
+    the noise grows until the last one, so a shorter solve would report too little.
+    """
+    options, done = schedule.options, len(schedule.history.objective)
+    quick = options.penalty_name == "l1" and options.solver == "admm"
+    steps = min(done, max(10, done // 2)) if quick else done
+    fitting = _BUDGET * (done + 3) / (steps + 2 + bool(schedule.warm_up))  # with the passes that set each solver up
+    return int(np.clip(fitting, _LEAST_REPLICATES, MOST_REPLICATES)), steps

@@ -112,8 +112,7 @@ class _Run:
         self.backend = choose_backend(options.backend, options.precision, options.threads, ranks)
         log.info("Back end: %s%s.", self.backend.describe(), f" on each of {ranks.size} ranks" * (ranks.size > 1))
         self.warnings: list[str] = []
-        self.zero = 0.0
-        self.zero = self.clock()
+        self.zero = time.perf_counter() - self.backend.compile_seconds
 
     def clock(self) -> float:
         """Seconds of work. Compiling kernels and the user's callback do not count."""
@@ -147,13 +146,13 @@ class _Run:
         schedule, history, warnings = None, History(converged=True), []
         if options.solver == "two-step":
             self.x = np.maximum(self.x, 0) if options.nonnegative else self.x
-            history.objective.append(self._loss())
+            history.objective.append(self.problem.loss(self.x))
             history.seconds.append(self.clock())
         else:
             schedule = Schedule(self.methods, options, self.clock)
             self.x = schedule.solve(self.x, lambda solver: self._after(schedule, solver, callback), self.resume)
             history, warnings = schedule.history, schedule.warnings
-            if options.checkpoint_every and not history.converged:
+            if options.checkpoint_every and (options.uncertainty or not history.converged):  # there is more to do
                 schedule.save()
             if not history.converged and schedule.settling.tolerance:
                 warnings.append(f"the run ended after {len(history.objective)} iterations, before it had converged.")
@@ -161,7 +160,7 @@ class _Run:
         maps = self._maps(self.x)
         if not all(np.isfinite(image).all() for image in maps.values()):
             raise RunError("the maps are not finite. Check the scan with `ctrecon inspect`")
-        residuals = fit.residuals(self.problem, self.x)
+        residuals, misfit = fit.residuals(self.problem, self.x)
         if schedule and (history.converged or len(history.objective) >= 20) and not options.published:
             warnings += fit.misfit_warnings(residuals)
         result = Result(
@@ -172,6 +171,7 @@ class _Run:
             backend=self.backend.name,
             converged=history.converged,
             solve_seconds=seconds,
+            relative_misfit=misfit,
             history={
                 key: np.array(getattr(history, key)) for key in ("objective", "seconds", "gap") if getattr(history, key)
             },
@@ -180,8 +180,6 @@ class _Run:
             residuals=[asdict(residual) for residual in residuals],
         )
         if options.uncertainty:
-            if schedule and options.checkpoint_every and history.converged:
-                schedule.save()
             began = self.clock()
             found = uncertainty.replicates(self.methods, options, self.x, schedule, lambda: self._stop_if_asked(None))
             result.replicates = dict(zip(maps, found.swapaxes(0, 1), strict=True))
@@ -224,10 +222,6 @@ class _Run:
         beams = [acquisition.summary() for acquisition in self.scan.acquisitions]
         chosen = options.model_dump(mode="json", exclude={"checkpoint", "checkpoint_every", "resume"})
         return {"options": chosen, "scan": rebased(self.scan.description, self.scan.folder, None), "beams": beams}
-
-    def _loss(self) -> float:
-        own = sum(part.likelihood(part.projector.forward(self.x), 0)[0] for _, part in self.problem.each_part())
-        return float(self.ranks.total([own])[0])
 
     def _maps(self, x: Array) -> dict[str, np.ndarray]:
         return {material.name: to_host(image).copy() for material, image in zip(self.scan.materials, x, strict=True)}

@@ -13,10 +13,12 @@ import pytest
 import SimpleITK
 import tifffile
 import xraylib
-from conftest import SMALL, SMALL_VOLUME, apart, needs, remade, simulated
+from conftest import SMALL, SMALL_VOLUME, apart, maps, needs, remade, simulated
 from skimage.metrics import structural_similarity
 
 import ctrecon
+from ctrecon.projectors.choose import make_projector
+from ctrecon.selection import open_backend
 
 ODD = '<img src=x onerror="document.title=1"></script> é/$x$'
 
@@ -102,6 +104,8 @@ def test_regions_and_metrics(cli, tmp_path):
     rows = [row for row in csv.DictReader((tmp_path / "t.csv").read_text().splitlines()) if row["material"] == "iodine"]
     assert [float(row["mean_g_cm3"]) for row in rows] == pytest.approx([0.01, 0, 0.01], abs=2e-4)
     assert float(rows[1]["volume_mm3"]) == pytest.approx(200)
+    measures = next(csv.DictReader((tmp_path / "t_metrics.csv").read_text().splitlines()))
+    assert float(measures["relative_misfit"]) == image().relative_misfit
     assert "no pixel" in cli("regions", tmp_path / "r.h5", "--circle", "500,0,1", status=2)
     truth = simulated().truth["water"].astype(float)
     found = image().compare({"water": truth})["water"]
@@ -109,6 +113,36 @@ def test_regions_and_metrics(cli, tmp_path):
         structural_similarity(image().materials["water"].astype(float), truth, data_range=1)
     )
     assert found["psnr_db"] == pytest.approx(-20 * np.log10(found["rmse"]))
+
+
+@pytest.mark.parametrize("options", [{}, {"mean": True, "nonnegative": True, "iterations": 3}], ids=str)
+def test_the_relative_misfit_is_that_of_the_maps(options):
+    scan = remade(simulated(SMALL, "photon_counting"))
+    result, (acquisition,) = ctrecon.reconstruct(scan, clean=False, **options), scan.acquisitions
+    spectra, mu = acquisition.response.spectra.through(scan.materials)
+    lines = make_projector(acquisition.placement.geometry, scan.grid, open_backend("cpu")).forward(maps(result))
+    model = np.log(spectra.shares().T @ np.exp(-mu @ lines.reshape(2, -1)))
+    counts = scan.description["acquisition"][0]["counts"].reshape(len(model), -1)
+    measured = np.log(counts / acquisition.stated_open_beam().reshape(-1, 1))
+    assert result.relative_misfit == pytest.approx(np.sum((model - measured) ** 2) / np.sum(measured**2), rel=0.01)
+
+
+def test_labels_drawn_on_an_export_land_in_their_place(cli, tmp_path):
+    volume().save(tmp_path / "r.h5")
+    (exported,) = ctrecon.export_images(volume(), tmp_path / "a.nii", "nifti", kev=[70], hu=True)
+    drawn = SimpleITK.ReadImage(exported) > 150
+    wanted = volume().region(volume().monoenergetic(70, hu=True) > 150)["water"]
+    for name, labels in (("same.nii", drawn), ("turned.nii.gz", SimpleITK.DICOMOrient(drawn[2:, 1:-1, 3:], "SAR"))):
+        SimpleITK.WriteImage(labels, tmp_path / name)
+        cli("regions", tmp_path / "r.h5", "--labels", tmp_path / name, "-o", tmp_path / "t.csv", "--overwrite")
+        row = next(csv.DictReader((tmp_path / "t.csv").read_text().splitlines()))
+        assert (float(row["mean_g_cm3"]), float(row["error_g_cm3"])) == wanted[:2]
+    drawn.SetOrigin((0, 0, 0))
+    SimpleITK.WriteImage(drawn, tmp_path / "moved.nii")
+    (tmp_path / "cut.nii").write_bytes((tmp_path / "same.nii").read_bytes()[:500])
+    np.save(tmp_path / "flat.npy", np.ones((4, 4)))
+    for name, cause in (("moved.nii", "affine"), ("cut.nii", "truncated"), ("flat.npy", "(4, 4)")):
+        assert cause in cli("regions", tmp_path / "r.h5", "--labels", tmp_path / name, status=2)
 
 
 def read_series(folder):

@@ -1,10 +1,12 @@
 """Means over regions, with their errors."""
 
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctrecon.errors import InputError
+from ctrecon.io.arrays import open_array
 from ctrecon.projectors.geometry import Grid
 
 
@@ -13,6 +15,23 @@ class Measurement(NamedTuple):
     error: float  # its standard deviation from noise; NaN if the uncertainty was not estimated
     volume_mm3: float  # an image counts as one pixel thick
     pixels: int
+
+
+def read_labels(reference: str, grid: Grid) -> dict[int, np.ndarray]:
+    """A mask for each value but zero in a label image."""
+    from ctrecon.io import nifti
+
+    if reference.lower().endswith(nifti.ENDINGS):
+        labels = nifti.read_onto(Path(reference), grid.box, 10 * grid.pixel)
+    else:
+        labels = open_array(reference, Path()).all()
+    if labels.squeeze().shape != tuple(length for length in grid.shape if length > 1):
+        raise InputError(f"{reference} has the shape {labels.shape}, but the maps have {grid.shape}")
+    if not (np.isfinite(labels).all() and (labels == labels.round()).all()):
+        raise InputError(f"{reference}: labels should be whole numbers")
+    if not labels.any():
+        raise InputError(f"{reference} marks no region: every value is zero")
+    return {int(value): labels.reshape(grid.shape) == value for value in np.unique(labels[labels != 0])}
 
 
 def select(grid: Grid, mask: Any, circle_mm: Any, box_mm: Any) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A reconstruction's result, and its file. docs/results.md gives the format."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from ctrecon.projectors.geometry import Grid
 FORMAT = 1
 UNITS = "g/cm^3"
 _IMAGES = ("materials", "uncertainty", "replicates")
+_JSON = ("settings", "warnings", "residuals")
 
 
 @dataclass(eq=False, repr=False)
@@ -27,10 +28,12 @@ class Result:
     materials: dict[str, np.ndarray]
     pixel_mm: float
     _basis: list[Material]
+    _: KW_ONLY
     solver: str = ""
     backend: str = ""
     converged: bool = False
     solve_seconds: float = 0.0
+    relative_misfit: float = np.nan
     history: dict[str, np.ndarray] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -75,17 +78,18 @@ class Result:
         )
 
     def compare(self, truth: dict[str, np.ndarray]) -> dict[str, dict[str, float]]:
-        """RMSE, PSNR, SSIM and relative errors, for each map that `truth` has."""
+        """RMSE, PSNR, SSIM and relative errors, for each map that `truth` has. The misfit is that of all maps."""
         from ctrecon.analysis.metrics import compare
 
-        return compare(self.materials, truth)
+        shared = {"relative_misfit": self.relative_misfit}
+        return {name: own | shared for name, own in compare(self.materials, truth).items()}
 
     def save(self, path: str | Path, *, overwrite: bool = True) -> None:
         claim(Path(path), overwrite)
         with atomic(Path(path)) as partial, stored.writing(partial, "result", FORMAT) as file:
-            names = ("pixel_mm", "solver", "backend", "iterations", "converged", "solve_seconds")
+            names = ("pixel_mm", "solver", "backend", "iterations", "converged", "solve_seconds", "relative_misfit")
             file.attrs.update({name: getattr(self, name) for name in names}, ctrecon_version=self.version)
-            file.attrs.update({name: json.dumps(getattr(self, name)) for name in ("settings", "warnings", "residuals")})
+            file.attrs.update({name: json.dumps(getattr(self, name)) for name in _JSON})
             for kind in filter(lambda kind: getattr(self, kind), _IMAGES):
                 group = file.create_group(kind, track_order=True)
                 for name, image in getattr(self, kind).items():
@@ -113,15 +117,14 @@ def load_result(path: str | Path) -> Result:
             images["materials"],
             float(attributes["pixel_mm"]),
             basis,
-            attributes["solver"],
-            attributes["backend"],
-            bool(attributes["converged"]),
-            float(attributes["solve_seconds"]),
-            {name: values[...] for name, values in file["history"].items()},
-            json.loads(attributes["settings"]),
-            json.loads(attributes["warnings"]),
-            json.loads(attributes["residuals"]),
-            images["uncertainty"],
-            images["replicates"],
-            attributes["ctrecon_version"],
+            solver=attributes["solver"],
+            backend=attributes["backend"],
+            converged=bool(attributes["converged"]),
+            solve_seconds=float(attributes["solve_seconds"]),
+            relative_misfit=float(attributes.get("relative_misfit", np.nan)),
+            history={name: values[...] for name, values in file["history"].items()},
+            **{name: json.loads(attributes[name]) for name in _JSON},
+            uncertainty=images["uncertainty"],
+            replicates=images["replicates"],
+            version=attributes["ctrecon_version"],
         )

@@ -36,22 +36,21 @@ class Calibration:
                 rows.append((f"{acquisition.label}, bin {b}", before, after, noise))
         return rows
 
-    def save(self, path: str | Path) -> None:
+    def save(self, path: str | Path, *, overwrite: bool = True) -> None:
         """Write NEW.toml, ready to reconstruct, with NEW.calibration.h5 and NEW.png beside it.
 
         For a scan of arrays in memory, only the last two: pass the first of them as the key `calibration`.
         """
         path = Path(path)
-        claim(path)
+        claim(path, overwrite)
         stored = path.with_suffix(".calibration.h5")
         save_calibration(stored, self._responses, self.notes)
         self._draw(path.with_suffix(".png"))
         if self._scan.path is None:
             return
         description = rebased(self._scan.description, self._scan.folder, path.parent)
-        listed = (
-            description["acquisition"] if isinstance(description["acquisition"], list) else [description["acquisition"]]
-        )
+        given = description["acquisition"]
+        listed = given if isinstance(given, list) else [given]
         description["acquisition"] = [keys | {"calibration": f"{stored.name}:{n}"} for n, keys in enumerate(listed)]
         comments = "".join(f"# {note}\n" for note in self.notes)
         write_text(path, f"{comments}\n{tomli_w.dumps({'ctrecon_format': FORMAT} | description)}")

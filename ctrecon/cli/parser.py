@@ -43,7 +43,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     },
     "clean": {"action": argparse.BooleanOptionalAction, "help": "find faulty pixels and drifted gains (default: yes)"},
     "iterations": {"type": int, "metavar": "N", "help": "stop after N at the latest"},
-    "tolerance": {"type": float, "metavar": "T", "help": "of the test of convergence (default 0.005); 0 turns it off"},
+    "tolerance": {"type": float, "metavar": "T", "help": "of the test of convergence (default 0.01); 0 turns it off"},
     "uncertainty": SWITCH | {"help": "also estimate each map's deviation from noise"},
     "backend": {"metavar": "NAME", "help": "auto (default), cuda, cpu or numpy"},
     "precision": {"metavar": "NAME", "help": "single (default) or double"},
@@ -147,7 +147,7 @@ def build_parser() -> Parser:
     own.add_argument(
         "--box", type=numbers, action="append", default=[], metavar="X,Y[,Z],X,Y[,Z]", help="two corners in mm"
     )
-    own.add_argument("--labels", metavar="ARRAY", help="an image of whole numbers, with 0 for no region")
+    own.add_argument("--labels", metavar="ARRAY", help="an array or NIfTI file of whole numbers; 0 is no region")
     own.add_argument(
         "--truth", type=Path, metavar="TRUTH.npz", help="also compare with these maps, and use their regions"
     )

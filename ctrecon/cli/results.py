@@ -3,15 +3,13 @@
 import csv
 import io
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import ctrecon
+from ctrecon.analysis.regions import read_labels
 from ctrecon.cli.terminal import log, print_table
 from ctrecon.errors import InputError, about
-from ctrecon.io.arrays import open_array, read_archive
+from ctrecon.io.arrays import read_archive
 from ctrecon.io.output import claim, write_text
 
 
@@ -34,35 +32,50 @@ def report(arguments: Namespace) -> None:
 
 def regions(arguments: Namespace) -> None:
     result = _load(arguments)
-    if arguments.output:
-        claim(arguments.output, arguments.overwrite)
+    truth = read_archive(arguments.truth) if arguments.truth else {}
+    tables = []
+    if chosen := _chosen_regions(arguments, result, truth):
+        tables.append(_means(result, chosen))
+    if truth:
+        with about(arguments.truth):
+            tables.append(_metrics(result, truth))
+    if not tables:
+        raise InputError("give a region with --circle, --box or --labels, or give --truth")
+    for rows in tables:
+        print_table(rows)
+    if chosen:
+        log.info("Errors cover noise alone." if result.replicates else "For errors, reconstruct with --uncertainty.")
+    if output := arguments.output:
+        paths = [output, output.with_stem(f"{output.stem}_metrics")][: len(tables)]
+        for path in paths:
+            claim(path, arguments.overwrite)
+        for path, rows in zip(paths, tables, strict=True):
+            csv.writer(text := io.StringIO()).writerows(rows)
+            write_text(path, text.getvalue())
+            log.info("Wrote %s.", path)
+
+
+def _chosen_regions(arguments: Namespace, result: "ctrecon.Result", truth: dict) -> dict[str, dict[str, Any]]:
+    """The keywords of `Result.region`, by name. If none is asked for, they are the truth's own regions."""
     chosen: dict[str, dict[str, Any]] = {
         f"{kind} {' '.join(f'{n:g}' for n in numbers)}": {f"{kind}_mm": numbers}
         for kind in ("circle", "box")
         for numbers in getattr(arguments, kind)
     }
     if arguments.labels:
-        labels = open_array(arguments.labels, Path()).all()
-        if not (labels == labels.round()).all():
-            raise InputError(f"{arguments.labels}: labels should be whole numbers")
-        chosen |= {f"label {value:g}": {"mask": labels == value} for value in np.unique(labels[labels != 0])}
-    truth = read_archive(arguments.truth) if arguments.truth else {}
-    chosen = chosen or {name[4:]: {"mask": mask} for name, mask in truth.items() if name.startswith("roi_")}
-    if not (chosen or truth):
-        raise InputError("give a region with --circle, --box or --labels, or give --truth")
-    rows: list[tuple[Any, ...]] = [("region", "material", "mean_g_cm3", "error_g_cm3", "volume_mm3", "pixels")]
+        masks = read_labels(arguments.labels, result._grid)
+        chosen |= {f"label {value}": {"mask": mask} for value, mask in masks.items()}
+    return chosen or {name[4:]: {"mask": mask} for name, mask in truth.items() if name.startswith("roi_")}
+
+
+def _means(result: "ctrecon.Result", chosen: dict[str, dict[str, Any]]) -> list[tuple]:
+    rows: list[tuple] = [("region", "material", "mean_g_cm3", "error_g_cm3", "volume_mm3", "pixels")]
     for name, region in chosen.items():
         with about(name):
             rows += [(name, material, *found) for material, found in result.region(**region).items()]
-    if chosen:
-        print_table(rows)
-        log.info("Errors cover noise alone." if result.replicates else "For errors, reconstruct with --uncertainty.")
-    if truth:
-        with about(arguments.truth):
-            measures = result.compare(truth)
-        print_table(
-            [("material", *next(iter(measures.values()))), *((name, *own.values()) for name, own in measures.items())]
-        )
-    if arguments.output:
-        csv.writer(text := io.StringIO()).writerows(rows)
-        write_text(arguments.output, text.getvalue())
+    return rows
+
+
+def _metrics(result: "ctrecon.Result", truth: dict) -> list[tuple]:
+    measures = result.compare(truth)
+    return [("material", *next(iter(measures.values()))), *((name, *own.values()) for name, own in measures.items())]

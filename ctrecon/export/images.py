@@ -8,11 +8,12 @@ import numpy as np
 
 from ctrecon.analysis.result import Result
 from ctrecon.errors import InputError, suggest
+from ctrecon.io import nifti
 from ctrecon.io.output import atomic, claim, file_name
 
 FORMATS = ("tiff", "nifti", "dicom")
 DERIVED = ("vnc", "electron-density", "effective-z")
-_ENDINGS = {"tiff": (".tif", ".tiff"), "nifti": (".nii.gz", ".nii"), "dicom": ("",)}
+_ENDINGS = {"tiff": (".tif", ".tiff"), "nifti": nifti.ENDINGS, "dicom": ("",)}
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def export_images(
     kev: Sequence[float] = (),
     derived: Sequence[str] = (),
     hu: bool = False,
-    overwrite: bool = False,
+    overwrite: bool = True,
 ) -> list[Path]:
     """Write images into the folder `path`, or beside it if it names a file. Returns what was written."""
     if format not in FORMATS:
@@ -89,15 +90,4 @@ def _tiff(image: Image, pixel: float, path: Path) -> None:
 
 
 def _nifti(image: Image, pixel: float, path: Path) -> None:
-    """NIfTI's axes are (column, row, slice), and its right, anterior and superior are −x, y and z."""
-    import nibabel
-
-    values = image.values.astype(np.float32).reshape(-1, *image.values.shape[-2:]).T
-    affine = np.diag([-pixel, -pixel, pixel, 1])
-    affine[:3, 3] = -affine[:3, :3] @ (np.array(values.shape) - 1) / 2
-    volume = nibabel.Nifti1Image(values, affine)
-    volume.set_qform(affine, "scanner")
-    volume.set_sform(affine, "scanner")
-    volume.header.set_xyzt_units("mm")
-    volume.header["descrip"] = f"{image.name} ({image.unit})".encode()[-79:]
-    nibabel.save(volume, path)
+    nifti.write(path, image.values, pixel, f"{image.name} ({image.unit})")

@@ -27,6 +27,7 @@ def write_report(result: Result, path: str | Path, *, overwrite: bool = True) ->
     facts = {
         "Solver": f"{result.solver} on the {result.backend} back end",
         "Iterations": f"{result.iterations}, {'converged' if result.converged else 'not converged'}",
+        "Relative misfit": f"{result.relative_misfit:.3g}",
         "Time": f"{result.solve_seconds:.3g} s",
         "Image": f"{' × '.join(map(str, shape))} pixels of {result.pixel_mm:.4g} mm",
         "Version": f"ctrecon {result.version}",

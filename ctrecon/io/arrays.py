@@ -45,7 +45,7 @@ class Stored:
         return math.prod(self.shape)
 
     def part(self, index: tuple[slice, ...]) -> np.ndarray:
-        with _reading(self.name):
+        with reading(self.name):
             return to_host(self.fetch(index))
 
     def all(self) -> np.ndarray:
@@ -58,7 +58,7 @@ class Stored:
 
 
 @contextmanager
-def _reading(name: str) -> Iterator[None]:
+def reading(name: str) -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -85,7 +85,7 @@ def open_array(given: Any, folder: Path) -> Stored:
         return Stored("the array", array.shape, array.dtype, array.__getitem__)
     path, inside = split_reference(str(given), folder)
     name = f"{path}:{inside}" if inside else str(path)
-    with _reading(name):
+    with reading(name):
         if not path.exists() and re.search(r"[*?[]", str(given)):
             return Stored(name, *formats.tiff_series(_matches(str(given), folder)))
         with existing(path).open("rb") as file:
@@ -107,7 +107,7 @@ def open_array(given: Any, folder: Path) -> Stored:
 
 def read_archive(path: Path) -> dict[str, np.ndarray]:
     """Every array of an .npz file."""
-    with _reading(str(path)):
+    with reading(str(path)):
         return {name: open_array(f"{path}:{name}", Path()).all() for name in formats.npz_names(existing(path))}
 
 

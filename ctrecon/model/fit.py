@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctrecon.arrays import Array, to_host
+from ctrecon.arrays import Array, inner, to_host
 from ctrecon.model.problem import Problem
 from ctrecon.physics.spectra import expected
 from ctrecon.scan.loading import Loaded
@@ -28,44 +28,47 @@ class Residual:
     histogram: list[int]
 
 
-def residuals(problem: Problem, x: Array) -> list[Residual]:
-    found = []
+def residuals(problem: Problem, x: Array) -> tuple[list[Residual], float]:
+    """Those of each bin, and Gao, Pan and Chen's relative misfit |K(x) − g|²/|g|² of the logarithms."""
+    found, logs = [], np.zeros(2)
     for group in problem.groups:
         sums = np.zeros((len(group.labels), 6 + len(EDGES) - 1))
         for part in group.parts:
-            lines = part.state["mapped"] if "mapped" in part.state else part.projector.forward(x)
-            stride = max(1, lines[0].size // _RAYS) | 1
-            arrays = (part.expected(lines), part.data["signal"], part.data["weights"])
+            arrays = (part.expected(part.projector.forward(x)), part.data["signal"], part.data["weights"])
+            logs += sum(_log_squares(*one_bin) for one_bin in zip(*arrays, strict=True))
+            stride = max(1, arrays[0][0].size // _RAYS) | 1
             model, signal, weights = (to_host(v.reshape(len(v), -1)[:, ::stride]).astype(float) for v in arrays)
-            for own, m, s, w in zip(sums, model, signal, weights, strict=True):
-                m, s, w = (v[(w > 0) & (model.mean(0) < 0.9)] for v in (m, s, w))
-                z = np.sign(m - s) * np.sqrt(2 * w * (m - s + s * np.log(s.clip(1e-300) / m)).clip(0))
-                deviation = 1 / np.sqrt(w * m + 1)
-                middle = np.median(np.abs(z)) / 0.6745 if len(z) else 0
-                own += [
-                    len(z),
-                    z @ z,
-                    len(z) * middle,
-                    deviation.sum(),
-                    ((m - s) * w).sum(),
-                    m @ w,
-                    *np.histogram(z.clip(-6, 6), EDGES)[0],
-                ]
-        for label, (count, squares, middle, noise, bias, total, *histogram) in zip(
-            group.labels, problem.ranks.add_up(sums), strict=True
-        ):
-            count = max(count, 1)
-            found.append(
-                Residual(
-                    label,
-                    float(squares / count) ** 0.5,
-                    float(middle / count),
-                    float(noise / count),
-                    float(bias / max(total, 1)),
-                    [*map(int, histogram)],
-                )
-            )
-    return found
+            through = model.mean(0) < 0.9
+            for own, *values in zip(sums, model, signal, weights, strict=True):
+                own += _sums(*(v[through & (values[2] > 0)] for v in values))
+        found += [_residual(label, own) for label, own in zip(group.labels, problem.ranks.add_up(sums), strict=True)]
+    misfit, size = problem.ranks.add_up(logs)
+    return found, float(misfit / size) if size else np.nan
+
+
+def _log_squares(model: Array, signal: Array, weights: Array) -> np.ndarray:
+    """|K(x) − g|² and |g|², without rays that are masked or have no counts."""
+    usable = (weights > 0) & (signal > 0)
+    measured = np.log(np.where(usable, signal, 1))
+    difference = np.log(np.where(usable, model, 1)) - measured
+    return np.array([inner(difference, difference), inner(measured, measured)])
+
+
+def _sums(model: np.ndarray, signal: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """What `_residual` needs, in a form that adds up over parts and ranks."""
+    deviance = 2 * weights * (model - signal + signal * np.log(signal.clip(1e-300) / model))
+    z = np.sign(model - signal) * np.sqrt(deviance.clip(0))
+    middle = np.median(np.abs(z)) / 0.6745 if len(z) else 0
+    noise, histogram = np.sum(1 / np.sqrt(weights * model + 1)), np.histogram(z.clip(-6, 6), EDGES)[0]
+    return np.r_[len(z), z @ z, len(z) * middle, noise, (model - signal) @ weights, model @ weights, histogram]
+
+
+def _residual(label: str, sums: np.ndarray) -> Residual:
+    count, squares, middle, noise, bias, total, *histogram = sums.tolist()
+    count = max(count, 1)
+    return Residual(
+        label, (squares / count) ** 0.5, middle / count, noise / count, bias / max(total, 1), [*map(int, histogram)]
+    )
 
 
 def misfit_warnings(found: list[Residual]) -> list[str]:

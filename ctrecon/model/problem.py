@@ -17,6 +17,7 @@ from ctrecon.physics.quadrature import reduce_energies
 from ctrecon.projectors.base import Projector
 from ctrecon.projectors.choose import make_projector
 from ctrecon.projectors.geometry import Geometry
+from ctrecon.scan.layout import MOST
 from ctrecon.scan.loading import Loaded, Shelf, load
 from ctrecon.scan.scan import Scan
 
@@ -99,10 +100,8 @@ class Problem:
             clean = options.clean and not options.published
             own = load(acquisition, scan.grid, parts, ranks, backend.dtype, clean, lambda: self._shelf(np.asarray))
             self.loaded.append(own)
-            bins = acquisition.layout.bins
-            fits = (
-                s for s in sets if s[0].geometry.matches(own.geometry) and bins + sum(len(o.photons) for o in s) <= 16
-            )
+            room = MOST["bin"] - acquisition.layout.bins
+            fits = (s for s in sets if s[0].geometry.matches(own.geometry) and sum(len(o.photons) for o in s) <= room)
             if (same := next(fits, None)) is None:
                 sets.append([own])
             else:
@@ -118,6 +117,18 @@ class Problem:
     def each_part(self) -> Iterator[tuple[int, Part]]:
         return ((n, part) for n, group in enumerate(self.groups) for part in group.parts)
 
+    def loss(self, x: Array, robust_loss: Penalty | None = None, gradient: Array | None = None) -> float:
+        """The data term over all ranks. `gradient` should be zeros, and is filled with that of the term."""
+        value = 0.0
+        for _, part in self.each_part():
+            own, slope, _ = part.likelihood(part.projector.forward(x), int(gradient is not None), robust_loss)
+            value += own
+            if gradient is not None:
+                part.projector.adjoint(slope, gradient)
+        if gradient is not None:
+            self.ranks.add_up(gradient)
+        return float(self.ranks.total([value])[0])
+
     def _group(self, members: list[Loaded], exact: bool) -> Group:
         backend, geometry = self.backend, members[0].geometry
         tables, shares, labels = [], [], []
@@ -132,9 +143,8 @@ class Problem:
         mean = block_diag(*(s.reshape(*s.shape[:2], -1).mean(2) for s in shares))
         # What gets through the object is harder than the open beam.
         depth = max(own.depth for own in members)
-        hardened = (
-            mean @ photons * np.exp(-min(depth, 4) / 2 * mu.min(1) / (mean @ photons @ mu.min(1) / photons.sum()))
-        )
+        beam, lightest = mean @ photons, mu.min(1)
+        hardened = beam * np.exp(-min(depth, 4) / 2 * lightest / (beam @ lightest / photons.sum()))
         group = Group(geometry, labels, photons, hardened @ mu / hardened.sum())
         if any(s.ndim == 3 for s in shares):
             joined, row, column = np.zeros((*mean.shape, geometry.pixels)), 0, 0

@@ -10,7 +10,8 @@ from ctrecon.errors import suggest
 from ctrecon.io.schema import Count, Keys, NotNegative, Number, OneOrMore, Positive
 from ctrecon.penalties.base import REGISTRY
 
-_TV = {"tv": "l1", "joint-tv": "l1", "log-sum": "log", "log-sum-split": "log"}  # with the penalty that each uses
+# The penalty of each prior that is not named after its own.
+_PENALTY_OF = {"tv": "l1", "joint-tv": "l1", "log-sum": "log", "log-sum-split": "log"}
 # What may change between a run and its resumption.
 _INCIDENTAL = {
     "iterations",
@@ -77,7 +78,7 @@ class Options(Keys):
     @property
     def penalty_name(self) -> str | None:
         unweighted = not (self.strength and any(self.weight or [1]))
-        return None if self.prior_name == "none" or unweighted else _TV.get(self.prior_name, self.prior_name)
+        return None if self.prior_name == "none" or unweighted else _PENALTY_OF.get(self.prior_name, self.prior_name)
 
     @classmethod
     def flags(cls, options: dict[str, Any]) -> list[str]:
@@ -95,7 +96,7 @@ class Options(Keys):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.prior_name not in (priors := ["none", *_TV, *REGISTRY]):
+        if self.prior_name not in (priors := ["none", *_PENALTY_OF, *REGISTRY]):
             raise ValueError(f"prior: {self.prior!r} is not known. {suggest(self.prior_name, priors)}")
         if self.loss not in (
             losses := ["poisson", "unweighted", *(name for name, kind in REGISTRY.items() if kind.smooth)]

@@ -19,20 +19,25 @@ _WARM_UP = 12  # iterations of the default solver; the others take five times as
 log = logging.getLogger("ctrecon")
 
 
-def iteration_limit(options: Options) -> int:
-    return options.iterations or (1000 if options.published else 300 if options.solver == "admm" else 2000)
+def iteration_limit(options: Options, cautious: bool = False) -> int:
+    quick = options.solver == "admm" and not cautious
+    return options.iterations or (1000 if options.published else 300 if quick else 2000)
 
 
 class Schedule:
     def __init__(self, methods: Methods, options: Options, clock: Callable[[], float]) -> None:
         self.methods, self.problem, self.options, self.clock = methods, methods.problem, options, clock
-        self.history, self.limit = History(), iteration_limit(options)
+        self.history = History()
         self.warnings: list[str] = []
         self.warm_up = 0
         if options.penalty_name not in (None, "l1") and not options.published:
-            self.warm_up = min(_WARM_UP * (1 if options.solver == "admm" else 5), self.limit // 2)
+            self.warm_up = min(_WARM_UP * (1 if options.solver == "admm" else 5), iteration_limit(options) // 2)
         self.stage = Stage(convex=self.warm_up > 0)
         self.checkpoint = Checkpoint(options.checkpoint, options) if options.checkpoint else None
+
+    @property
+    def limit(self) -> int:
+        return iteration_limit(self.options, self.stage.cautious)
 
     def solve(self, x: Array, callback: Callable[[Solver], object], resume: bool = False) -> Array:
         """`callback` may end the run with StopIteration."""
@@ -104,6 +109,4 @@ class Schedule:
             raise Diverged(f"{error}, even with cautious steps. Check the scan with `ctrecon inspect`")
         self.warnings.append(f"{error}, and began again with cautious steps.")
         self.stage.cautious = True
-        if not self.options.iterations:
-            self.limit = 2000
         self.methods.forget()

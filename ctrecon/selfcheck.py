@@ -55,11 +55,8 @@ def ray_cases(materials: int = 3, bins: int = 5, extras: bool = False) -> Iterat
         "scatter": 0.1 * field(bins) if extras else None,
     }
     sizes = {"MATERIALS": materials, "BINS": bins, "PER_PIXEL": extras, "SCATTER": extras, "PENALTY": None}
-    robust, loss, y = (
-        sizes | {"PENALTY": Cauchy() if extras else None},
-        {"width": 3, "shape": 0},
-        field(materials) - 0.3,
-    )
+    robust = sizes | {"PENALTY": Cauchy() if extras else None}
+    loss, y = {"width": 3, "shape": 0}, field(materials) - 0.3
     for order in (2, 3):
         outputs = {"gradient": 0 * y, "curvature": 0 * field(materials, materials)}
         yield Case("ray_likelihood", work, robust | {"ORDER": order}, data | loss | outputs | {"y": y})

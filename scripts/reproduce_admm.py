@@ -43,10 +43,9 @@ def ct(folder: Path, sigma: float, iterations: int) -> dict:
         found["loss of mean"].append(part.likelihood(part.projector.forward(solver.mean), 0)[0])
         for key, x in (("rmse", solver.x), ("rmse of mean", solver.mean)):
             found[key].append(float(np.sqrt(np.mean((x - truth) ** 2))))
-        growth = (
-            inner(y - lines, part.likelihood(y, 1)[1] - at_truth)
-            + solver.blocks[0].curvature(part.state["mapped"] - y) / 2
-        )
+        offset = part.state["mapped"] - y
+        penalty = inner(offset, solver.blocks[0].weigh(offset)) / 2
+        growth = inner(y - lines, part.likelihood(y, 1)[1] - at_truth) + penalty
         found["alpha"].append(growth / inner(y - lines, y - lines))
         found["x"].append(solver.x.copy())
     return found | {"gradient ratio": (inner(at_truth, at_truth) / inner(at_zero, at_zero)) ** 0.5}

@@ -84,12 +84,8 @@ class Unknowns:
     def response(self, n: int, values: np.ndarray, brightest: float = 1.0) -> Response:
         """`brightest` is the total count that a load refers to."""
         acquisition, given = self.acquisitions[n], dict(zip(self.listed, values.tolist(), strict=True))
-        keys, nominal, owner, bins = (
-            acquisition.keys,
-            acquisition.response,
-            self.owners[n],
-            range(acquisition.layout.bins),
-        )
+        keys, nominal = acquisition.keys, acquisition.response
+        owner, bins = self.owners[n], range(acquisition.layout.bins)
         spectra = nominal.spectra
         if keys.tube and keys.detector:
             moved = [

@@ -34,17 +34,14 @@ class Steps:
         blocks: list[Block] = []
         for group, fisher in zip(problem.groups, self.statistics.fisher, strict=True):
             counts, total = problem.ranks.total(sum(_thick_counts(part) for part in group.parts))
-            photons, whiten = (
-                counts / total.clip(1e-30) + 1e-3,
-                backend.array(np.linalg.inv(np.linalg.cholesky(fisher))),
-            )
+            photons = counts / total.clip(1e-30) + 1e-3
+            whiten = backend.array(np.linalg.inv(np.linalg.cholesky(fisher)))
             for part in group.parts:
                 jacobian = part.log_model(part.projector.forward(x) * (scheme != "ncpd"), 1)[1]
-                weights = (
-                    part.data["weights"] * part.data["signal"]
-                    if scheme == "admm"
-                    else backend.array(photons[:, None, None])
-                )
+                if scheme == "admm":
+                    weights = part.data["weights"] * part.data["signal"]
+                else:
+                    weights = backend.array(photons[:, None, None])
                 rows = np.stack([mix(whiten, row) for row in jacobian * weights[:, None] ** 0.5], 1)
                 excess = sum((one * other).sum(0) ** 2 for one in rows for other in rows) ** 0.5
                 part.data["scale"] = self.size * self._balance(part) / np.maximum(excess, 1)

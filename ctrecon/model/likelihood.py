@@ -92,12 +92,8 @@ class LogData(NonlinearSplit):
         else:
             weights = ((weights > 0) & (primary > 0)).astype(signal.dtype)
         if self.loss:  # by reweighting
-            t = (
-                np.abs(self.part.log_model(self.state["mapped"], 0)[0] - logs)
-                * weights**0.5
-                / robust(self.loss)["width"]
-                + 1e-6
-            )
+            misfit = np.abs(self.part.log_model(self.state["mapped"], 0)[0] - logs)
+            t = misfit * weights**0.5 / robust(self.loss)["width"] + 1e-6
             weights = weights * self.loss.slope(t) / (t * float(self.loss.curvature(np.zeros(1))[0]))
         term = least_squares(logs, weights)
         return Term(term.value, term.prox, lambda k: weights * (k - logs)), self.photons * data["scale"]

@@ -108,17 +108,11 @@ def plan(scan: Scan, options: Options, backend: Backend, ranks: Ranks) -> Plan:
     host = min(ranks.gather(min(0.9 * host_memory() / ranks.local_size, options.max_memory or float("inf"))))
     device = backend.free_memory()
     if device is None:
-        limit, fixed, what = (
-            host,
-            _PROGRAM + needs.other,
-            "max_memory allows" if host == options.max_memory else "this machine has",
-        )
+        limit, fixed = host, _PROGRAM + needs.other
+        what = "max_memory allows" if host == options.max_memory else "this machine has"
     else:
-        limit, fixed, what = (
-            min(ranks.gather(min(_DEVICE_MARGIN * device, options.max_memory or device))),
-            0,
-            "the GPU allows",
-        )
+        limit, fixed = min(ranks.gather(min(_DEVICE_MARGIN * device, options.max_memory or device))), 0
+        what = "the GPU allows"
     margin = 1.1  # on the estimate
     for resident, least in ((True, needs.usual // 8), (False, 1)):
         rays = needs.usual
@@ -126,11 +120,9 @@ def plan(scan: Scan, options: Options, backend: Backend, ranks: Ranks) -> Plan:
             peak = fixed + needs.peak(rays, resident)
             if margin * peak <= limit:
                 on_host = device is not None and _PROGRAM + needs.other + needs.kept < host
-                return Plan(
-                    rays,
-                    "resident" if resident and (device is None or on_host) else "host" if on_host else "disk",
-                    peak,
-                )
+                if resident and (device is None or on_host):
+                    return Plan(rays, "resident", peak)
+                return Plan(rays, "host" if on_host else "disk", peak)
             rays = max(rays // 2, needs.view) if rays > needs.view else 0
     raise InputError(
         f"this run needs at least {size_text(margin * (fixed + needs.peak(needs.view, False)))} of memory "

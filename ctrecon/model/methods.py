@@ -89,11 +89,10 @@ class Methods:
                 # The mirrored point would stray along mixtures that its own acquisition cannot see.
                 statistics = replace(statistics, fisher=[own + 2 * np.mean(fishers, 0) for own in fishers])
             steps = diagonal.Steps(problem, statistics, rays)
-            blocks = (
-                steps.log_blocks(self.start, options.scheme, loss)
-                if options.solver == "epd"
-                else steps.poisson_blocks(loss, options.solver == "mocca")
-            )
+            if options.solver == "epd":
+                blocks = steps.log_blocks(self.start, options.scheme, loss)
+            else:
+                blocks = steps.poisson_blocks(loss, options.solver == "mocca")
             step = FixedStep(steps.preconditioner(sigma, 4 * problem.grid.dims * bool(prior) + options.nonnegative))
             arguments = (x, blocks + others, step, regulariser.f)
             if options.solver == "admm":
@@ -110,12 +109,8 @@ class Methods:
         softness = _SOFTNESS / np.sqrt(self.edge_penalty) * bool(prior and not prior.penalty.smooth)
 
         def objective(x: Array) -> tuple[float, Array]:
-            value, gradient = 0.0, np.zeros_like(x)
-            for _, part in problem.each_part():
-                own, slope, _ = part.likelihood(part.projector.forward(x), 1, loss)
-                value += own
-                part.projector.adjoint(slope, gradient)
-            value, gradient = float(problem.ranks.total([value])[0]), problem.ranks.add_up(gradient)
+            gradient = np.zeros_like(x)
+            value = problem.loss(x, loss, gradient)
             if prior:
                 own, slope = prior.smoothed(prior.differences.forward(x), softness)
                 value += own

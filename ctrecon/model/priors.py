@@ -80,10 +80,8 @@ class EdgePrior:
 
     def ball(self, limits: np.ndarray) -> Term:
         """The constraint that each map's total variation is at most its limit."""
-        radius, axes = (
-            self.differences.per_material(limits * self.scale),
-            tuple(range(1, self.differences.grid.dims + 2)),
-        )
+        radius = self.differences.per_material(limits * self.scale)
+        axes = tuple(range(1, self.differences.grid.dims + 2))
 
         def project(edges: Array, step: Array) -> Array:
             lengths, threshold = self.lengths(edges), radius * 0
@@ -121,7 +119,10 @@ class EdgeBlock(Block):
     def weigh(self, moved: Array) -> Array:
         return self.image_sigma[:, None] * moved
 
-    def probe(self, direction: Array) -> float:
+    def probe(self, direction: Array) -> None:
+        """`advance` takes the differences afresh."""
+
+    def curvature(self, direction: Array) -> float:
         edges = self.operator.forward(self.image_sigma**0.5 * direction, self.state["edges"])
         return inner(edges, edges)
 

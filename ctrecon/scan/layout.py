@@ -103,10 +103,8 @@ class Layout:
         for first in frames[::step]:
             values = self.flatten(named.read(view=frames[first : first + step], row=self.rows)).astype(float)
             finite = np.isfinite(values)
-            total, count = (
-                total + np.where(finite, values, 0).sum(1, keepdims=True),
-                count + finite.sum(1, keepdims=True),
-            )
+            total = total + np.where(finite, values, 0).sum(1, keepdims=True)
+            count = count + finite.sum(1, keepdims=True)
         return np.where(count, total / np.maximum(count, 1), np.nan)
 
 

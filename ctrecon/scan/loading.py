@@ -113,10 +113,8 @@ def _central_row(geometry: Geometry) -> slice:
 
 def _noise_scale(acquisition: Acquisition, survey: Survey, open_beam: np.ndarray) -> np.ndarray | None:
     """Photon counts need none. Other data take it from `photons`, or from their own noise."""
-    keys, level = (
-        acquisition.keys,
-        np.nanmean(np.broadcast_to(open_beam, (len(survey.signal), *open_beam.shape[1:])), (1, 2)),
-    )
+    keys = acquisition.keys
+    level = np.nanmean(np.broadcast_to(open_beam, (len(survey.signal), *open_beam.shape[1:])), (1, 2))
     if keys.photons:
         if acquisition.flat is None:
             return None

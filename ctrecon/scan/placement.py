@@ -1,6 +1,5 @@
 """An acquisition's geometry from its keys."""
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +8,10 @@ import numpy as np
 from ctrecon.errors import InputError, about
 from ctrecon.io.arrays import open_array
 from ctrecon.io.text import existing
-from ctrecon.projectors.geometry import Beams, Geometry, Grid, MatrixRays, dot, orbit, unit
-from ctrecon.scan.description import AcquisitionKeys, ImageKeys, Steps
+from ctrecon.projectors.geometry import Beams, Geometry, MatrixRays, dot, orbit, unit
+from ctrecon.scan.description import AcquisitionKeys, Steps
 from ctrecon.scan.layout import Layout
 
-MOST_VOXELS = 8192**3
 MOST_VIEWS = 10**7
 _ORBIT_KEYS = (
     *("pitch_mm", "source_axis_mm", "source_detector_mm", "axis_column", "centre_row"),
@@ -105,9 +103,8 @@ class Placement:
                 heights = self._per_view(keys.heights_mm, "heights") / 10
         elif keys.feed_mm_per_turn:
             turns = (np.unwrap(angles) if np.ptp(angles) <= 2 * np.pi else angles) / (2 * np.pi)
-            heights = (
-                (turns - (turns.min() + turns.max()) / 2) * np.sign(turns[-1] - turns[0]) * keys.feed_mm_per_turn / 10
-            )
+            from_middle = turns - (turns.min() + turns.max()) / 2
+            heights = from_middle * np.sign(turns[-1] - turns[0]) * keys.feed_mm_per_turn / 10
         self.angles, self.heights = angles[layout.views], heights[layout.views]
         self.circular = not np.ptp(heights)
         if self.find_axis and not self.circular:
@@ -174,43 +171,3 @@ class Placement:
         if not (np.isfinite(matrix.data).all() and matrix.data.min(initial=0) >= 0 and matrix.data.any()):
             raise InputError("lengths must be finite and not negative, and some must be above zero")
         return MatrixRays(matrix[np.array(self.layout.views)] if self.keys.sets("views") else matrix)
-
-
-def image_grid(keys: ImageKeys, geometries: list[Geometry]) -> Grid:
-    """What is not given is the field of view, at the detector's resolution."""
-    beams = [geometry for geometry in geometries if isinstance(geometry, Beams)]
-    if not beams and keys.shape is None:
-        raise InputError("shape: matrix geometry needs the image's shape")
-    pixel, shape = (keys.pixel_mm or 1) / 10, keys.shape
-    if beams:
-        pitches = [float(np.linalg.norm(b.across[0])) / b.magnification() for b in beams]
-        width = max(b.columns * pitch for b, pitch in zip(beams, pitches, strict=True))
-        height = max(
-            b.rows * float(np.linalg.norm(b.up[0])) / b.magnification() + float(np.ptp(b.centre[:, 2])) for b in beams
-        )
-        volume = any(b.rows > 1 or np.ptp(b.centre[:, 2]) > 0 for b in beams)
-        if keys.pixel_mm is None:
-            pixel = width / max(shape[-2:]) if shape else min(pitches)
-        shape = shape or [max(1, round(length / pixel)) for length in [height] * volume + [width] * 2]
-        if volume and len(shape) == 2:
-            raise InputError(
-                f"shape = {shape} is one slice, but the scan has several detector rows or heights. Give three numbers, "
-                "or choose one row, as in rows = { start = 0, stop = 1 }"
-            )
-        for b in beams:
-            if not b.parallel and np.linalg.norm(b.source, axis=1).min() < pixel * max(shape[-2:]) / 2:
-                raise InputError(
-                    f"the source lies inside the {pixel * max(shape[-2:]) * 10:g} mm image; see source_axis_mm"
-                )
-    assert shape
-    grid = Grid(tuple(shape), pixel)
-    if grid.size > MOST_VOXELS:
-        raise InputError(
-            f"shape = {shape} needs {math.prod(shape) * 4e-9:.3g} GB of memory for one map; the limit is 8192³ voxels"
-        )
-    for geometry in geometries:
-        if isinstance(geometry, MatrixRays) and geometry.matrix.shape[1] != grid.size:
-            raise InputError(
-                f"shape = {shape} has {grid.size} pixels, but matrix_cm has the shape {geometry.matrix.shape}"
-            )
-    return grid

@@ -10,7 +10,7 @@ from ctrecon.io.text import read_toml
 from ctrecon.scan.acquisition import Acquisition
 from ctrecon.scan.description import ScanKeys
 from ctrecon.scan.hardware import build_materials
-from ctrecon.scan.placement import image_grid
+from ctrecon.scan.image import image_grid
 from ctrecon.scan.portable import files_of
 
 

@@ -47,9 +47,6 @@ class Block(ABC):
     def weigh(self, moved: Array) -> Array:
         """Σ moved."""
 
-    def curvature(self, moved: Array) -> float:
-        return inner(moved, self.weigh(moved))
-
     @abstractmethod
     def update(self, target: Array, spare: Array) -> tuple[Array, float | None, float]:
         """Step y and u towards Ax = `target`. Return 2u⁺ − u, g(target) if it came free, and the residual.
@@ -64,9 +61,14 @@ class Block(ABC):
         if "y" in self.KEPT:
             self.state["y"] = mapped.copy()
 
-    def probe(self, direction: Array) -> float:
-        self.state["moved"] = moved = self.operator.forward(direction, self.state.get("moved"))
-        return self.curvature(moved)
+    def probe(self, direction: Array) -> None:
+        """Take note of where x is about to go."""
+        self.state["moved"] = self.operator.forward(direction, self.state.get("moved"))
+
+    def curvature(self, direction: Array) -> float:
+        """|A direction|² in the metric Σ, for the direction last probed."""
+        moved = self.state["moved"]
+        return inner(moved, self.weigh(moved))
 
     def follow(self, move: Move) -> tuple[Array, Array]:
         """Bring Ax up to date, and return it with its change."""

@@ -1,6 +1,6 @@
 """The extended primal-dual framework of Gao, Pan and Chen, for a nonlinear operator."""
 
-from collections.abc import Callable, Iterable, MutableMapping
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,6 @@ from ctrecon.arrays import Array, inner
 from ctrecon.errors import InputError, suggest
 from ctrecon.solvers.blocks import Block, Move, Report
 from ctrecon.solvers.loop import Progress
-from ctrecon.solvers.operators import as_operator
 from ctrecon.solvers.splitting import Splitting
 from ctrecon.solvers.steps import Step
 from ctrecon.solvers.terms import ZERO, Term
@@ -44,16 +43,8 @@ class NonlinearSplit(Block):
     KEPT = ("mapped", "u")
     scheme = "1"
 
-    def __init__(
-        self,
-        a: Any,
-        linearise: Callable[[Array], Linearisation],
-        term: Term,
-        sigma: Array,
-        *,
-        state: MutableMapping[str, Array] | None = None,
-    ) -> None:
-        self.operator, self.state = as_operator(a), {} if state is None else state
+    def __init__(self, a: Any, linearise: Callable[[Array], Linearisation], term: Term, sigma: Array) -> None:
+        super().__init__(a)
         self.linearise, self._parts = linearise, (term, sigma)
 
     def parts(self) -> tuple[Term, Array]:
@@ -68,7 +59,7 @@ class NonlinearSplit(Block):
         return self.parts()[0].value(self.linearise(mapped).value)
 
     def weigh(self, moved: Array) -> Array:
-        return moved  # never used for a step's length, which is fixed
+        raise InputError("a NonlinearSplit needs EPD with a FixedStep")
 
     def update(self, target: Array, spare: Array) -> tuple[Array, None, float]:
         raise InputError("a NonlinearSplit can be solved by EPD alone")
@@ -76,13 +67,18 @@ class NonlinearSplit(Block):
     def advance(self, move: Move, pull: Array) -> Report:
         (term, sigma), (dual, primal) = self.parts(), SCHEMES[self.scheme]
         new, moved = self.follow(move)
-        points = {"old": new - moved, "new": new, "ahead": new + move.lead * moved, "zero": np.zeros_like(new)}
-        maps = {name: self.linearise(points[name]) for name in {dual, primal, "new"}}
+        leads = {"old": -1.0, "new": 0.0, "ahead": move.lead}
+        maps = {
+            name: self.linearise(np.zeros_like(new) if name == "zero" else new + leads[name] * moved)
+            for name in {dual, primal, "new"}
+        }
         if self.scheme == "admm":
             u, residual = term.slope(maps["new"].value), 0.0
         else:
             jacobian = maps["zero" if primal == "zero" else dual]
-            target = maps[dual].value + jacobian.apply(points["ahead"] - points[dual])
+            target = maps[dual].value
+            if dual != "ahead":
+                target = target + jacobian.apply((move.lead - leads[dual]) * moved)
             u = self.state["u"]
             offset = target - term.nearest(target + u / sigma, 1 / sigma)
             u, residual = u + sigma * offset, inner(offset, sigma * offset)

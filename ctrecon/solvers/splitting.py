@@ -41,8 +41,9 @@ class Splitting(Solver):
         """One iteration with f's smooth part linearised at `expansion`. Also returns the subgradient of f used."""
         slope = self.f.slope(expansion)
         direction, gradient, subgradient = self._direction(slope)
-        curvatures = [block.probe(direction) for block in self.blocks]
-        length = self.x_step.length(direction, gradient, float(self._total(np.array(curvatures)[:, None])[0]))
+        for block in self.blocks:
+            block.probe(direction)
+        length = self.x_step.length(direction, gradient, lambda: self._curvature(direction))
         self.x += length * direction
         report = self._dual_step(Move(self.x, direction, length, self.lead, self.measure))
         return report._replace(value=report.value + self.f.value(self.x)), subgradient + slope
@@ -52,6 +53,9 @@ class Splitting(Solver):
         gradient = self.pull if self.f.gradient is None else self.pull + slope
         direction, subgradient = self.x_step.direction(self.x, gradient, self.f)
         return direction, gradient, subgradient
+
+    def _curvature(self, direction: Array) -> float:
+        return float(self._total(np.array([[block.curvature(direction)] for block in self.blocks]))[0])
 
     def _after_local_blocks(self) -> None:
         """`pull` now holds theirs alone, from all processes."""

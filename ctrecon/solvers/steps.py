@@ -12,8 +12,8 @@ class Step(Protocol):
     def direction(self, x: Array, gradient: Array, f: Term) -> tuple[Array, Array]:
         """Where x should go, and the subgradient of f's prox part that the step relied on."""
 
-    def length(self, direction: Array, gradient: Array, curvature: float) -> float:
-        """How far to go, given |A direction|²_Σ."""
+    def length(self, direction: Array, gradient: Array, curvature: Callable[[], float]) -> float:
+        """How far to go. `curvature` computes |A direction|²_Σ."""
 
 
 class FixedStep:
@@ -33,7 +33,7 @@ class FixedStep:
         new = f.nearest(free, self.size)
         return new - x, (free - new) / self.size
 
-    def length(self, direction: Array, gradient: Array, curvature: float) -> float:
+    def length(self, direction: Array, gradient: Array, curvature: Callable[[], float]) -> float:
         return 1.0
 
 
@@ -43,5 +43,6 @@ class LineSearch(FixedStep):
     def __init__(self, preconditioner: Callable[[Array], Array] = lambda gradient: gradient.copy()) -> None:
         super().__init__(preconditioner)
 
-    def length(self, direction: Array, gradient: Array, curvature: float) -> float:
-        return -inner(direction, gradient) / curvature if curvature > 0 else 0.0
+    def length(self, direction: Array, gradient: Array, curvature: Callable[[], float]) -> float:
+        bend = curvature()
+        return -inner(direction, gradient) / bend if bend > 0 else 0.0

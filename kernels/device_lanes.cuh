@@ -8,6 +8,7 @@ typedef real num;
 
 INLINE num spread(real a) { return a; }
 INLINE num pick(bool test, num yes, num no) { return test ? yes : no; }
+INLINE bool anywhere(bool test) { return test; }
 INLINE num root(num a) { return SINGLE ? sqrtf(a) : sqrt((double)a); }
 INLINE real scalar_root(real a) { return root(a); }
 INLINE num exponential(num a) { return SINGLE ? expf(a) : exp((double)a); }

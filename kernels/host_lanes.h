@@ -22,6 +22,15 @@ INLINE num pick(bits test, num yes, num no) { return test ? yes : no; }
 INLINE places to_places(num a) { return __builtin_convertvector(a, places); }
 INLINE num whole_part(num a) { return __builtin_convertvector(to_places(a), num); }
 
+// Whether any lane is not zero.
+template <class Vector>
+INLINE bool anywhere(Vector test) {
+  i64 any = 0, words[sizeof test / 8];
+  __builtin_memcpy(words, &test, sizeof words);
+  UNROLL for (unsigned i = 0; i < sizeof test / 8; ++i) any |= words[i];
+  return any;
+}
+
 #include "host_math.h"
 
 INLINE num load(const real* from) {
@@ -41,8 +50,7 @@ INLINE num shuffle(num low, num high, bits which) {
 }
 
 // Reads each lane's place and the next, from arrays of `size` numbers. Neighbouring items mostly
-// read within two vectors of each other, and a shuffle of those is
-// several times faster than a gather.
+// read within two vectors of each other, and a shuffle of those is several times faster than a gather.
 struct Gather {
   places where;
   int first;
@@ -51,10 +59,7 @@ struct Gather {
   INLINE Gather(num place, i64 size) : where(to_places(place)) {
     first = where[0] < where[WIDTH - 1] ? where[0] : where[WIDTH - 1];
     const places outside = ((where - first) | (where - first + 1)) & -(2 * WIDTH);
-    i64 any = 0, words[WIDTH / 2];
-    __builtin_memcpy(words, &outside, sizeof words);
-    UNROLL for (int i = 0; i < WIDTH / 2; ++i) any |= words[i];
-    near = !any && first + 2 * WIDTH <= size;
+    near = !anywhere(outside) && first + 2 * WIDTH <= size;
   }
 
   // A `share` of the way from each place to the next.

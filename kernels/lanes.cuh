@@ -6,7 +6,7 @@
 //   FOR_EACH(at)  visits this thread's items; `at` loads and stores along a row
 //   Sum           a total over all items, returned to the caller
 //
-// Kernels may branch on scalars, but must choose between nums with pick().
+// Kernels may branch on scalars and on anywhere(test), but must choose between nums with pick().
 #pragma once
 
 typedef REAL real;

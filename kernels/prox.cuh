@@ -11,12 +11,15 @@ INLINE num search_prox(const Phi& phi, num t, num tau) {
   const num bend = at_most(t, phi.bend());
   num low = spread(0), high = t;
   for (int n = 0; n < (SINGLE ? 10 : 24); ++n) {
+    const num was_low = low, was_high = high;
     if (phi.bend() > 0) {
       const num rise = at_least(real(1) + tau * phi.curvature(low), 1e-9);
       low = smaller(at_least(low - (low + tau * phi.slope(low) - t) / rise, 0), bend);
     }
     const num rise = at_least(real(1) + tau * phi.curvature(high), 1e-9);
     high = smaller(larger(high - (high + tau * phi.slope(high) - t) / rise, bend), t);
+    const real rounding = SINGLE ? 5e-7 : 1e-15;
+    if (!anywhere(magnitude(low - was_low) + magnitude(high - was_high) > rounding * t)) break;
   }
   const num gain = tau * (phi.value(low) - phi.value(high)) + (low - high) * (real(0.5) * (low + high) - t);
   // A candidate stuck at the bend is no root, however the rounding of `gain` falls.

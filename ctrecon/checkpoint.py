@@ -1,7 +1,6 @@
 """A run's whole state in one HDF5 file. Rays are stored by view, so the ranks and chunks may differ on resuming."""
 
 import json
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from ctrecon.arrays import to_host
 from ctrecon.errors import InputError, RunError
 from ctrecon.io import output, stored
+from ctrecon.model.methods import Stage
 from ctrecon.model.problem import Problem
 from ctrecon.options import Options
 from ctrecon.projectors.geometry import Beams
@@ -17,15 +17,6 @@ from ctrecon.solvers.loop import History, Settling, Solver
 
 FORMAT = 1
 _LISTS = ("objective", "seconds", "gap")
-
-
-@dataclass
-class Stage:
-    """Where a run stands: whether TV still stands in for the prior, and whether it has diverged before."""
-
-    convex: bool = False
-    cautious: bool = False
-    ceiling: float = np.inf
 
 
 class Checkpoint:
@@ -45,7 +36,7 @@ class Checkpoint:
             same = np.array_equal(file["checksums"], checksums) and saved.shape == summaries.shape
             if not (same and np.allclose(saved, summaries, 2e-6, 0)):
                 raise InputError(f"{self.path} was made from another scan")
-            return Stage(bool(file.attrs["convex"]), bool(file.attrs["cautious"]), float(file.attrs["ceiling"]))
+            return Stage(**{key: file.attrs[key].item() for key in vars(Stage()) if key in file.attrs})
 
     def save(self, problem: Problem, stage: Stage, solver: Solver, settling: Settling, history: History) -> None:
         ranks = problem.ranks

@@ -181,7 +181,7 @@ class _Run:
         )
         if options.uncertainty:
             began = self.clock()
-            found = uncertainty.replicates(self.methods, options, self.x, schedule, lambda: self._stop_if_asked(None))
+            found = uncertainty.replicates(self.problem, options, self.x, schedule, lambda: self._stop_if_asked(None))
             result.replicates = dict(zip(maps, found.swapaxes(0, 1), strict=True))
             result.uncertainty = {name: images.std(0, ddof=1) for name, images in result.replicates.items()}
             result.solve_seconds += self.clock() - began

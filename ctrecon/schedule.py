@@ -7,15 +7,18 @@ from collections.abc import Callable
 import numpy as np
 
 from ctrecon.arrays import Array
-from ctrecon.checkpoint import Checkpoint, Stage
-from ctrecon.model.methods import Methods
+from ctrecon.checkpoint import Checkpoint
+from ctrecon.model.methods import Methods, Stage
 from ctrecon.model.published import published_solver
 from ctrecon.options import Options
+from ctrecon.penalties.base import REGISTRY
 from ctrecon.solvers import ADMM, Diverged, History
 from ctrecon.solvers.loop import Settling, Solver, run
 
 TOLERANCE = 0.01
-_WARM_UP = 12  # iterations of the default solver; the others take five times as many
+# Iterations of the default solver; the others take five times as many.
+_WARM_UP, _LEVEL = 12, 5
+_LEVELS = 4  # rises of the edges' penalty, without which a prior with a cusp flips small edges on and off for ever
 log = logging.getLogger("ctrecon")
 
 
@@ -29,15 +32,26 @@ class Schedule:
         self.methods, self.problem, self.options, self.clock = methods, methods.problem, options, clock
         self.history = History()
         self.warnings: list[str] = []
-        self.warm_up = 0
+        self.warm_up, self.levels, pace = 0, 0, 1 if options.solver == "admm" else 5
+        self.level_length = _LEVEL * pace
         if options.penalty_name not in (None, "l1") and not options.published:
-            self.warm_up = min(_WARM_UP * (1 if options.solver == "admm" else 5), iteration_limit(options) // 2)
+            self.warm_up = min(_WARM_UP * pace, iteration_limit(options) // 2)
+            if options.solver != "lbfgs" and REGISTRY[options.penalty_name](options.shape).has_cusp():
+                self.levels = _LEVELS
         self.stage = Stage(convex=self.warm_up > 0)
         self.checkpoint = Checkpoint(options.checkpoint, options) if options.checkpoint else None
 
     @property
     def limit(self) -> int:
         return iteration_limit(self.options, self.stage.cautious)
+
+    def end_of(self, stage: Stage) -> int:
+        """The iteration after which that stage gives way to the next, or the run stops."""
+        if stage.convex:
+            return self.warm_up
+        if stage.level < self.levels:
+            return min(self.warm_up + self.level_length * (stage.level + 1), self.limit)
+        return self.limit
 
     def solve(self, x: Array, callback: Callable[[Solver], object], resume: bool = False) -> Array:
         """`callback` may end the run with StopIteration."""
@@ -61,7 +75,7 @@ class Schedule:
 
         while True:
             judged = self.settling if self.settling.tolerance and not self.stage.convex else None
-            limit = self.warm_up if self.stage.convex else self.limit
+            limit = self.end_of(self.stage)
             try:
                 run(self.solver, history, limit, lambda: self.clock() + self.earlier, judged, after, self.stage.ceiling)
             except StopIteration:
@@ -70,11 +84,23 @@ class Schedule:
                 self._recover(error)
                 self._begin(x)
                 continue
-            if not self.stage.convex:
+            if history.converged or limit == self.limit:
                 break
-            self.stage.convex = False
+            self.stage = self.stage.following()
             self._begin(self.solver.x)
         return self.answer()
+
+    def repeat(self, x: Array, steps: int) -> Array:
+        """Go through the stages again from `x`, for `steps` iterations in all, on whatever signal there now is."""
+        self.methods.forget()
+        stage, done = Stage(convex=self.warm_up > 0, cautious=self.stage.cautious), 0
+        while done < steps:
+            solver = self.methods.solver(x, self.options, stage)
+            done += len(solver.solve(min(self.end_of(stage), steps) - done).objective)
+            if solver.stalled and not stage.convex:
+                return solver.x
+            x, stage = solver.x, stage.following()
+        return x
 
     def answer(self) -> Array:
         mean = self.solver.mean if isinstance(self.solver, ADMM) and self.solver.averaged else None
@@ -91,7 +117,7 @@ class Schedule:
         if options.published:
             self.solver: Solver = published_solver(problem, options, statistics)
         else:
-            self.solver = self.methods.solver(x, options, convex=self.stage.convex, cautious=self.stage.cautious)
+            self.solver = self.methods.solver(x, options, self.stage)
         if options.mean and isinstance(self.solver, ADMM):
             self.solver.keep_mean()
         tolerance = (0 if options.published else TOLERANCE) if options.tolerance is None else options.tolerance

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctrecon.arrays import Array, to_host
 from ctrecon.model.memory import MOST_REPLICATES
-from ctrecon.model.methods import Methods
+from ctrecon.model.problem import Problem
 from ctrecon.model.start import start
 from ctrecon.options import Options
 from ctrecon.schedule import Schedule
@@ -18,10 +18,9 @@ log = logging.getLogger("ctrecon")
 
 
 def replicates(
-    methods: Methods, options: Options, x: Array, schedule: Schedule | None, between: Callable[[], None]
+    problem: Problem, options: Options, x: Array, schedule: Schedule | None, between: Callable[[], None]
 ) -> np.ndarray:
     """Maps [replicate, material, ...], each solved from `x`. It overwrites the problem's signal."""
-    problem, backend = methods.problem, methods.problem.backend
     for _, part in problem.each_part():
         part.data["fitted"] = part.expected(part.projector.forward(x))
     count, steps = _effort(schedule) if schedule else (_LEAST_REPLICATES, 0)
@@ -31,20 +30,10 @@ def replicates(
         for group, part in problem.each_part():
             random = np.random.default_rng([problem.loaded[0].checksum, n, group, part.views.start])
             weights = np.maximum(to_host(part.data["weights"]), 1e-20)
-            part.data["signal"] = backend.array(
+            part.data["signal"] = problem.backend.array(
                 random.poisson((weights * to_host(part.data["fitted"])).clip(max=1e18)) / weights
             )
-        if schedule:
-            methods.forget()
-            # A nonconvex prior would keep every edge of `x` where it is, so TV loosens them first.
-            image, warm_up = x, min(schedule.warm_up, steps)
-            for convex, length in ((True, warm_up), (False, steps - warm_up)):
-                if length:
-                    solver = methods.solver(image, options, convex=convex, cautious=schedule.stage.cautious)
-                    solver.solve(length)
-                    image = solver.x
-        else:
-            image = start(problem, plain=True)[0]
+        image = schedule.repeat(x, steps) if schedule else start(problem, plain=True)[0]
         found[n] = to_host(np.maximum(image, 0) if options.nonnegative else image)
         between()
     return found
@@ -57,7 +46,8 @@ def _effort(schedule: Schedule) -> tuple[int, int]:
     the noise grows until the last one, so a shorter solve would report too little.
     """
     options, done = schedule.options, len(schedule.history.objective)
-    quick = options.penalty_name == "l1" and options.solver == "admm"
-    steps = min(done, max(10, done // 2)) if quick else done
-    fitting = _BUDGET * (done + 3) / (steps + 2 + bool(schedule.warm_up))  # with the passes that set each solver up
+    if options.penalty_name != "l1" or options.solver != "admm":
+        return _LEAST_REPLICATES, done
+    steps = min(done, max(10, done // 2))
+    fitting = _BUDGET * (done + 3) / (steps + 2)  # with the passes that set each solver up
     return int(np.clip(fitting, _LEAST_REPLICATES, MOST_REPLICATES)), steps

@@ -183,22 +183,6 @@ def rings(image: np.ndarray) -> float:
     return float(np.abs(ridges).max() / np.percentile(gaussian_filter(image, 3), 99))
 
 
-def uncertainty(
-    phantom: str | Path, scanner: str, scans: int, asked: int, **options: object
-) -> dict[str, tuple[float, float]]:
-    """For each material, the reported deviation over the observed one: of pixels in the object, and of region means."""
-    simulations = [ctrecon.simulate(phantom, scanner, seed=seed) for seed in range(scans)]
-    results = [ctrecon.reconstruct(own.scan, uncertainty=n < asked, **options) for n, own in enumerate(simulations)]
-    masks, inside, found = simulations[0].regions.values(), sum(simulations[0].truth.values()) > 0.1, {}
-    for name in results[0].materials:
-        observed = np.var([result.materials[name][inside] for result in results], 0, ddof=1).mean()
-        reported = np.mean([result.uncertainty[name][inside] ** 2 for result in results[:asked]])
-        regions = np.array([[result.region(mask)[name][:2] for mask in masks] for result in results])
-        ratios = np.mean(regions[:asked, :, 1] ** 2, 0) / regions[..., 0].var(0, ddof=1)
-        found[name] = (float(np.sqrt(reported / observed)), float(np.exp(np.log(ratios).mean() / 2)))
-    return found
-
-
 def ending(result: ctrecon.Result) -> str:
     return f"{result.iterations} iterations" + ", not converged" * (not result.converged)
 
@@ -240,12 +224,6 @@ def figures(data: Path, folder: Path, quick: bool) -> Iterator[tuple[str, str]]:
         yield (
             name,
             f"axis {look_over(scan)[0].axis:.2f}, strongest ring {clean:.1%} of the object, and {dirty:.1%} uncleaned",
-        )
-    for prior in ("tv", "log"):
-        ratios = uncertainty("mouse", "k_edge", 24, 4, prior=prior)
-        yield (
-            f"uncertainty, {prior}",
-            "; ".join(f"{name} {pixel:.2f}, {region:.2f}" for name, (pixel, region) in ratios.items()),
         )
 
 

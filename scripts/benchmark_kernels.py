@@ -16,7 +16,7 @@ from ctrecon.backend.cpu import CpuBackend
 from ctrecon.backend.plain import NumpyBackend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.model import memory
-from ctrecon.model.methods import Methods
+from ctrecon.model.methods import Methods, Stage
 from ctrecon.model.preconditioners import Fourier
 from ctrecon.model.problem import Problem
 from ctrecon.model.start import start
@@ -59,7 +59,7 @@ def peaks(backend: CpuBackend) -> tuple[float, float]:
 def prepared(scan: ctrecon.Scan, backend: Backend) -> tuple:
     problem = Problem(scan, Options(), backend, Ranks(), memory.plan(scan, Options(), backend, Ranks()))
     x, statistics = start(problem)
-    return Methods(problem, statistics, x).solver(x, Options()), problem
+    return Methods(problem, statistics, x).solver(x, Options(), Stage()), problem
 
 
 def measure(scan: ctrecon.Scan, backend: Backend) -> Iterator[tuple]:

@@ -95,11 +95,12 @@ def test_a_killed_run_resumes_to_the_unbroken_result(number, cli, write_scan, tm
     )
 
 
-@pytest.mark.parametrize("stop", [5, 14])
+@pytest.mark.parametrize("stop", [5, 14, 19])
 @pytest.mark.parametrize(
     "options",
     [
         {"prior": "log-sum", "nonnegative": True, "mean": True},
+        {"prior": "lp", "tolerance": 0},
         {"solver": "epd", "prior": "mcp"},
         {"solver": "mocca", "inner": 2},
         {"solver": "lbfgs"},

@@ -21,7 +21,7 @@ def test_the_five_bin_benchmark(data):
     assert bias < 0.05
     assert not result.warnings
     for prior in ("mcp", "lp", "log"):
-        _, rmse, less = accuracy.five_bin(data, prior=prior, iterations=60 if prior == "lp" else None)
+        _, rmse, less = accuracy.five_bin(data, prior=prior)
         assert less < bias
     assert less < 0.01
     assert np.less_equal(rmse, [0.07, 0.07, 7]).all()
@@ -48,6 +48,14 @@ def test_the_same_defaults_on_unlike_phantoms(name):
     assert result.converged
     assert result.iterations <= 40
     assert worst_mean(result, simulation) < 0.1
+
+
+@pytest.mark.parametrize("prior", ["lp", "log-lp"])
+def test_a_prior_with_a_cusp_converges(prior):
+    simulation = simulated("mouse", "k_edge")
+    result = ctrecon.reconstruct(simulation.scan, prior=prior, iterations=60)
+    assert result.converged
+    assert worst_mean(result, simulation) < 0.03
 
 
 @pytest.mark.parametrize("solver", ["admm", "epd", "mocca"])

@@ -5,7 +5,7 @@ import subprocess
 from dataclasses import replace
 from functools import cache
 
-import accuracy
+import error_bars
 import h5py
 import numpy as np
 import pydicom
@@ -61,9 +61,11 @@ def test_the_settings_repeat_the_run(write_scan, tmp_path):
     )
 
 
-@pytest.mark.parametrize("options", [{"prior": "tv"}, {"prior": "log"}, {"solver": "two-step"}], ids=str)
-def test_the_reported_deviation_is_the_observed_one(options):
-    for ratios in accuracy.uncertainty(SMALL, "k_edge", 32, 4, **options).values():
+@pytest.mark.parametrize("case", ["tv", "log", "lp", "two-step"])
+def test_the_reported_deviation_is_the_observed_one(case):
+    # With only two regions, fewer scans would leave the observed deviation itself too uncertain.
+    found = error_bars.ratios(SMALL, 96, 12, **error_bars.CASES[case])
+    for ratios in (found["pixels"], found["regions"]):
         assert 0.75 < min(ratios) <= max(ratios) < 1.33
 
 

@@ -1,6 +1,6 @@
 """Each solver set up for a scan, with steps and weights that it finds for itself. docs/methods.md explains them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,11 +24,25 @@ from ctrecon.solvers.swept import SweptADMM, denoise
 _FOURIER_PENALTIES = (1.5, 1.0)
 _DIAGONAL_PENALTIES = (0.3, 0.4)
 _NONCONVEX = 3  # on the edges' penalty, to keep their prox well behaved
+_GROWTH = 4  # on it again, at each level
 _CAUTION = 4  # on both
 # Steps of the prior, by the image's axes: for each pass over the rays, and on the start image.
 _SWEEPS = {2: 4, 3: 2}
 _FIRST_SWEEPS = {2: 16, 3: 6}
 _SOFTNESS = 0.08  # of a corner that L-BFGS needs rounded, in units of 1/√N
+
+
+@dataclass
+class Stage:
+    """Where a run stands."""
+
+    convex: bool = False  # TV still stands in for the prior
+    level: int = 0  # how often the edges' penalty has been raised
+    cautious: bool = False  # it has diverged before, so it takes short diagonal steps
+    ceiling: float = np.inf  # an objective above this is divergence
+
+    def following(self) -> "Stage":
+        return replace(self, convex=False, level=self.level + (not self.convex))
 
 
 class Methods:
@@ -55,8 +69,8 @@ class Methods:
         preconditioner = Fourier(problem, _FOURIER_PENALTIES[0] * statistics.total(), statistics.step, sigma, 1, 0)
         return denoise(x, [EdgeBlock(prior, sigma, self.edge_state)], preconditioner, _FIRST_SWEEPS[problem.grid.dims])
 
-    def solver(self, x: Array, options: Options, *, convex: bool = False, cautious: bool = False) -> Solver:
-        """`convex` puts TV in the prior's place. `cautious` takes short diagonal steps, after a divergence."""
+    def solver(self, x: Array, options: Options, stage: Stage) -> Solver:
+        convex, cautious = stage.convex, stage.cautious
         problem, statistics, add_up = self.problem, self.statistics, self.problem.ranks.add_up
         prior = regularisation.edge_prior(problem, options, statistics, convex)
         loss = REGISTRY[options.loss]() if options.loss in REGISTRY else None
@@ -66,7 +80,7 @@ class Methods:
         fourier = options.solver == "admm" and not cautious
         factor = (options.sigma or 1) * (_CAUTION if cautious else 1)
         rays, edges = (factor * size for size in (_FOURIER_PENALTIES if fourier else _DIAGONAL_PENALTIES))
-        edges *= _NONCONVEX if prior and not isinstance(prior.penalty, L1) else 1
+        edges *= _NONCONVEX * _GROWTH**stage.level if prior and not isinstance(prior.penalty, L1) else 1
         sigma = regularisation.even_out(prior, edges * self.edge_penalty)
         regulariser = regularisation.split(prior, options, sigma, self.edge_state)
         others = regulariser.blocks + [regularisation.positivity(problem, sigma)] * options.nonnegative

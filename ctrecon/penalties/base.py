@@ -46,6 +46,11 @@ class Penalty(ABC):
         """φ''(t). A penalty that overrides `shrink` and is not smooth can do without."""
         raise NotImplementedError
 
+    def has_cusp(self) -> bool:
+        """Whether φ' has no bound near zero. The prox then jumps, however short its step."""
+        nearer, near = self.slope(np.array([1e-15, 1e-6]))
+        return bool(nearer > 1.1 * near)
+
     def bend(self) -> float:
         """The t up to which φ' is concave, and after which it is convex."""
         return 0.0

@@ -4,7 +4,8 @@
 #define INLINE inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
 
-#if defined(__AVX512F__)
+#if defined(VECTOR_BYTES)  // the tests try every width on any machine
+#elif defined(__AVX512F__)
 #define VECTOR_BYTES 64
 #elif defined(__AVX__)
 #define VECTOR_BYTES 32
@@ -40,10 +41,21 @@ INLINE num load(const real* from) {
 }
 INLINE void store(real* to, num value) { __builtin_memcpy(to, &value, sizeof value); }
 
-// For each lane, that one of the two vectors' numbers, counted modulo their number.
+// Whether one instruction shuffles two vectors. If not, it pays to read from one alone.
+constexpr bool PAIRED = VECTOR_BYTES == 64;
+
+// For each lane, that one of the vector's numbers, counted modulo their number.
+INLINE num shuffle(num only, bits which) {
+#ifdef __clang__
+  return __builtin_shufflevector(only, which);
+#else
+  return __builtin_shuffle(only, which);
+#endif
+}
+
 INLINE num shuffle(num low, num high, bits which) {
 #ifdef __clang__
-  return pick((which & WIDTH) != 0, __builtin_shufflevector(high, which), __builtin_shufflevector(low, which));
+  return pick((which & WIDTH) != 0, shuffle(high, which), shuffle(low, which));
 #else
   return __builtin_shuffle(low, high, which);
 #endif
@@ -53,20 +65,23 @@ INLINE num shuffle(num low, num high, bits which) {
 // read within two vectors of each other, and a shuffle of those is several times faster than a gather.
 struct Gather {
   places where;
-  int first;
-  bool near;
+  int first, vectors = 0;  // how many cover the places, if one or two do
 
   INLINE Gather(num place, i64 size) : where(to_places(place)) {
     first = where[0] < where[WIDTH - 1] ? where[0] : where[WIDTH - 1];
-    const places outside = ((where - first) | (where - first + 1)) & -(2 * WIDTH);
-    near = !anywhere(outside) && first + 2 * WIDTH <= size;
+    if (first + 2 * WIDTH > size) return;
+    const places offset = where - first;
+    if (!PAIRED && !anywhere(offset & -WIDTH)) vectors = 1;
+    else if (!anywhere((offset | (offset + 1)) & -(2 * WIDTH))) vectors = 2;
   }
 
   // A `share` of the way from each place to the next.
   INLINE num between(const real* values, num share) const {
+    const bits which = __builtin_convertvector(where - first, bits);
     num left, right;
-    if (near) {
-      const bits which = __builtin_convertvector(where - first, bits);
+    if (vectors == 1) {
+      left = shuffle(load(values + first), which), right = shuffle(load(values + first + 1), which);
+    } else if (vectors == 2) {
       const num low = load(values + first), high = load(values + first + WIDTH);
       left = shuffle(low, high, which), right = shuffle(low, high, which + 1);
     } else {

@@ -39,7 +39,7 @@ INLINE void project(const Sweep& s, Span planes, View view) {
     const int lowest = near + far > 0 ? 0 : WIDTH - 1;
     const real start = rays.start_a[lowest] - ROUNDING, slope = rays.slope_a[lowest];
     const PerPlane first(crossed, [&](num k) { return clamp(start + slope * k, 0, end); });
-    const int widest = least(largest_size(near, far), end) + 2 + 2 * ROUNDING;
+    const int widest = least(largest_size(near, far), end) + 1 + PAIRED + 2 * ROUNDING;
     num totals[M] = {}, plane = spread(crossed.first);
     WITH_REACH(widest, {
       for (i64 k = crossed.first; k < crossed.last; ++k, plane += real(1)) {
@@ -106,7 +106,7 @@ INLINE void back_project(const Sweep& s, Span planes, View view, real* table, i6
     if (high < lit.first || low > lit.last) continue;
     const real density = largest_size(turns[0], turns[1]) / (depth * depth);  // rays a pixel
     const int taps = least(2 * density + 1, s.wide);  // the rays that can pass within a pixel of a place
-    const int widest = least((WIDTH - 1) * density + ROUNDING + taps, s.wide);
+    const int widest = least((WIDTH - 1) * density + 2 * ROUNDING + (PAIRED ? taps : 1), s.wide);
     const num a = lane_numbers() + (real)strip, edge = a + real(turns[0] > 0 ? -1 : 1);
     const auto first_ray = [&](num a, num k) { return clamp(camera.column(a, k) + real(1), 0, s.wide - taps); };
     const num lowest = spread(edge[turns[0] > 0 ? 0 : WIDTH - 1]);

@@ -13,6 +13,7 @@ struct Window {
   // `vector(i)` gives the numbers from the ith on.
   template <class Source>
   INLINE num of(Source vector) const {
+    if (reach < WIDTH) return shuffle(vector(first), which);
     num out = shuffle(vector(first), vector(first + WIDTH), which);
     for (int done = 2 * WIDTH; done <= reach; done += 2 * WIDTH) {
       out = pick(which >= done, shuffle(vector(first + done), vector(first + done + WIDTH), which), out);
@@ -21,17 +22,20 @@ struct Window {
   }
   INLINE num from(const real* values) const { return of([&](i64 i) { return load(values + i); }); }
 
-  // One place further on.
+  // One place further on. With PAIRED that takes up one of the reach, and spares the loads.
   INLINE Window next() const {
     Window moved = *this;
-    moved.which += 1;
+    if (PAIRED) moved.which += 1;
+    else moved.first += 1;
     return moved;
   }
 };
 
-// Runs the block with `reach` set. It is compiled twice, as the usual window needs no loop.
+// Runs the block with `reach` set. It is compiled again for the usual windows, which need no loop.
 #define WITH_REACH(widest, ...)                                                  \
   {                                                                              \
     const auto body = [&](int reach) __attribute__((always_inline)) __VA_ARGS__; \
-    (widest) < 2 * WIDTH ? body(0) : body(widest);                               \
+    if (!PAIRED && (widest) < WIDTH) body(WIDTH - 1);                            \
+    else if ((widest) < 2 * WIDTH) body(2 * WIDTH - 1);                          \
+    else body(widest);                                                           \
   }

@@ -44,10 +44,16 @@ def test_matched_and_equal_to_the_plain_projector(name, materials):
     assert np.vdot(plain.forward(x), y) == pytest.approx(np.vdot(x, plain.adjoint(y)), rel=1e-11)
 
 
-@pytest.mark.parametrize("precision", ["single", "double"])
-def test_the_two_sweeps_agree_on_random_images_and_detectors(precision):
+def of_width(size, precision="single"):
+    backend = CpuBackend(precision)
+    backend.command += (f"-DVECTOR_BYTES={size}",)
+    return backend
+
+
+@pytest.mark.parametrize(("precision", "size"), [("single", 16), ("single", 32), ("single", 64), ("double", 32)])
+def test_the_two_sweeps_agree_on_random_images_and_detectors(precision, size):
     """From eight rays a pixel to eight pixels a ray, mirrored, tilted, off centre, and with the source close by."""
-    random, backend, fast = np.random.default_rng(5), CpuBackend(precision), 0
+    random, backend, fast = np.random.default_rng(5), of_width(size, precision), 0
     for n in range(150):
         grid = Grid(tuple(random.integers(1, 90, 2).tolist()), 0.1)
         columns, to_axis = int(random.integers(1, 200)), 5 * 10 ** random.uniform(0, 1.5)
@@ -75,6 +81,17 @@ def test_against_exact_chords_and_back(name):
     fbp.add(backend.array(chords), slice(0, beams.views))
     core = Shape("ellipse", BALL.centre, (1.0, 0.8, 0.9), 0.4).coverage(grid) == 1
     assert fbp.image()[0][core].mean() == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.parametrize("size", [16, 32, 64])
+@pytest.mark.parametrize("pitch", [0.03, 0.1, 0.3])
+def test_filtered_back_projection_at_every_vector_width(size, pitch):
+    beams, images = orbit(TURN, (1, 70), (pitch, pitch), (8, 14)), []
+    for backend in (of_width(size), NumpyBackend()):
+        fbp = FilteredBackProjection(beams, FLAT, backend, 1)
+        fbp.add(backend.array(np.random.default_rng(0).normal(size=(1, 60, 70))), slice(0, 60))
+        images.append(fbp.image())
+    assert np.abs(images[0] - images[1]).max() < 1e-3 * np.abs(images[1]).max()
 
 
 def test_the_conventions():

@@ -45,14 +45,15 @@ def load(
     """`parts` are this rank's views. Every rank comes to the same findings."""
     with about(acquisition.place):
         layout, placement = acquisition.layout, acquisition.placement
-        open_beam, warnings = ranks.gather(check_values(acquisition, parts[0]) if ranks.rank == 0 else None)[0]
+        ahead = [acquisition.raw(parts[0], dtype)] if ranks.rank == 0 else []
+        open_beam, warnings = ranks.gather(check_values(acquisition, parts[0], ahead[0]) if ahead else None)[0]
         geometry, axis = placement.geometry, placement.axis
         angles = geometry.angles() if isinstance(geometry, Beams) else np.zeros(1)
         cleaner = Cleaner(layout.bins, len(layout.rows), layout.columns if clean else 0, angles, dtype)
         shelves, unusable, depth, checksum = [new_shelf() for _ in parts], 0, 0.0, 0
         totals = np.zeros(3)
         for views, shelf in zip(parts, shelves, strict=True):
-            raw = acquisition.raw(views, dtype)
+            raw = ahead.pop() if ahead else acquisition.raw(views, dtype)
             places = np.arange(views.start + 1, views.stop + 1, dtype=np.uint64)
             checksum += int(raw.view(np.uint32).sum((0, 2), dtype=np.uint64) @ places)
             signal, weights, bad = acquisition.normalise(raw, views, open_beam)

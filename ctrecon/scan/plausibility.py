@@ -8,11 +8,11 @@ from ctrecon.scan.acquisition import Acquisition, of_views
 _SAMPLE = 50_000  # rays
 
 
-def check_values(acquisition: Acquisition, views: range) -> tuple[np.ndarray, list[str]]:
-    """The open beam [bin, 1, pixel or 1], measured from air if it is not stated, and warnings."""
+def check_values(acquisition: Acquisition, views: range, raw: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """From those views' stored values: the open beam [bin, 1, pixel or 1], taken from air if unstated, and warnings."""
     layout = acquisition.layout
     views = views[: max(2, _SAMPLE // layout.pixels)]
-    raw, stated = acquisition.raw(views), acquisition.stated_open_beam()
+    raw, stated = raw[:, : len(views)].astype(float), acquisition.stated_open_beam()
     finite = np.isfinite(raw)
     if not finite.any():
         return np.ones((layout.bins, 1, 1)) if stated is None else stated, []

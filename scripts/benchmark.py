@@ -145,9 +145,10 @@ def five_bin(bench: Bench) -> Iterator[tuple]:
         name = f"{name} {np.array2string(theirs, precision=3)}"
         return ratio(name, their_seconds, seconds[reached.argmax()]) if reached.any() else (name, "not reached", "")
 
-    trials = [(1, 16, 1), (2, 16, 1)]
+    trials = [(1, 1, 1), (2, 16, 1)]  # its cheapest pass, and the benchmark's own weights
     if not bench.arguments.quick:
-        trials += [(2, 16, 0.1), (2, 16, 0.3), (2, 32, 0.3), (6, 16, 0.3)]
+        trials += [(1, 16, 1), *((2, 16, factor) for factor in (0.3, 0.1, 0.03))]
+        trials += [(2, 8, 0.1), (2, 12, 0.1), (2, 24, 0.1), (4, 8, 0.1), (4, 16, 0.1), (8, 4, 0.1)]
     peer = bench.rtk(scan, [rtk_run(scan, *trial) for trial in trials])
     theirs = np.array([rmse(maps[:, 0]) for maps in peer["outputs"]])
     for trial, time, error in zip(trials, peer["seconds"], theirs, strict=True):
@@ -165,7 +166,7 @@ def five_bin(bench: Bench) -> Iterator[tuple]:
         ("to its best of all", score.argmin()),
     ):
         yield sooner(name, peer["seconds"][n], theirs[n])
-    yield ratio("one pass", each, a_pass(result))
+    yield ratio("one pass, beside RTK's cheapest", each, a_pass(result))
     yield ratio("converged, beside one RTK iteration", each, result.solve_seconds)
     figure, (axes,) = pictures.panels(1, len(names))
     for m, own in enumerate(axes):

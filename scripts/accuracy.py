@@ -187,6 +187,27 @@ def ending(result: ctrecon.Result) -> str:
     return f"{result.iterations} iterations" + ", not converged" * (not result.converged)
 
 
+def hard_cases(data: Path, folder: Path) -> Iterator[tuple[str, str]]:
+    """Scans whose bins know little, with the defaults and with the two usual remedies."""
+    body = tomllib.loads((Path(__file__).parents[1] / "phantoms" / "four_materials.toml").read_text())
+    body["image"]["pixel_mm"] *= 1.5
+    for shape in body["shape"]:
+        shape |= {key: [1.5 * mm for mm in shape[key]] for key in shape if key.endswith("_mm")}
+    (folder / "body.toml").write_text(tomli_w.dumps(body))
+    simulations = {
+        "four, 25 cm across": ctrecon.simulate(folder / "body.toml", "k_edge"),
+        "three, 600 photons": ctrecon.simulate("contrast", "photon_counting", photons=600),
+    }
+    truth = np.load(data / "barber_sidky" / "expected.npz")["truth"]
+    for options in ({}, {"prior": "log"}, {"strength": 0.2}):
+        for name, simulation in simulations.items():
+            result = ctrecon.reconstruct(simulation.scan, **options)
+            yield f"{name}, {options}", f"worst mean {worst_mean(result, simulation):.1%}, {ending(result)}"
+        result = ctrecon.reconstruct(data / "barber_sidky" / "scan.toml", **options)
+        error = np.linalg.norm(list(result.materials.values()) - truth) / np.linalg.norm(truth)
+        yield f"thin rods, {options}", f"rms error {error:.1%}, {ending(result)}"
+
+
 def figures(data: Path, folder: Path, quick: bool) -> Iterator[tuple[str, str]]:
     for name, (phantom, scanner, changes) in list(PHANTOMS.items())[: 1 if quick else None]:
         simulation = ctrecon.simulate(phantom, scanner, **changes)
@@ -198,6 +219,7 @@ def figures(data: Path, folder: Path, quick: bool) -> Iterator[tuple[str, str]]:
             )
     if quick:
         return
+    yield from hard_cases(data, folder)
     for prior in ("tv", "log", "lp", "mcp"):
         result, rmse, bias = five_bin(data, prior=prior)
         yield (

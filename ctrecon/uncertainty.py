@@ -21,6 +21,10 @@ def replicates(
     problem: Problem, options: Options, x: Array, schedule: Schedule | None, between: Callable[[], None]
 ) -> np.ndarray:
     """Maps [replicate, material, ...], each solved from `x`. It overwrites the problem's signal."""
+    if schedule and schedule.levels:
+        # A cusp snaps edges to whole pixels. Scans of that image would lack the partly filled ones that noise flips,
+        # so its edges are first softened under TV.
+        x = schedule.repeat(x, schedule.warm_up)
     for _, part in problem.each_part():
         part.data["fitted"] = part.expected(part.projector.forward(x))
     count, steps = _effort(schedule) if schedule else (_LEAST_REPLICATES, 0)

@@ -69,6 +69,17 @@ def test_the_reported_deviation_is_the_observed_one(case):
         assert 0.75 < min(ratios) <= max(ratios) < 1.33
 
 
+def test_edges_that_snap_to_pixels_get_their_full_deviation():
+    pixels = error_bars.ratios("contrast", 16, 3, prior="log-lp")["pixels"]
+    assert 0.75 < min(pixels) <= max(pixels) < 1.33
+
+
+def test_asking_for_the_deviation_leaves_the_maps_alone():
+    assert (
+        apart(*(ctrecon.reconstruct(simulated().scan, prior="lp", uncertainty=asked) for asked in (False, True))) == 0
+    )
+
+
 def test_derived_images():
     water, iodine = simulated().regions.values()
     assert image().monoenergetic(60)[water].mean() == pytest.approx(0.2059, rel=5e-3)

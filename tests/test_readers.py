@@ -53,6 +53,7 @@ def test_a_table_reads_the_same_however_it_is_saved(seed, tmp_path):
         ("10,1\n20,nan\n30,3\n", "line 2"),
         ("10,1\n20,-2\n30,3\n", "negative"),
         ("keV,a,b\nn/a,1,2\n40,2,3\n60,3,4\n", "line 2"),
+        ("10,5;1.25\n20,5;2.500\n40,5;3,5\n", "line 2: 2.500 is ambiguous"),
         ("", "no table"),
         ("\x00\x01\x02 binary and long enough", "not a text file"),
         ("1000,1\n9000,2\n18000,3\n", "energy_unit"),
@@ -78,6 +79,21 @@ def test_tables_from_spreadsheets(content, tmp_path):
     (tmp_path / "t").write_text(content, encoding="utf-8")
     table = read_table(tmp_path / "t", "spectrum")
     assert (table.energies.tolist(), table.values.tolist()) == ([20.5, 40], [[2500], [3]])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "bin10,bin2,energy_keV\n2,1,20\n4,3,40\n",
+        'keV;"Bin 2";"Bin 1";\n20;2;1;\n40;4;3;\n',
+        ",bin_0,keV,bin_1\n0,1,20,2\n1,3,40,4\n",
+        "keV,140 kV,80 kV\n20,1,2\n40,3,4\n",
+    ],
+)
+def test_columns_titled_as_bins_go_by_their_numbers(content, tmp_path):
+    (tmp_path / "t").write_text(content)
+    table = read_table(tmp_path / "t", "spectrum")
+    assert (table.energies.tolist(), table.values.tolist()) == ([20, 40], [[1, 2], [3, 4]])
 
 
 def test_a_unit_can_be_given_and_a_size_is_limited(tmp_path, monkeypatch):

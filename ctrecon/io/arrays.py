@@ -34,10 +34,12 @@ class Stored:
     def __post_init__(self) -> None:
         if self.dtype.kind not in "biuf":
             raise InputError(f"{self.name} holds {self.dtype}, not real numbers")
-        if not 0 < self.size <= MOST_VALUES:
+        if not self.size:
+            raise InputError(f"{self.name} is empty: it has the shape {self.shape}")
+        if self.size > MOST_VALUES:
             raise InputError(
                 f"{self.name} has the shape {self.shape}, which would need {self.size * self.dtype.itemsize / 1e9:.3g} "
-                f"GB of memory; an array must have between 1 and {MOST_VALUES:.0e} values"
+                f"GB of memory; an array may have at most {MOST_VALUES:.0e} values"
             )
 
     @property

@@ -16,6 +16,8 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|[-+]?(nan|inf|infin
 _REMARK = re.compile(r"(?!nan$|inf)[^\W\d]", re.IGNORECASE)  # a column of words after the numbers
 _ENERGY = re.compile(r"energ|ev\b|^\W*e\b|title|name", re.IGNORECASE)
 _EDGE = re.compile(r"^\s*(\d+\s+)?[KLMN]\d?\s+(?=\d)")  # NIST's label before an edge's second row
+_POINT = re.compile(r"\d\.(\d{1,2}|\d{4,})(?!\d)|\.\d+[eE]")  # cannot be a mark between thousands
+_THOUSAND = re.compile(r"(?<![\d.])[1-9]\d{0,2}\.\d{3}(?![\d.eE])")  # can be either
 # (field separator, decimal mark). The reading that makes numbers of the most lines wins; on a tie, the first.
 _DIALECTS = [
     (";", "."),
@@ -62,6 +64,13 @@ def read_table(path: Path, kind: str, unit: str | None = None) -> Table:
         if len(rows.get(n, ())) != width and (n in rows or lost or cut_short):
             raise InputError(f"{path}, line {n + 1}: expected {width} numbers, but found {lines[n].strip()[:80]!r}")
     numbers = [n for n in rows if n >= first]
+    if dialect[1] == "," and any(_POINT.search(bare[n]) for n in numbers):
+        for n in numbers:
+            if found := _THOUSAND.search(bare[n]):
+                raise InputError(
+                    f"{path}, line {n + 1}: {found[0]} is ambiguous, as the table has both decimal points and decimal "
+                    "commas. Save it with one of them"
+                )
     table = np.array([rows[n] for n in numbers])
     if (table[-1] < 0).any() and len(table) > 1:  # an end mark
         table = table[:-1]
@@ -69,15 +78,27 @@ def read_table(path: Path, kind: str, unit: str | None = None) -> Table:
     if bad.any():
         raise InputError(f"{path}, line {numbers[bad.argmax()] + 1}: a number is negative or not finite")
     titles = next((line for line in lines[:first][::-1] if line.strip()), "")
-    if width > 2 and re.match(r'""?[,;\t]|[,;\t]', titles) and (np.diff(table[:, 0]) == 1).all():
-        table = table[:, 1:]  # an untitled column of row numbers
-    named = [n for n, title in enumerate(titles.split(dialect[0])) if re.match(r"\W*(energy|[km]?ev\b)", title.lower())]
-    if len(named) == 1 and dialect[0] != " " and titles.count(dialect[0]) + 1 == table.shape[1]:
-        table = np.column_stack([table[:, named[0]], np.delete(table, named[0], 1)])
+    table = _in_order(table, titles, dialect[0])
     if table[0, 0] > table[-1, 0]:
         table = table[::-1]
     table = table[np.argsort(table[:, 0], kind="stable")].clip(0)
     return Table(table[:, 0] * _kev(path, table, kind, unit, titles), table[:, 1:])
+
+
+def _in_order(table: np.ndarray, titles: str, separator: str) -> np.ndarray:
+    """The energy first and then the bins by their numbers, as far as the titles tell."""
+    names = [title.strip("#\"' ").lower() for title in titles.split(separator)]
+    if table.shape[1] > 2 and re.match(r'""?[,;\t]|[,;\t]', titles) and (np.diff(table[:, 0]) == 1).all():
+        table, names = table[:, 1:], names[1:]  # an untitled column of row numbers
+    while names and not names[-1]:
+        names.pop()
+    if separator == " " or len(names) != table.shape[1]:
+        return table
+    named = [n for n, name in enumerate(names) if re.match(r"\W*(energy|[km]?ev\b)", name)]
+    energy = named[0] if len(named) == 1 else 0
+    others = [n for n in range(len(names)) if n != energy]
+    bins = {n: int(found[1]) for n in others if (found := re.fullmatch(r"bin[ _-]?(\d+)", names[n]))}
+    return table[:, [energy, *(sorted(bins, key=bins.__getitem__) if len(bins) == len(others) else others)]]
 
 
 def _numbers(line: str, separator: str, decimal: str) -> list[float] | None:

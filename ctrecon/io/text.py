@@ -48,7 +48,7 @@ def read_text(path: Path) -> str:
             continue
         if not re.search("[\x00-\x08\x0e-\x1a]", text):
             return re.sub("\r+\n|\r", "\n", text)
-    raise InputError(f"{path} is not a text file")
+    raise InputError(f"{path} is not a text file, or is in an unknown encoding. Save it as UTF-8")
 
 
 def read_toml(path: Path) -> dict[str, Any]:

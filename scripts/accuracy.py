@@ -19,6 +19,7 @@ from scipy.ndimage import (
 )
 
 import ctrecon
+from ctrecon import assets
 from ctrecon.inspection import look_over
 from ctrecon.scan.portable import rebased
 from ctrecon.simulation import Simulation
@@ -189,7 +190,7 @@ def ending(result: ctrecon.Result) -> str:
 
 def hard_cases(data: Path, folder: Path) -> Iterator[tuple[str, str]]:
     """Scans whose bins know little, with the defaults and with the two usual remedies."""
-    body = tomllib.loads((Path(__file__).parents[1] / "phantoms" / "four_materials.toml").read_text())
+    body = tomllib.loads(assets.find("phantoms", "four_materials").read_text())
     body["image"]["pixel_mm"] *= 1.5
     for shape in body["shape"]:
         shape |= {key: [1.5 * mm for mm in shape[key]] for key in shape if key.endswith("_mm")}

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from ctrecon.arrays import Array, inner
-from ctrecon.solvers.blocks import Block, distance
+from ctrecon.errors import InputError
+from ctrecon.solvers.blocks import Block, Move, Report, distance
 from ctrecon.solvers.loop import Progress
 from ctrecon.solvers.splitting import Splitting
 from ctrecon.solvers.steps import Step
@@ -13,13 +14,13 @@ from ctrecon.solvers.terms import ZERO, Term
 
 
 class MOCCA(Splitting):
-    """Minimises F(Kx) + G(x), with F and G replaced by convex expansions about v and z:
+    """Minimises F(Kx) + G(x), with F and G replaced by convex expansions about v and z. With x̄ = x⁺ + θ(x⁺ − x),
 
         x⁺ = prox of G_z in the metric T⁻¹ at x − T Kᵀw
-        w⁺ = prox of F_v* in the metric Σ⁻¹ at w + ΣK(2x⁺ − x)
-        z⁺ = x⁺,    v⁺ = Σ⁻¹(w − w⁺) + K(2x⁺ − x)
+        w⁺ = prox of F_v* in the metric Σ⁻¹ at w + ΣKx̄
+        z⁺ = x⁺,    v⁺ = Σ⁻¹(w − w⁺) + Kx̄
 
-    A block's y is the mirrored point v, and its u is w. The steps need |Σ^½ K T^½| ≤ 1.
+    A block's y is the mirrored point v, and its u is w. The paper's theorem needs |Σ^½ K T^½| ≤ 1, and θ = 1.
 
     `inner` = 1 is Algorithm 1. More is the stable Algorithm 2: z and v stay fixed for that many steps, and the
     iteration goes on from their means. It may be a function of the outer iteration's number, counted from 1.
@@ -28,7 +29,6 @@ class MOCCA(Splitting):
     """
 
     SAVED = ("x", "pull", "outer")
-    lead = 1.0
     measure = True
 
     def __init__(
@@ -39,10 +39,13 @@ class MOCCA(Splitting):
         f: Term = ZERO,
         *,
         inner: int | Callable[[int], int] = 1,
+        theta: float = 1.0,
         add_up: Callable[[Array], Array] = lambda array: array,
     ) -> None:
+        if not 0 <= theta <= 1:
+            raise InputError(f"theta must lie between 0 and 1, not {theta}")
         super().__init__(x, blocks, step, f, add_up=add_up)
-        self.inner, self.outer = inner, 0
+        self.inner, self.outer, self.lead = inner, 0, theta
 
     def step(self) -> Progress:
         self.outer += 1
@@ -63,6 +66,15 @@ class MOCCA(Splitting):
             block.release(count)
         self.x, self.pull = x / count, pull / count
         return progress
+
+    def _dual_step(self, move: Move) -> Report:
+        if self.lead > 0:
+            return super()._dual_step(move)
+        # With no extrapolation the blocks give ADMM's Kᵀ(2w⁺ − w). Its mean with Kᵀw is the Kᵀw⁺ that is wanted here.
+        before = self.pull.copy()
+        report = super()._dual_step(move)
+        self.pull = (self.pull + before) / 2
+        return report
 
     def _inner_step(self, z: Array) -> Progress:
         report, subgradient = self._iterate(z)

@@ -21,7 +21,8 @@ class _Matrix:
         return self.matrix * x if isinstance(self.matrix, int | float) else self.matrix @ x
 
     def adjoint(self, y: Array, add_to: Array | None = None) -> Array:
-        back = self.matrix * y if isinstance(self.matrix, int | float) else self.matrix.T @ y
+        # Conjugating the vectors gives a complex matrix's adjoint without a copy of it, and leaves real ones alone.
+        back = self.matrix * y if isinstance(self.matrix, int | float) else (self.matrix.T @ y.conj()).conj()
         if add_to is None:
             return back
         add_to += back

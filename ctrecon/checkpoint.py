@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ctrecon.arrays import to_host
+from ctrecon.arrays import Array, to_host
 from ctrecon.errors import InputError, RunError
 from ctrecon.io import output, stored
 from ctrecon.model.methods import Stage
 from ctrecon.model.problem import Problem
-from ctrecon.options import Options
+from ctrecon.options import ALIGNED, Options
 from ctrecon.projectors.geometry import Beams
 from ctrecon.solvers.loop import History, Settling, Solver
 
@@ -19,16 +19,23 @@ FORMAT = 1
 _LISTS = ("objective", "seconds", "gap")
 
 
-class Checkpoint:
-    def __init__(self, path: Path, options: Options) -> None:
-        self.path, self.settings = path, options.defining()
+def resumed(path: Path, options: Options) -> Options:
+    """The options with which to go on from a checkpoint. One that was written under TV goes on under TV."""
+    with stored.reading(path, "checkpoint", FORMAT) as file:
+        saved = Options.from_stored(json.loads(file.attrs["settings"]))
+    if options.prior is None and options.prior_name == ALIGNED and saved.prior_name == "tv":
+        options = options.model_copy(update={"prior": "tv"})
+    now = options.defining()
+    if changed := [f"{key} was {was!r}" for key, was in saved.defining().items() if now[key] != was]:
+        raise InputError(f"{path} was made with other settings: {', '.join(changed)}")
+    return options
 
-    def check_settings(self) -> None:
-        with stored.reading(self.path, "checkpoint", FORMAT) as file:
-            saved = json.loads(file.attrs["settings"])
-        changed = [f"{key} was {was!r}" for key, was in saved.items() if self.settings.get(key) != was]
-        if changed:
-            raise InputError(f"{self.path} was made with other settings: {', '.join(changed)}")
+
+class Checkpoint:
+    """`learnt` is the prior's state, which a solver without blocks does not hold itself."""
+
+    def __init__(self, path: Path, options: Options, learnt: dict[str, Array]) -> None:
+        self.path, self.settings, self.learnt = path, options.defining(), learnt
 
     def read_stage(self, problem: Problem) -> Stage:
         with stored.reading(self.path, "checkpoint", FORMAT) as file:
@@ -52,7 +59,7 @@ class Checkpoint:
                         for name, owner, key in _attributes(solver, settling):
                             if (value := getattr(owner, key)) is not None:
                                 file[name] = to_host(value)
-                    for name, state, key, views, count in _arrays(problem, solver):
+                    for name, state, key, views, count in _arrays(problem, solver, self.learnt):
                         if count or ranks.rank == 0:
                             array = to_host(state[key])
                             shape = (len(array), count, *array.shape[2:]) if count else array.shape
@@ -75,7 +82,7 @@ class Checkpoint:
                 if name in file:
                     value = file[name][...]
                     setattr(owner, key, problem.backend.array(value) if value.ndim else value.item())
-            for name, state, key, views, _ in _arrays(problem, solver):
+            for name, state, key, views, _ in _arrays(problem, solver, self.learnt):
                 state[key] = problem.backend.array(file[name][views])
 
 
@@ -101,7 +108,7 @@ def _attributes(solver: Solver, settling: Settling) -> list[tuple[str, Any, str]
     return [(f"{name}/{key}", owner, key) for name, owner in owners.items() for key in owner.SAVED]
 
 
-def _arrays(problem: Problem, solver: Solver) -> list[tuple[str, Any, str, Any, int]]:
+def _arrays(problem: Problem, solver: Solver, learnt: dict[str, Array]) -> list[tuple[str, Any, str, Any, int]]:
     """For each array of a block: its name, its shelf and key, its place in the whole, and the views of the whole."""
     blocks = getattr(solver, "blocks", [])
     arrays: list[tuple[str, Any, str, Any, int]] = []
@@ -110,4 +117,6 @@ def _arrays(problem: Problem, solver: Solver) -> list[tuple[str, Any, str, Any, 
         arrays += [(f"rays/{n}/{key}", block.state, key, views, count) for key in block.KEPT]
     for n, block in enumerate(b for b in blocks if not b.local):
         arrays += [(f"priors/{n}/{key}", block.state, key, ..., 0) for key in block.KEPT]
+    if not blocks:
+        arrays += [(f"priors/0/{key}", learnt, key, ..., 0) for key in ("line", "across") if key in learnt]
     return arrays

@@ -15,7 +15,7 @@ from ctrecon.analysis.result import Result
 from ctrecon.arrays import Array, to_host
 from ctrecon.backend.base import Unavailable
 from ctrecon.backend.ranks import Ranks
-from ctrecon.checkpoint import Checkpoint
+from ctrecon.checkpoint import resumed
 from ctrecon.errors import InputError, RunError, about
 from ctrecon.io.output import claim
 from ctrecon.model import fit, memory
@@ -23,7 +23,7 @@ from ctrecon.model.methods import Methods
 from ctrecon.model.overhang import mask_overhang
 from ctrecon.model.problem import Problem
 from ctrecon.model.regularisation import per_material
-from ctrecon.model.start import start
+from ctrecon.model.start import best_start, start
 from ctrecon.options import Options
 from ctrecon.scan.portable import rebased
 from ctrecon.scan.scan import Scan, load_scan
@@ -63,6 +63,8 @@ def reconstruct(
     communicator, every rank must make this call, and each gets the result.
     """
     chosen = Options.parse(options)
+    if chosen.resume and chosen.checkpoint and chosen.checkpoint.is_file():
+        chosen = resumed(chosen.checkpoint, chosen)
     with interrupts.deferred(chosen.checkpoint is not None) as signals, _running(scan, chosen, comm, signals) as run:
         return run.solve(chosen, callback)
 
@@ -105,9 +107,7 @@ class _Run:
         self.resume = bool(options.resume and options.checkpoint and options.checkpoint.exists())
         if options.checkpoint:
             claim(options.checkpoint)
-            if self.resume:
-                Checkpoint(options.checkpoint, options).check_settings()
-            elif options.resume:
+            if options.resume and not self.resume:
                 log.info("There is no checkpoint at %s, so the run starts from the beginning.", options.checkpoint)
         self.backend = choose_backend(options.backend, options.precision, options.threads, ranks)
         log.info("Back end: %s%s.", self.backend.describe(), f" on each of {ranks.size} ranks" * (ranks.size > 1))
@@ -132,7 +132,10 @@ class _Run:
             if own.acquisition.placement.find_axis:
                 log.info("%s: the axis is at column %.2f.", own.acquisition.label, own.axis)
         self.warnings += self._warn(problem.warnings + fit.separation(self.scan, problem.loaded).warnings())
-        self.x, statistics = start(problem, plain=options.solver == "two-step")
+        if options.solver == "two-step" or options.published:
+            self.x, statistics = start(problem, plain=options.solver == "two-step")
+        else:
+            self.x, statistics = best_start(problem, with_prior=options.penalty_name is not None)
         if options.solver == "two-step":
             if any(len(group.labels) < len(self.x) for group in problem.groups):
                 self.warnings += self._warn(
@@ -140,7 +143,7 @@ class _Run:
                 )
         elif not options.published:
             self.warnings += self._warn(mask_overhang(problem, self.x))
-        self.methods = Methods(problem, statistics, self.x)
+        self.methods = Methods(problem, statistics, self.x, options)
 
     def solve(self, options: Options, callback: Callback | None) -> Result:
         schedule, history, warnings = None, History(converged=True), []
@@ -220,8 +223,8 @@ class _Run:
 
     def _settings(self, options: Options) -> dict[str, Any]:
         beams = [acquisition.summary() for acquisition in self.scan.acquisitions]
-        chosen = options.model_dump(mode="json", exclude={"checkpoint", "checkpoint_every", "resume"})
-        return {"options": chosen, "scan": rebased(self.scan.description, self.scan.folder, None), "beams": beams}
+        scan = rebased(self.scan.description, self.scan.folder, None)
+        return {"options": options.stored(), "scan": scan, "beams": beams}
 
     def _maps(self, x: Array) -> dict[str, np.ndarray]:
         return {material.name: to_host(image).copy() for material, image in zip(self.scan.materials, x, strict=True)}

@@ -10,8 +10,9 @@ from ctrecon.errors import suggest
 from ctrecon.io.schema import Count, Keys, NotNegative, Number, OneOrMore, Positive
 from ctrecon.penalties.base import REGISTRY
 
+ALIGNED = "aligned-tv"
 # The penalty of each prior that is not named after its own.
-_PENALTY_OF = {"tv": "l1", "joint-tv": "l1", "log-sum": "log", "log-sum-split": "log"}
+_PENALTY_OF = {ALIGNED: "l1", "tv": "l1", "joint-tv": "l1", "log-sum": "log", "log-sum-split": "log"}
 # What may change between a run and its resumption.
 _INCIDENTAL = {
     "iterations",
@@ -73,7 +74,7 @@ class Options(Keys):
             return self.prior or "none"
         if self.published and not self.tv_limit:
             return "none" if not self.weight else "joint-tv" if self.solver == "admm" else "tv"
-        return "tv"
+        return "tv" if self.weight or self.tv_limit or self.anisotropic else ALIGNED
 
     @property
     def penalty_name(self) -> str | None:
@@ -91,8 +92,26 @@ class Options(Keys):
                 flags.append(flag if isinstance(value, bool) else f"{flag}={','.join(map(str, listed))}")
         return flags
 
+    @property
+    def aligned(self) -> bool:
+        """Whether aligned total variation is at work."""
+        return self.prior_name == ALIGNED and self.strength > 0
+
+    def stored(self) -> dict[str, Any]:
+        """As a result keeps them. The prior is named, since the default may change."""
+        kept = self.model_dump(mode="json", exclude={"checkpoint", "checkpoint_every", "resume"})
+        return kept | {"prior": self.prior_name}
+
+    @classmethod
+    def from_stored(cls, kept: dict[str, Any]) -> Self:
+        """A file that names no prior is from the first release, whose default was TV."""
+        options = cls.parse(kept)
+        if options.prior is None and options.prior_name == ALIGNED:
+            return options.model_copy(update={"prior": "tv"})
+        return options
+
     def defining(self) -> dict[str, Any]:
-        return self.model_dump(mode="json", exclude=_INCIDENTAL)
+        return {key: value for key, value in self.stored().items() if key not in _INCIDENTAL}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -115,6 +134,10 @@ class Options(Keys):
             (self.published and self.uncertainty, "uncertainty needs a run that converges, not a published iteration"),
             (self.loss == "unweighted" and self.uncertainty, "uncertainty needs a loss that knows the noise"),
             (plain and (any(self.weight or []) or self.shape is not None), "weight and shape need a prior"),
+            (
+                self.prior_name == ALIGNED and (self.weight or self.anisotropic or self.published),
+                f"{ALIGNED} takes strength, but not weight, anisotropic or published",
+            ),
             (self.tv_limit and (self.prior_name != "tv" or self.weight), "tv_limit stands in place of tv's weight"),
             (self.tv_limit and not splitting, "tv_limit goes with admm, epd or mocca"),
             ((self.resume or self.checkpoint_every) and not self.checkpoint, "give checkpoint, the file's path"),

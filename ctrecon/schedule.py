@@ -6,9 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ctrecon.arrays import Array
+from ctrecon.arrays import Array, mix
 from ctrecon.checkpoint import Checkpoint
 from ctrecon.model.methods import Methods, Stage
+from ctrecon.model.problem import Problem
 from ctrecon.model.published import published_solver
 from ctrecon.options import Options
 from ctrecon.penalties.base import REGISTRY
@@ -19,12 +20,23 @@ TOLERANCE = 0.01
 # Iterations of the default solver; the others take five times as many.
 _WARM_UP, _LEVEL = 12, 5
 _LEVELS = 4  # rises of the edges' penalty, without which a prior with a cusp flips small edges on and off for ever
+_LEARNING = 30  # iterations after which the default prior keeps its lines, which could otherwise flicker for ever
+_RELEARNINGS = 4  # of those lines under L-BFGS, whose objective must stay the same between restarts
+_ROUNDING = 1e-7  # of the counts: an objective below this, a misfit of 0.05 %, is judged as if it were this large
+_NOISE = 0.2  # of a pixel's noise with no prior: about what a prior leaves of it, at low dose
+_OBJECT = 0.3  # of the image's mean attenuation, above which a pixel belongs to the object
 log = logging.getLogger("ctrecon")
 
 
 def iteration_limit(options: Options, cautious: bool = False) -> int:
     quick = options.solver == "admm" and not cautious
     return options.iterations or (1000 if options.published else 300 if quick else 2000)
+
+
+def _object(problem: Problem, x: Array) -> Array:
+    """A mask of the pixels that are not air. It is never empty."""
+    attenuation = mix(problem.backend.array(problem.typical[None]), x)[0]
+    return attenuation >= min(_OBJECT * float(np.abs(attenuation).mean()), float(attenuation.max()))
 
 
 class Schedule:
@@ -38,8 +50,12 @@ class Schedule:
             self.warm_up = min(_WARM_UP * pace, iteration_limit(options) // 2)
             if options.solver != "lbfgs" and REGISTRY[options.penalty_name](options.shape).has_cusp():
                 self.levels = _LEVELS
+        if options.aligned and options.solver == "lbfgs":
+            self.levels = _RELEARNINGS
+        elif options.aligned:
+            self.levels, self.level_length = 1, _LEARNING * pace
         self.stage = Stage(convex=self.warm_up > 0)
-        self.checkpoint = Checkpoint(options.checkpoint, options) if options.checkpoint else None
+        self.checkpoint = Checkpoint(options.checkpoint, options, methods.edge_state) if options.checkpoint else None
 
     @property
     def limit(self) -> int:
@@ -60,6 +76,7 @@ class Schedule:
             self.stage = self.checkpoint.read_stage(self.problem)
         if not options.published:
             x = self.methods.denoised(x, options)
+        self.object = _object(self.problem, x)
         self._begin(x)
         if resume and self.checkpoint:
             self.checkpoint.restore(self.problem, self.solver, self.settling, history)
@@ -70,7 +87,7 @@ class Schedule:
         def after(solver: Solver) -> None:
             if math.isinf(self.stage.ceiling):
                 room = 1e6 if options.published else 30  # the papers' iterations swing widely on their way down
-                self.stage.ceiling = room * max(history.objective[-1], self.settling.least_objective)
+                self.stage.ceiling = room * max(history.objective[-1], self.problem.measurements / 2)
             callback(solver)
 
         while True:
@@ -121,9 +138,11 @@ class Schedule:
         if options.mean and isinstance(self.solver, ADMM):
             self.solver.keep_mean()
         tolerance = (0 if options.published else TOLERANCE) if options.tolerance is None else options.tolerance
-        measurements = sum(group.geometry.views * group.geometry.pixels * len(group.labels) for group in problem.groups)
-        # A map that is nearly empty is judged against a tenth of the whole image's attenuation.
-        self.settling = Settling(tolerance, 0.1 * statistics.level / problem.typical, measurements / 2)
+        # A map that is nearly empty is judged against a tenth of the whole image's attenuation, or against its noise.
+        floors = 0.1 * statistics.level / problem.typical
+        if options.penalty_name:
+            floors = np.maximum(floors, _NOISE * statistics.deviations())
+        self.settling = Settling(tolerance, floors, _ROUNDING * statistics.counts, self.object)
 
     def _recover(self, error: Diverged) -> None:
         if self.options.published:

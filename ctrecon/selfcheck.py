@@ -70,7 +70,7 @@ def ray_cases(materials: int = 3, bins: int = 5, extras: bool = False) -> Iterat
     yield Case("ray_split", work, robust | {"MIRROR": extras, "SCALED": extras}, data | loss | split | {"target": y})
     yield Case("ray_newton", work, sizes, data | {"steps": 3, "sigma": 5 + field(), "target": y + 0.1, "y": y})
     damping = {"typical": mu.mean(0), "ridge": np.full(materials, 5.0)}
-    yield Case("ray_decompose", work, sizes, data | damping | {"rough": 1, "steps": 3, "y": 0 * y})
+    yield Case("ray_decompose", work, sizes, data | damping | {"lightest": 0, "steps": 3, "y": 0 * y})
     yield Case(
         "ray_log_model",
         work,
@@ -97,6 +97,7 @@ def image_cases(dims: int = 3, penalties: Iterable[Penalty] = (L1(), Log())) -> 
         arguments = {"materials": 2, "shape": penalty.shape, "target": edges, "u": edges[::-1] / 2, "pull": 0 * edges}
         groups = {"GROUP_M": 2 - n % 2, "GROUP_D": 1 if n % 3 == 1 else dims}
         yield Case("edge_split", work, {"PENALTY": penalty, "DIMS": dims} | groups, arguments | tables)
+    yield from _aligned_cases(random, work, shape)
     cameras = np.array([[0.9, 0.2, 0, 1], [0.01, 0, 1.1, 0.3], [0, 0.02, 0, 1]]) + 0.01 * random.random((4, 3, 4))
     tall = 5 if dims == 3 else 1
     arguments = {
@@ -109,6 +110,22 @@ def image_cases(dims: int = 3, penalties: Iterable[Penalty] = (L1(), Log())) -> 
     yield Case(
         "smear", work, {"MATERIALS": 2, "DIMS": dims}, arguments | {"height": 5, "count": 4, "tall": tall, "wide": 23}
     )
+
+
+def _aligned_cases(random: np.random.Generator, work: tuple[int, int], shape: tuple[int, ...]) -> Iterator[Case]:
+    materials, dims = 3, len(shape)
+    sizes = {"MATERIALS": materials, "DIMS": dims}
+    pure = np.triu(np.ones((materials, materials))).T / np.sqrt(np.arange(1, materials + 1))[:, None]
+    # Edges that run along the second material, and some noise.
+    edges = np.multiply.outer(pure[1], random.normal(size=(dims, *shape)))
+    edges += 0.2 * random.normal(size=edges.shape)
+    line = 1 + random.random((materials, *shape))
+    learnt = {"line": line / np.linalg.norm(line, axis=0), "across": 0.5 + random.random(shape)}
+    arguments = {"sigma": 1.5, "along": 0.8, "target": edges, "u": edges[::-1] / 2, "pull": 0 * edges}
+    yield Case("aligned_split", work, sizes | {"UPDATE": True}, arguments | learnt)
+    arguments = {"height": shape[-2], "lean": 0.02, "snap": 2, "snap_width": 0.1, "weight": 3, "knee": 0.7}
+    window = {"REACH": 3, "SLICES": 0} if dims == 2 else {"REACH": 2, "SLICES": 2}
+    yield Case("aligned_line", work, sizes | window, arguments | learnt | {"pure": pure, "edges": edges})
 
 
 def projector_errors(backend: Backend) -> dict[str, float]:

@@ -21,7 +21,7 @@ def replicates(
     problem: Problem, options: Options, x: Array, schedule: Schedule | None, between: Callable[[], None]
 ) -> np.ndarray:
     """Maps [replicate, material, ...], each solved from `x`. It overwrites the problem's signal."""
-    if schedule and schedule.levels:
+    if schedule and schedule.levels and schedule.warm_up:
         # A cusp snaps edges to whole pixels. Scans of that image would lack the partly filled ones that noise flips,
         # so its edges are first softened under TV.
         x = schedule.repeat(x, schedule.warm_up)
@@ -33,7 +33,7 @@ def replicates(
     for n in range(count):
         for group, part in problem.each_part():
             random = np.random.default_rng([problem.loaded[0].checksum, n, group, part.views.start])
-            weights = np.maximum(to_host(part.data["weights"]), 1e-20)
+            weights = np.maximum(to_host(part.photons()), 1e-20)
             part.data["signal"] = problem.backend.array(
                 random.poisson((weights * to_host(part.data["fitted"])).clip(max=1e18)) / weights
             )

@@ -37,7 +37,7 @@ struct Lanes {
   INLINE num column() const { return (real)col; }
   INLINE num load(const real* from) const { return *from; }
   INLINE void store(real* to, num value) const { *to = value; }
-  // The neighbour `step` (1 or -1) along the row, or zero past the row's end.
+  // The item `step` further along the row, or zero past the row's ends.
   INLINE num beside(const real* from, int step) const {
     return col + step >= 0 && col + step < cols ? from[step] : real(0);
   }

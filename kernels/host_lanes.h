@@ -137,9 +137,10 @@ struct Lanes {
     if (__builtin_expect(live < WIDTH, 0)) store_part(to, value, live);
     else ::store(to, value);
   }
-  // The neighbour `step` (1 or -1) along the row, or zero past the row's end.
+  // The item `step` further along the row, or zero past the row's ends.
   INLINE num beside(const real* from, int step) const {
-    const int first = col + step < 0, last = live - (col + live + step > cols);
+    const int first = col + step < 0 ? -(col + step) : 0;
+    const int last = col + live + step > cols ? cols - col - step : live;
     return first || last < WIDTH ? load_part(from + step, first, last, 0) : load(from + step);
   }
 };

@@ -28,11 +28,11 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "mean": SWITCH | {"help": "for admm: give the running mean of the iterates"},
     "prior": {
         "metavar": "NAME",
-        "help": "tv (default), none, joint-tv, log, lp, mcp, log-lp, cauchy, geman-mcclure, barron, log-rational, "
-        "log-sum or log-sum-split",
+        "help": "aligned-tv (default), tv, none, joint-tv, log, lp, mcp, log-lp, cauchy, geman-mcclure, barron, "
+        "log-rational, log-sum or log-sum-split",
     },
     "strength": {"type": float, "metavar": "S", "help": "multiplies the prior's weight (default 1)"},
-    "weight": {"type": numbers, "metavar": "W[,W...]", "help": "absolute weights, in place of the automatic ones"},
+    "weight": {"type": numbers, "metavar": "W[,W...]", "help": "absolute weights; the default prior is then tv"},
     "tv_limit": {"type": numbers, "metavar": "T[,T...]", "help": "bound each map's total variation instead"},
     "shape": {"type": float, "help": "the penalty's own parameter: p, θ or α"},
     "anisotropic": SWITCH | {"help": "penalise each axis's differences apart"},

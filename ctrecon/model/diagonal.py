@@ -3,10 +3,11 @@
 import numpy as np
 
 from ctrecon.arrays import Array, mix, to_host
+from ctrecon.model.information import thickness_weights
 from ctrecon.model.likelihood import GaussNewton, LogData
 from ctrecon.model.preconditioners import Diagonal, column_sums, row_sums
 from ctrecon.model.problem import Part, Problem
-from ctrecon.model.start import Statistics, thickness_weights
+from ctrecon.model.start import Statistics
 from ctrecon.penalties import Penalty
 from ctrecon.solvers.blocks import Block
 
@@ -50,14 +51,14 @@ class Steps:
                 blocks.append(LogData(part, photons, weighted=True, loss=loss))
         return blocks
 
-    def preconditioner(self, sigma: np.ndarray, count: float) -> Diagonal:
-        """T, with T⁻¹ ≥ PᵀΣP + `count` × diag(`sigma`)."""
+    def preconditioner(self, sigma: np.ndarray, constant: np.ndarray) -> Diagonal:
+        """T, with T⁻¹ ≥ PᵀΣP + Dᵀ`sigma`D + `constant`."""
         problem = self.problem
         data = problem.backend.zeros(*problem.grid.shape) + 0.02 * self.width
         for group, coverage in zip(problem.groups, self.statistics.coverage, strict=True):
             sums = column_sums(problem, ((part, self.loads.get(part, self.width)) for part in group.parts))
             data = np.maximum(data, sums / coverage)
-        return Diagonal(problem, self.size * self.statistics.total(), sigma, data, count)
+        return Diagonal(problem, self.size * self.statistics.total(), sigma, constant, data, 4 * problem.grid.dims)
 
 
 def _thick_counts(part: Part) -> np.ndarray:

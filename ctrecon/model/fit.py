@@ -34,7 +34,7 @@ def residuals(problem: Problem, x: Array) -> tuple[list[Residual], float]:
     for group in problem.groups:
         sums = np.zeros((len(group.labels), 6 + len(EDGES) - 1))
         for part in group.parts:
-            arrays = (part.expected(part.projector.forward(x)), part.data["signal"], part.data["weights"])
+            arrays = (part.expected(part.projector.forward(x)), part.data["signal"], part.photons())
             logs += sum(_log_squares(*one_bin) for one_bin in zip(*arrays, strict=True))
             stride = max(1, arrays[0][0].size // _RAYS) | 1
             model, signal, weights = (to_host(v.reshape(len(v), -1)[:, ::stride]).astype(float) for v in arrays)

@@ -66,9 +66,10 @@ class Needs:
     def __init__(self, scan: Scan, options: Options, ranks: int = 1) -> None:
         materials, grid, layouts = len(scan.materials), scan.grid, [a.layout for a in scan.acquisitions]
         self.word = 4 if options.precision == "single" else 8
-        images = 9 + 3 * grid.dims * (options.penalty_name is not None) + 5 * options.nonnegative + options.mean
+        images: float = 9 + 3 * grid.dims * (options.penalty_name is not None) + 5 * options.nonnegative + options.mean
         images += 8 * grid.dims * bool(options.tv_limit or options.prior_name.startswith("log-sum"))
         images += {"lbfgs": 22 + 2 * grid.dims, "mocca": 3 + 3 * grid.dims, "epd": 2 * grid.dims}.get(options.solver, 0)
+        images += (3 + 1 / materials) * options.aligned
         images += MOST_REPLICATES * options.uncertainty
         self.image = float(images * materials * grid.size * self.word)
         self.kept = self.other = 0.0
@@ -77,6 +78,7 @@ class Needs:
             scatter = bool(response.glare or response.scatter.any() or acquisition.scatter_array)
             each = layout.bins * (2 + scatter + options.uncertainty + 2 * (options.solver == "epd"))
             each += materials * (3 + (options.published or options.solver == "mocca") + 4 * bool(options.inner))
+            each += options.aligned
             self.kept += each * -(-len(layout.views) // ranks) * layout.pixels * self.word
             self.other += 3 * response.spectra.counts.nbytes + layout.data.stored.whole * layout.data.stored.size * 8
             self.other += 4 * layout.bins * len(layout.views) * layout.columns * self.word  # the central sinogram

@@ -10,13 +10,22 @@ from ctrecon.model.problem import Part, Problem
 
 
 class Diagonal:
-    """The inverse of data[pixel] × `matrix` + prior[pixel] × diag(`sigma`), which one basis makes diagonal."""
+    """The inverse of data[pixel] × `matrix` + prior[pixel] × `sigma` + `constant`, all matrices across materials.
 
-    def __init__(self, problem: Problem, matrix: np.ndarray, sigma: np.ndarray, data: Array, prior: Array) -> None:
-        ratios, basis = eigh(np.diag(sigma), matrix)
+    One basis makes the first two diagonal. If it leaves the third full, a diagonal that bounds it stands in.
+    """
+
+    def __init__(
+        self, problem: Problem, matrix: np.ndarray, sigma: np.ndarray, constant: np.ndarray, data: Array, prior: Array
+    ) -> None:
+        ratios, basis = eigh(sigma, matrix)
+        constant = basis.T @ constant @ basis
+        sizes = np.sqrt(np.diag(constant).clip(1e-300))
+        bounds = sizes * (np.abs(constant) @ (1 / sizes))  # Gershgorin's, after scaling to a unit diagonal
         self.backend = problem.backend
         self.into, self.back = self.backend.array(basis.T), self.backend.array(basis)
-        self.gains = np.stack([1 / (data + ratio * prior) for ratio in ratios.clip(0).tolist()])
+        pairs = zip(ratios.clip(0).tolist(), bounds.tolist(), strict=True)
+        self.gains = np.stack([1 / (data + ratio * prior + bound) for ratio, bound in pairs])
 
     def __call__(self, gradient: Array) -> Array:
         return mix(self.back, self._filter(mix(self.into, gradient)))
@@ -30,17 +39,18 @@ class Fourier(Diagonal):
     """PᵀP is near a convolution with the symbol (column sum) × step/(π|f|), f being the frequency within a slice;
     DᵀD is the Laplacian, which the cosine transform makes diagonal.
 
-    `matrix` holds the column sum, and `constant` counts identities under `sigma`.
+    `matrix` holds the column sum.
     """
 
     def __init__(
-        self, problem: Problem, matrix: np.ndarray, step: float, sigma: np.ndarray, laplacian: float, constant: float
+        self, problem: Problem, matrix: np.ndarray, step: float, sigma: np.ndarray, constant: np.ndarray | None = None
     ) -> None:
-        shape = problem.grid.shape
+        shape, array = problem.grid.shape, problem.backend.array
         frequencies = np.meshgrid(*(np.arange(n) / (2 * n) for n in shape), indexing="ij", sparse=True)
         radius = np.hypot(np.hypot(*frequencies[-2:]), 1 / (np.pi * max(shape[-2:])))
-        prior = constant + laplacian * sum(problem.backend.array(4 * np.sin(np.pi * f) ** 2) for f in frequencies)
-        super().__init__(problem, matrix, sigma, problem.backend.array(step / (np.pi * radius)), prior)
+        laplacian = sum(array(4 * np.sin(np.pi * f) ** 2) for f in frequencies)
+        constant = np.zeros_like(matrix) if constant is None else constant
+        super().__init__(problem, matrix, sigma, constant, array(step / (np.pi * radius)), laplacian)
 
     def _filter(self, modes: Array) -> Array:
         fft, axes = self.backend.fft, tuple(range(1, modes.ndim))

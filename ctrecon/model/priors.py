@@ -1,5 +1,6 @@
 """Priors on the differences between neighbouring pixels."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -95,26 +96,19 @@ class EdgePrior:
 
 
 class EdgeBlock(Block):
-    """The prior by its exact prox, in one kernel. Dx is cheap, so only u is kept."""
+    """A prior on edges, under the penalty `sigma` [material]. Dx is cheap, so it is not kept between iterations."""
 
-    KEPT = ("u",)
+    KEPT: tuple[str, ...] = ("u",)
     warm = True
 
-    def __init__(self, prior: EdgePrior, sigma: np.ndarray, state: dict[str, Array]) -> None:
-        super().__init__(prior.differences, state)
-        self.prior, self.backend = prior, prior.differences.backend
-        self.image_sigma = prior.differences.per_material(sigma)[:, 0]
-        self.tables = {
-            k: self.backend.array(v) for k, v in (("weight", prior.weight), ("scale", prior.scale), ("sigma", sigma))
-        }
+    def __init__(self, differences: Differences, sigma: np.ndarray, state: dict[str, Array]) -> None:
+        super().__init__(differences, state)
+        self.image_sigma = differences.per_material(sigma)[:, 0]
 
     def reset(self, x: Array) -> None:
         self.state["edges"] = edges = self.operator.forward(x, self.state.get("edges"))
         if "u" not in self.state:
             self.state["u"] = np.zeros_like(edges)
-
-    def value(self, mapped: Array) -> float:
-        return self.prior.value(mapped)
 
     def weigh(self, moved: Array) -> Array:
         return self.image_sigma[:, None] * moved
@@ -131,6 +125,38 @@ class EdgeBlock(Block):
         self.operator.adjoint(self.update(self.operator.forward(there, edges), edges)[0], pull)
         self.operator.adjoint(self.operator.forward(-self.image_sigma * direction, edges), pull)
 
+    @abstractmethod
+    def update(self, target: Array, spare: Array) -> tuple[Array, float, float]:
+        """As for any block, and the value always comes with it."""
+
+    def advance(self, move: Move, pull: Array) -> Report:
+        edges = self.state["edges"]
+        if not move.lead:
+            reflected, value, residual = self.update(self.operator.forward(move.x, edges), edges)
+            self.operator.adjoint(reflected, pull)
+            return Report(value, residual)
+        target = self.operator.forward(move.x + move.lead * move.length * move.direction)
+        reflected, _, residual = self.update(target, edges)
+        self.operator.adjoint(self.state["u"], pull)
+        mismatch, here = 0.0, self.operator.forward(move.x)
+        if move.measure:
+            mismatch = distance(here, target - (reflected - self.state["u"]) / self.image_sigma[:, None])
+        return Report(self.value(here), residual, mismatch)
+
+
+class PenaltyBlock(EdgeBlock):
+    """An `EdgePrior` by its exact prox, in one kernel."""
+
+    def __init__(self, prior: EdgePrior, sigma: np.ndarray, state: dict[str, Array]) -> None:
+        super().__init__(prior.differences, sigma, state)
+        self.prior, self.backend = prior, prior.differences.backend
+        self.tables = {
+            k: self.backend.array(v) for k, v in (("weight", prior.weight), ("scale", prior.scale), ("sigma", sigma))
+        }
+
+    def value(self, mapped: Array) -> float:
+        return self.prior.value(mapped)
+
     def update(self, target: Array, spare: Array) -> tuple[Array, float, float]:
         prior, dims = self.prior, self.prior.differences.grid.dims
         groups = {"GROUP_M": len(target) if prior.joint else 1, "GROUP_D": dims if prior.isotropic else 1}
@@ -146,17 +172,3 @@ class EdgeBlock(Block):
             **self.tables,
         )
         return spare, value, residual
-
-    def advance(self, move: Move, pull: Array) -> Report:
-        edges = self.state["edges"]
-        if not move.lead:
-            reflected, value, residual = self.update(self.operator.forward(move.x, edges), edges)
-            self.operator.adjoint(reflected, pull)
-            return Report(value, residual)
-        target = self.operator.forward(move.x + move.lead * move.length * move.direction)
-        reflected, _, residual = self.update(target, edges)
-        self.operator.adjoint(self.state["u"], pull)
-        mismatch, here = 0.0, self.operator.forward(move.x)
-        if move.measure:
-            mismatch = distance(here, target - (reflected - self.state["u"]) / self.image_sigma[:, None])
-        return Report(self.value(here), residual, mismatch)

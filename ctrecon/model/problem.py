@@ -42,6 +42,16 @@ class Part:
     def empty(self, *leading: int) -> Array:
         return self.backend.empty(*leading, *self.projector.sinogram_shape)
 
+    def photons(self) -> Array:
+        """The open beam's count on each ray and bin, or zero where it is masked."""
+        return self.data["weights"] / self.data["trust"] if "trust" in self.data else self.data["weights"]
+
+    def temper(self, brightest: float) -> None:
+        """Lower the weights of bright rays, so that none counts for more than `brightest` photons."""
+        photons = self.photons()
+        self.data["trust"] = trust = 1 / np.hypot(1, (photons * self.data["signal"]).sum(0) / brightest)
+        self.data["weights"] = photons * trust
+
     def launch(self, kernel: str, defines: dict[str, Any], **arguments: Any) -> list[float]:
         """Run a ray kernel on this part's data."""
         if kernel != "ray_log_model":
@@ -113,6 +123,10 @@ class Problem:
             part.data["weights"] /= np.maximum(part.data["signal"], 1e-6)
         self.typical = np.mean([group.typical for group in self.groups], 0)
         self.warnings = [warning for own in self.loaded for warning in own.warnings]
+
+    @property
+    def measurements(self) -> int:
+        return sum(group.geometry.views * group.geometry.pixels * len(group.labels) for group in self.groups)
 
     def each_part(self) -> Iterator[tuple[int, Part]]:
         return ((n, part) for n, group in enumerate(self.groups) for part in group.parts)

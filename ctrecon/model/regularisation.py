@@ -6,7 +6,8 @@ import numpy as np
 
 from ctrecon.arrays import Array
 from ctrecon.errors import InputError
-from ctrecon.model.priors import Differences, EdgeBlock, EdgePrior
+from ctrecon.model.aligned import AlignedPrior, WhitenedDifferences
+from ctrecon.model.priors import Differences, EdgePrior, PenaltyBlock
 from ctrecon.model.problem import Problem
 from ctrecon.model.start import Statistics
 from ctrecon.options import Options
@@ -19,10 +20,14 @@ from ctrecon.solvers.terms import ZERO
 # In units of 1/√N, the deviation of one pixel with all others held:
 _WEIGHT = 2.0  # λ/N
 _KNEE = 8.0  # the edge height at which a nonconvex penalty gives way
+# Of each material's own information, that the default prior credits every mixture with. Along a mixture that the bins
+# can hardly see, a weight that followed the noise would let an error of 0.1 % in the spectra fill the maps.
+_LEAST_INFORMATION = 2e-4
 
 
 @dataclass
 class Regulariser:
+    sigma: np.ndarray  # the penalty Σ_D on the differences, [material, material]
     blocks: list[Block] = field(default_factory=list)
     f: Term = ZERO
 
@@ -58,6 +63,14 @@ def edge_prior(problem: Problem, options: Options, statistics: Statistics, conve
     return EdgePrior(Differences(problem.grid, problem.backend), penalty, weight, scale, isotropic, joint)
 
 
+def aligned_prior(problem: Problem, options: Options, statistics: Statistics) -> AlignedPrior:
+    information = statistics.pixel_information()
+    information += _LEAST_INFORMATION * np.diag(np.diag(information))
+    return AlignedPrior(
+        WhitenedDifferences(problem.grid, problem.backend, information, problem.typical), options.strength
+    )
+
+
 def even_out(prior: EdgePrior | None, sigma: np.ndarray) -> np.ndarray:
     """A joint prox needs a Σ in proportion to the squared scales."""
     if prior is None or not prior.joint:
@@ -68,25 +81,25 @@ def even_out(prior: EdgePrior | None, sigma: np.ndarray) -> np.ndarray:
 def split(prior: EdgePrior | None, options: Options, sigma: np.ndarray, state: dict[str, Array]) -> Regulariser:
     """The prior as blocks and a smooth term on x, under the penalty Σ_D = `sigma`."""
     if prior is None:
-        return Regulariser()
+        return Regulariser(np.diag(0 * sigma))
     differences = prior.differences
     if options.tv_limit:
         term = prior.ball(per_material(options.tv_limit, len(sigma), "tv_limit"))
-        return Regulariser([Split(differences, term, differences.per_material(sigma))])
+        return Regulariser(np.diag(sigma), [Split(differences, term, differences.per_material(sigma))])
     if isinstance(prior.penalty, L1) or not options.prior_name.startswith("log-sum"):
-        return Regulariser([EdgeBlock(prior, sigma, state)])
+        return Regulariser(np.diag(sigma), [PenaltyBlock(prior, sigma, state)])
     convex, concave = prior.log_sum()
     if options.prior_name == "log-sum":  # the concave part stays with the edges
         threshold = differences.per_material(prior.weight * prior.scale**2)
         term = replace(concave, value=prior.value, prox=lambda edges, step: convex.shrink(edges, threshold * step))
         block = Split(differences, term, differences.per_material(sigma))
         block.state, block.warm = state, True
-        return Regulariser([block])
+        return Regulariser(np.diag(sigma), [block])
     on_x = Term(
         lambda x: concave.value(differences.forward(x)),
         gradient=lambda x: differences.adjoint(concave.slope(differences.forward(x))),
     )
-    return Regulariser([EdgeBlock(convex, sigma, state)], on_x)
+    return Regulariser(np.diag(sigma), [PenaltyBlock(convex, sigma, state)], on_x)
 
 
 def positivity(problem: Problem, sigma: np.ndarray) -> Block:

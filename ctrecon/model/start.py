@@ -3,11 +3,13 @@
 Each ray is decomposed into line integrals, and those go through filtered back projection.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ctrecon.arrays import Array, inner, mix, to_host
+from ctrecon.model import information
+from ctrecon.model.information import Information, firm, thickness_weights
 from ctrecon.model.problem import Group, Part, Problem
 from ctrecon.projectors.fbp import FilteredBackProjection
 from ctrecon.projectors.geometry import Beams
@@ -25,9 +27,21 @@ class Statistics:
     noise: np.ndarray  # N_m = Σ_ℓ P²_ℓk F_ℓ,mm, the variance of the data's gradient
     step: float  # the length of a ray within one pixel
     level: float  # the rms attenuation of the image
+    rays: list[Information]  # the same with the noise taken out, as the default prior needs it
+    dims: int  # the image's axes
+    counts: float  # the photons in the scan, were all its rays as dark as the thick ones
 
     def total(self) -> np.ndarray:
         return np.einsum("a,amk->mk", self.coverage, self.fisher)
+
+    def pixel_information(self) -> np.ndarray:
+        """The whole Fisher matrix of one pixel with all others held, as the rays through the thick give it."""
+        total = np.einsum("a,amk->mk", self.coverage, [own.mean for own in self.rays])
+        return (2 / 3) ** (self.dims - 1) * self.step * total
+
+    def deviations(self) -> np.ndarray:
+        """The noise of each map in that pixel, with no prior."""
+        return np.sqrt(np.diag(np.linalg.inv(self.pixel_information())))
 
     def relief(self) -> np.ndarray:
         """A factor on each material's weight, below one where the others can nearly stand in for it.
@@ -42,23 +56,38 @@ class Statistics:
         return ((_HARMLESS_INFLATION / inflation) ** 0.9).clip(0.03, 1)
 
 
+def best_start(problem: Problem, with_prior: bool) -> tuple[Array, Statistics]:
+    """The ridge keeps the noise down, at the price of a bias along what the bins hardly tell apart.
+
+    A prior needs that. Without one, the two-step image takes its place wherever it fits the data better.
+    """
+    x, statistics = start(problem)
+    if not with_prior:
+        plain = start(problem, plain=True)[0]
+        if problem.loss(plain) < problem.loss(x):
+            x = plain
+    return x, statistics
+
+
 def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
     """`plain` is the two-step method: more steps, and next to no ridge."""
     backend, grid, materials = problem.backend, problem.grid, problem.shape[0]
     typical = backend.array(problem.typical[None])
     x = backend.zeros(*problem.shape)
-    fishers, seen, noise, lengths = [], [], 0.0, []
+    fishers, seen, noise, lengths, rays = [], [], 0.0, [], []
     for group in problem.groups:
         beams = group.geometry if isinstance(group.geometry, Beams) else None
         fbp = FilteredBackProjection(beams, grid, backend, materials) if beams else None
-        sums, kept = np.zeros((2, materials**2 + 1)), []
+        sums, kept, samples = np.zeros((2, materials**2 + 1)), [], []
         for part in group.parts:
             lines, own = _decompose(group, part, plain, problem.typical)
             sums += own
+            samples.append(information.sample(group, part, lines))
             if fbp:
                 fbp.add(lines, slice(part.views.start, part.views.stop))
             else:
                 kept.append(lines)
+        rays.append(information.summarise(samples, problem.ranks))
         thin, thick = problem.ranks.add_up(sums)
         fishers.append(thick[:-1].reshape(materials, -1) / thick[-1])
         seen.append(thin[-1])
@@ -71,9 +100,9 @@ def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
             image = _least_squares(problem, group, kept)
             entries = group.geometry.matrix.data  # type: ignore[union-attr]
             lengths.append(1.5 * float(entries @ entries / entries.sum()))
-        x += image if len(problem.groups) == 1 else mix(backend.array(seen[-1] * _firm(fishers[-1])), image)
+        x += image if len(problem.groups) == 1 else mix(backend.array(seen[-1] * firm(fishers[-1])), image)
     if len(problem.groups) > 1:  # each group's image counts for as much as it knows
-        x = mix(backend.array(np.linalg.inv(sum(n * _firm(f) for n, f in zip(seen, fishers, strict=True)))), x)
+        x = mix(backend.array(np.linalg.inv(sum(n * firm(f) for n, f in zip(seen, fishers, strict=True)))), x)
 
     attenuation = mix(typical, x)
     step, level = float(np.mean(lengths)), (inner(attenuation, attenuation) / grid.size) ** 0.5
@@ -82,19 +111,15 @@ def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
         float(attenuation.sum(dtype=float)), 0.3 * float(np.abs(attenuation).sum(dtype=float)), least * grid.size
     )
     total = np.mean(fishers, 0)
-    fishers = [_firm(f) + 0.02 * (len(fishers) > 1) * total for f in fishers]
+    fishers = [firm(f) + 0.02 * (len(fishers) > 1) * total for f in fishers]
+    for n, group in enumerate(problem.groups):
+        if len(group.labels) < materials:  # its own matrix is singular, and the other groups make up for it
+            rays[n] = replace(rays[n], mean=fishers[n], harmonic=fishers[n])
+    counts = sum(own.counts * g.geometry.views * g.geometry.pixels for own, g in zip(rays, problem.groups, strict=True))
     noise = (2 / 3) ** (grid.dims - 1) * step * np.asarray(noise) / mass
-    return x, Statistics(fishers, [float(n / mass) for n in seen], noise, step, max(level, least))
-
-
-def thickness_weights(depth: Array) -> Array:
-    """Weights that pick the rays through the thick of the object, but not the few behind metal."""
-    return np.square(np.square(np.square(np.clip(depth, 1e-3, 9))))
-
-
-def _firm(matrix: np.ndarray) -> np.ndarray:
-    """Kept clear of singular, as far as single precision needs."""
-    return matrix + 1e-5 * np.diag(np.diag(matrix))
+    return x, Statistics(
+        fishers, [float(n / mass) for n in seen], noise, step, max(level, least), rays, grid.dims, counts
+    )
 
 
 def _decompose(group: Group, part: Part, plain: bool, typical: np.ndarray) -> tuple[Array, np.ndarray]:
@@ -106,7 +131,7 @@ def _decompose(group: Group, part: Part, plain: bool, typical: np.ndarray) -> tu
     ridge[group.typical.argmin()] *= 0.01
     lines = part.empty(materials)
     part.launch(
-        "ray_decompose", {}, rough=3, steps=12 if plain else 4, y=lines,
+        "ray_decompose", {}, lightest=group.typical.argmin(), steps=9 if plain else 1, y=lines,
         typical=backend.array(group.typical), ridge=backend.array(ridge),
     )  # fmt: skip
     fisher = part.likelihood(lines, 2)[2].reshape(materials**2, -1)

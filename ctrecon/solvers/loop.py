@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctrecon.arrays import Array, to_host
+from ctrecon.arrays import Array, inner
 from ctrecon.errors import RunError
 
 
@@ -55,19 +55,25 @@ class Solver(ABC):
 
 @dataclass
 class Settling:
-    """The test of convergence: x has moved by under `tolerance` over the last fifth of the run.
+    """The test of convergence: over the last fifth of the run, x and the objective have changed by under `tolerance`.
 
     A window that grows with the run cannot take slow progress for none. The residual must be small too, so that
-    neither can a stalled step. With `floors`, each x[m] is judged alone, and counts as at least that large (rms).
+    neither can a stalled step. The objective is what shows a creep along directions that the data hardly see: on exact
+    data it keeps falling by a large share of itself, until it reaches `least_objective`.
+
+    With `floors`, each x[m] is judged alone, and counts as at least that large (rms). With `where`, a mask on each
+    x[m], the rest of it is not looked at.
     """
 
-    SAVED = ("anchor", "count", "due")
+    SAVED = ("anchor", "anchor_objective", "count", "due")
     WINDOW = 4  # iterations, at least
 
     tolerance: float
     floors: np.ndarray | None = None
-    least_objective: float = 0.0
+    least_objective: float | None = None  # without it, the objective's change is not judged
+    where: Array | None = None
     anchor: Array | None = None
+    anchor_objective: float = math.inf
     count: int = 0
     due: int = 1
     movement: float = math.inf
@@ -78,13 +84,18 @@ class Settling:
             return False
         self.due = self.count + max(self.WINDOW, self.count // 4)
         if self.anchor is not None:
-            floors = np.zeros(1) if self.floors is None else self.floors
             self.anchor -= x
-            moved, size = (to_host((v * v).reshape(len(floors), -1).mean(1)) ** 0.5 for v in (self.anchor, x))
-            self.movement = float((moved / np.maximum(size, floors + 1e-30)).max())
-        self.anchor = x.copy()
-        allowed = self.tolerance * max(abs(progress.objective), self.least_objective)
-        return self.movement <= self.tolerance and progress.residual <= allowed
+            floors = 0 if self.floors is None else self.floors
+            self.movement = float((self._rms(self.anchor) / np.maximum(self._rms(x), floors + 1e-30)).max())
+        change = 0 if self.least_objective is None else abs(self.anchor_objective - progress.objective)
+        self.anchor, self.anchor_objective = x.copy(), progress.objective
+        allowed = self.tolerance * max(abs(progress.objective), self.least_objective or 0)
+        return self.movement <= self.tolerance and max(progress.residual, change) <= allowed
+
+    def _rms(self, x: Array) -> np.ndarray:
+        parts = [x] if self.floors is None else x
+        chosen = (part if self.where is None else part[self.where] for part in parts)
+        return np.sqrt([inner(part, part) / part.size for part in chosen])
 
 
 def run(

@@ -19,12 +19,23 @@ def sweep(x: Array, direction: Array, base: Array, blocks: Sequence[Block]) -> A
     return gradient
 
 
-def denoise(x: Array, blocks: Sequence[Block], preconditioner: Callable[[Array], Array], sweeps: int) -> Array:
-    """Near the minimum of the blocks plus |· − x|²_Q/2, where `preconditioner` inverts Q + AᵀΣA."""
+def denoise(
+    x: Array,
+    blocks: Sequence[Block],
+    preconditioner: Callable[[Array], Array],
+    sweeps: int,
+    before: Callable[[int, Array], None] | None = None,
+) -> Array:
+    """Near the minimum of the blocks plus |· − x|²_Q/2, where `preconditioner` inverts Q + AᵀΣA.
+
+    `before` is called ahead of each sweep, with its number and the image so far.
+    """
     direction, base = np.zeros_like(x), np.zeros_like(x)
     for block in blocks:
         block.reset(x)
-    for _ in range(sweeps):
+    for number in range(sweeps):
+        if before:
+            before(number, x + direction)
         direction = -preconditioner(sweep(x, direction, base, blocks))
     return x + direction
 

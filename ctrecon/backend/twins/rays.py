@@ -10,7 +10,7 @@ from ctrecon.arrays import Array
 from ctrecon.backend.base import Defines
 
 _BLOCK = 4096
-_FIRST_RADIUS, _RADIUS = 8.0, 1.5
+_MOST_ROUGH_STEPS, _RADIUS, _SETTLED = 24, 1.5, 10.0
 
 
 def _blocks(views: int, pixels: int) -> Iterator[tuple[slice, slice, slice]]:
@@ -138,18 +138,35 @@ def ray_newton(defines: Defines, steps: int, sigma: Array, target: Array, y: Arr
 
 
 def ray_decompose(
-    defines: Defines, rough: int, steps: int, typical: Array, ridge: Array, y: Array, **data: Any
+    defines: Defines, lightest: int, steps: int, typical: Array, ridge: Array, y: Array, **data: Any
 ) -> None:
+    ridges = ridge[:, None, None]
+
+    def damped_step(here: Array, gradient: Array, matrix: Array) -> tuple[Array, Array]:
+        gradient = gradient + ridges * here
+        step = _solve(matrix + np.diag(ridge)[..., None, None], gradient)
+        step *= _RADIUS / np.maximum(np.linalg.norm(typical[:, None, None] * step, axis=0), _RADIUS)
+        return step, (step * gradient).sum(0)
+
     for at, rays in _Rays.each(data):
+        lit = np.maximum(rays.signal, 0.5 / np.maximum(rays.weight, 1))
         here = np.zeros_like(y[at])
-        for n in range(steps):
+        here[lightest] = np.log((rays.weight.sum(0) + 1e-18) / ((rays.weight * lit).sum(0) + 1e-18)) / typical[lightest]
+        best, step, lowest, fall = here, 0 * here, np.inf, np.full(here.shape[1:], np.inf)
+        for _ in range(_MOST_ROUGH_STEPS):
+            if not (working := fall > _SETTLED).any():
+                break
             rays.predict(here)
-            lit = np.maximum(rays.signal, 0.5 / np.maximum(rays.weight, 1))
-            gradient, matrix = rays.normal(lit * np.log(lit / rays.expected), lit) if n < rough else rays.scoring()
-            step = _solve(matrix + np.diag(ridge)[..., None, None], gradient + ridge[:, None, None] * here)
-            length = np.linalg.norm(typical[:, None, None] * step, axis=0)
-            radius = _RADIUS if n else _FIRST_RADIUS
-            here -= radius / np.maximum(length, radius) * step
+            misfit = np.log(lit / rays.expected)
+            value = (rays.weight * lit * misfit**2).sum(0) + (ridges * here**2).sum(0)
+            wanted, promised = damped_step(here, *rays.normal(lit * misfit, lit))
+            better = value < lowest
+            best, step = np.where(better, here, best), np.where(better, wanted, step / 4)
+            here, lowest = np.where(working, best - step, here), np.minimum(value, lowest)
+            fall = np.where(working, np.where(better, promised, fall / 4), fall)
+        for _ in range(steps):
+            rays.predict(here)
+            here = here - damped_step(here, *rays.scoring())[0]
         y[at] = here
 
 

@@ -1,0 +1,121 @@
+"""Aligned total variation, the default prior. docs/methods.md gives the reasons, and docs/accuracy.md the tuning.
+
+Within a few pixels, the maps of a real object change along one line in material space: from one tissue to the next.
+The prior learns that line at each pixel, and charges an edge little for following it and much for leaving it.
+"""
+
+import numpy as np
+
+from ctrecon.arrays import Array, mix
+from ctrecon.backend.base import Backend
+from ctrecon.model.priors import Differences, EdgeBlock
+from ctrecon.projectors.geometry import Grid
+from ctrecon.solvers.blocks import Move, Report
+
+# Edges are whitened, so every size here is in deviations of one pixel with all others held.
+_ALONG = 1.3  # the weight on the part of an edge that follows the line
+_ACROSS = 4.5  # and on the rest
+_KNEE = 1.0  # the size of that rest at which its weight has halved, so that three tissues can meet
+_LEAN = 0.15  # an edge in total attenuation that every window is credited with, so that noise sets no line
+_SNAP = 10.0  # how strongly a line is drawn to a pure material that explains the window as well
+_SNAP_WIDTH = 0.035  # the rms edge that such a material may leave unexplained
+_HIDDEN = 0.075  # the share of the multiplier that is added to the edges: it shows those that the prior has flattened
+_WINDOW = {2: (3, 0), 3: (2, 2)}  # by the image's axes: pixels each way within a slice, and slices each way
+
+
+class WhitenedDifferences(Differences):
+    """DW. With N = WᵀW the information in one pixel, the noise of Wx is alike and independent in every channel.
+
+    W is triangular with the lightest material first, so the first channel is near total attenuation.
+    """
+
+    def __init__(self, grid: Grid, backend: Backend, information: np.ndarray, typical: np.ndarray) -> None:
+        super().__init__(grid, backend)
+        order = np.argsort(typical, kind="stable")
+        self.whitening = np.linalg.cholesky(information[np.ix_(order, order)]).T[:, np.argsort(order)]
+        self._into, self._back = backend.array(self.whitening), backend.array(self.whitening.T)
+
+    def forward(self, x: Array, out: Array | None = None) -> Array:
+        return super().forward(mix(self._into, x), out)
+
+    def adjoint(self, y: Array, add_to: Array | None = None) -> Array:
+        image = mix(self._back, super().adjoint(y))
+        if add_to is None:
+            return image
+        add_to += image
+        return add_to
+
+
+class AlignedPrior:
+    """The sum over pixels of along × |edges on the line| + across × |edges off it|. For given lines it is convex."""
+
+    def __init__(self, differences: WhitenedDifferences, strength: float) -> None:
+        self.differences, self.backend, self.strength = differences, differences.backend, strength
+        whitening = differences.whitening
+        self.information = whitening.T @ whitening
+        self._pure = self.backend.array((whitening / np.linalg.norm(whitening, axis=0)).T)
+        self._sizes = {"MATERIALS": len(whitening), "DIMS": differences.grid.dims}
+
+    def first_lines(self) -> tuple[Array, Array]:
+        """Total attenuation everywhere, and the full weight off it."""
+        shape = self.differences.grid.shape
+        line = self.backend.zeros(len(self.information), *shape)
+        line[0] = 1
+        return line, self.backend.zeros(*shape) + self.strength * _ACROSS
+
+    def learn(self, edges: Array, multiplier: Array, line: Array, across: Array) -> None:
+        """Bring `line` and `across` up to date. It overwrites `edges`."""
+        for own, hidden in zip(edges, multiplier, strict=True):
+            own += _HIDDEN / self.strength * hidden
+        reach, slices = _WINDOW[self.differences.grid.dims]
+        self.backend.launch(
+            "aligned_line", self.differences.work, self._sizes | {"REACH": reach, "SLICES": slices},
+            height=self.differences.grid.box[1], lean=_LEAN**2, snap=_SNAP, snap_width=_SNAP_WIDTH**2,
+            weight=self.strength * _ACROSS, knee=_KNEE, pure=self._pure, edges=edges, line=line, across=across,
+        )  # fmt: skip
+
+    def smoothed(self, edges: Array, line: Array, across: Array, softness: float) -> tuple[float, Array]:
+        """The value and gradient, with both corners rounded over `softness`."""
+        on = line[:, None] * (line[:, None] * edges).sum(0)
+        value, gradient = 0.0, np.zeros_like(edges)
+        for part, weight in ((on, self.strength * _ALONG), (edges - on, across)):
+            length = np.sqrt((part**2).sum((0, 1)) + softness**2)
+            value += float((weight * length).sum(dtype=float))
+            gradient += weight / length * part
+        return value, gradient
+
+    def split(self, sigma: float, line: Array, across: Array, target: Array, u: Array, pull: Array) -> list[float]:
+        """The value at `target` and ADMM's residual. With no `u`, only the value is found."""
+        return self.backend.launch(
+            "aligned_split", self.differences.work, self._sizes | {"UPDATE": u is not None},
+            sigma=sigma, along=self.strength * _ALONG, line=line, across=across, target=target, u=u, pull=pull,
+        )  # fmt: skip
+
+
+class AlignedBlock(EdgeBlock):
+    """The prior under the penalty Σ = `sigma`, in whitened edges. While `learning`, each iteration renews the lines."""
+
+    KEPT = ("u", "line", "across")
+
+    def __init__(self, prior: AlignedPrior, sigma: float, state: dict[str, Array], learning: bool) -> None:
+        super().__init__(prior.differences, np.full(len(prior.information), sigma), state)
+        self.prior, self.sigma, self.learning = prior, sigma, learning
+        if "line" not in state:
+            state["line"], state["across"] = prior.first_lines()
+
+    def learn(self, x: Array) -> None:
+        state = self.state
+        self.prior.learn(self.operator.forward(x, state["edges"]), state["u"], state["line"], state["across"])
+
+    def advance(self, move: Move, pull: Array) -> Report:
+        if self.learning:
+            self.learn(move.x)
+        return super().advance(move, pull)
+
+    def value(self, mapped: Array) -> float:
+        return self.prior.split(self.sigma, self.state["line"], self.state["across"], mapped, None, None)[0]
+
+    def update(self, target: Array, spare: Array) -> tuple[Array, float, float]:
+        state = self.state
+        value, residual = self.prior.split(self.sigma, state["line"], state["across"], target, state["u"], spare)
+        return spare, value, residual

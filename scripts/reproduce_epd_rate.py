@@ -7,6 +7,7 @@ run. The geometric one gives the fewest iterations that could do, because the sl
 """
 
 import logging
+from pathlib import Path
 from typing import Any
 
 import common
@@ -18,15 +19,19 @@ from ctrecon.analysis import pictures
 SAMPLES = 400  # iterations at which the error is noted, evenly spread on a logarithmic scale
 
 
-def long_run(side: int, iterations: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Iteration counts, and each image's PSNR at them."""
+def long_run(side: int, iterations: int, record: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Iteration counts, and each image's PSNR at them. They go to `record` as they come, since a run may take hours."""
     experiment = dual_energy(side, TESTS["Test 1"])
     wanted = set(np.geomspace(1, iterations, SAMPLES).round().astype(int).tolist())
     found: dict[int, dict[str, float]] = {}
+    record.parent.mkdir(parents=True, exist_ok=True)
+    record.write_text(",".join(["iteration", *TABLE_5_1]) + "\n")
 
     def note(state: Any) -> None:
         if state.iteration in wanted:
             found[state.iteration] = psnr = experiment.psnr(state.materials)
+            with record.open("a") as file:
+                print(state.iteration, *(psnr[image] for image in TABLE_5_1), sep=",", file=file)
             if matches_table_5_1(psnr):
                 raise StopIteration
 
@@ -49,11 +54,11 @@ def summary(counts: np.ndarray, psnr: np.ndarray, goal: float) -> tuple[Any, ...
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--side", type=int, default=SIDE, help="of the image; the paper's by default")
-    parser.add_argument("--iterations", type=int, default=10_000)
+    parser.add_argument("--iterations", type=int, default=20_000)
     arguments = parser.parse_args()
     logging.getLogger("ctrecon").setLevel(logging.ERROR)
     side, iterations = (24, 300) if arguments.quick else (arguments.side, arguments.iterations)
-    counts, curves = long_run(side, iterations)
+    counts, curves = long_run(side, iterations, arguments.output / "epd_rate.csv")
 
     figure, ((logarithmic, linear),) = pictures.panels(1, 2)
     for axes, scale in ((logarithmic, "log"), (linear, "linear")):

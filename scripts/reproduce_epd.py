@@ -72,8 +72,8 @@ def matches_table_5_1(psnr: dict[str, float]) -> bool:
 def ssim(a: np.ndarray, b: np.ndarray) -> float:
     """Structural similarity with its usual Gaussian window and constants. Like the paper's PSNR it takes the grey
     values to span one, where `Result.compare` takes the truth's own span."""
-    level_floor, detail_floor, window_pixels = 0.01**2, 0.03**2, 1.5
-    mean_a, mean_b, aa, bb, ab = (gaussian_filter(v, window_pixels) for v in (a, b, a * a, b * b, a * b))
+    level_floor, detail_floor = 0.01**2, 0.03**2
+    mean_a, mean_b, aa, bb, ab = (gaussian_filter(v, sigma=1.5, radius=5) for v in (a, b, a * a, b * b, a * b))
     level = (2 * mean_a * mean_b + level_floor) / (mean_a**2 + mean_b**2 + level_floor)
     detail = (2 * (ab - mean_a * mean_b) + detail_floor) / (aa - mean_a**2 + bb - mean_b**2 + detail_floor)
     return float(np.mean(level * detail))
@@ -232,13 +232,13 @@ def the_schemes(side: int, iterations: int, output: Path) -> None:
     curves = {scheme: convergence(experiment, scheme, iterations) for scheme in SCHEMES}
     counts = np.arange(1, iterations + 1)
     for n, measure in enumerate(measures):
-        for scheme, own in curves.items():
-            top[n].loglog(counts, own[n], label=scheme, linewidth=1)
-            bottom[n].loglog(counts, own[n] / curves["1"][n], linewidth=1)
+        for scheme, curve in curves.items():
+            top[n].loglog(counts, curve[n], label=scheme, linewidth=1)
+            bottom[n].semilogx(counts, curve[n] / curves["1"][n], linewidth=1)
         top[n].set(xlabel="iteration", ylabel=measure)
         bottom[n].set(xlabel="iteration", ylabel=f"{measure} over scheme 1's")
     top[0].legend(title="scheme", fontsize="x-small", ncols=2)
-    rows = [(f"scheme {scheme}", *own[:, -1].tolist()) for scheme, own in curves.items()]
+    rows = [(f"scheme {scheme}", *curve[:, -1].tolist()) for scheme, curve in curves.items()]
     common.finish(rows, figure, output / "epd_schemes.png", (f"after {iterations} iterations", *measures))
 
 
@@ -261,7 +261,7 @@ def partial_volume(scheme: int, iterations: int) -> list[float]:
     step = 1.5 / np.linalg.norm(matrix, 2)  # the shares' own norm is near 1/√3
     block = NonlinearSplit(matrix, linearise, least_squares(linearise(matrix @ truth).value), step)
     solver = EPD(np.zeros(unknowns), [block], FixedStep(step), nonnegative(), scheme=scheme)
-    solver.solve(iterations, callback=lambda own: errors.append(np.linalg.norm(own.x - truth) / np.linalg.norm(truth)))
+    solver.solve(iterations, callback=lambda at: errors.append(np.linalg.norm(at.x - truth) / np.linalg.norm(truth)))
     return errors
 
 

@@ -3,7 +3,7 @@ iterations their Table 5.1 would need. It ends early if it gets there.
 
 The error is a sum of modes that each decay geometrically. While many are alive it falls like a power of the iteration
 count, and once the slowest is left alone it falls geometrically. Both laws are carried on from the second half of the
-run. The geometric one gives the fewest iterations that could do, because the slower modes have yet to show.
+run. The geometric one is hopeful, because the slower modes have yet to show.
 """
 
 import logging
@@ -67,6 +67,7 @@ def main() -> None:
             axes.axhline(TABLE_5_1[image].psnr_db, color=f"C{n}", linestyle=":")
         axes.set(xscale=scale, xlabel="iteration", ylabel="PSNR, dB", title=f"{side}² pixels (dotted: Table 5.1)")
     logarithmic.legend(fontsize="x-small")
+    linear.locator_params(axis="x", nbins=4)
     rows = [(image, *summary(counts, psnr, TABLE_5_1[image].psnr_db)) for image, psnr in curves.items()]
     titles = (
         "image", "first PSNR", f"after {counts[-1]}", "the paper's", "dB a decade", "dB in 1,000",

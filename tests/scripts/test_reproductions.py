@@ -147,7 +147,7 @@ class TestEPD:
         assert output.numbers(f"scheme {scheme}", 0, 1, 2) == pytest.approx(measures, rel=1e-4)
 
     @pytest.mark.parametrize("image", TABLE_5_1)
-    def test_lbfgs_reaches_table_5_1_on_a_small_grid(self, output, image):
+    def test_lbfgs_reaches_the_psnr_of_table_5_1_on_a_small_grid(self, output, image):
         passes, psnr, dissimilarity, *quoted = output.numbers(f"Test 1, L-BFGS: {image}", 0, 1, 2, 3, 4)
         assert tuple(quoted) == TABLE_5_1[image]
         assert passes < 600

@@ -24,7 +24,8 @@ from ctrecon.scan.response import Response
 from ctrecon.scan.scan import Scan
 from ctrecon.selection import choose_backend
 
-_ROUNDS = 4
+_ROUNDS, _ITERATIONS = 8, 8  # of fitting, and of each round's reconstruction
+_STRENGTH = 0.15  # of its prior: what a stronger one moves between the maps would be fitted into the spectra
 _VIEWS, _RAYS = 60, 12_000  # that are fitted, of each acquisition
 _MODEL_ERROR = 0.003  # in −log signal, beside the noise
 _EVIDENCE = 3000
@@ -165,7 +166,8 @@ def fit_anchored(
             acquisition.response = unknowns.response(n, unknowns.values)
         log.addFilter(silence := lambda record: False)
         try:
-            maps = np.stack(list(reconstruct(working, iterations=15, backend=backend.name).materials.values()))
+            result = reconstruct(working, prior="tv", strength=_STRENGTH, iterations=_ITERATIONS, backend=backend.name)
+            maps = np.stack(list(result.materials.values()))
         finally:
             log.removeFilter(silence)
         # Attenuation at a middling energy hardly depends on how the maps were split.

@@ -15,6 +15,7 @@ from ctrecon.solvers.blocks import Move, Report
 # Edges are whitened, so every size here is in deviations of one pixel with all others held.
 _ALONG = 1.3  # the weight on the part of an edge that follows the line
 _ACROSS = 4.5  # and on the rest
+_ALONE = 2.0  # with one material there is no rest, and the prior is plain TV at its usual weight
 _KNEE = 1.0  # the size of that rest at which its weight has halved, so that three tissues can meet
 _LEAN = 0.15  # an edge in total attenuation that every window is credited with, so that noise sets no line
 _SNAP = 10.0  # how strongly a line is drawn to a pure material that explains the window as well
@@ -52,6 +53,7 @@ class AlignedPrior:
     def __init__(self, differences: WhitenedDifferences, strength: float) -> None:
         self.differences, self.backend, self.strength = differences, differences.backend, strength
         whitening = differences.whitening
+        self.along = strength * (_ALONG if len(whitening) > 1 else _ALONE)
         self.information = whitening.T @ whitening
         self._pure = self.backend.array((whitening / np.linalg.norm(whitening, axis=0)).T)
         self._sizes = {"MATERIALS": len(whitening), "DIMS": differences.grid.dims}
@@ -78,7 +80,7 @@ class AlignedPrior:
         """The value and gradient, with both corners rounded over `softness`."""
         on = line[:, None] * (line[:, None] * edges).sum(0)
         value, gradient = 0.0, np.zeros_like(edges)
-        for part, weight in ((on, self.strength * _ALONG), (edges - on, across)):
+        for part, weight in ((on, self.along), (edges - on, across)):
             length = np.sqrt((part**2).sum((0, 1)) + softness**2)
             value += float((weight * length).sum(dtype=float))
             gradient += weight / length * part
@@ -88,7 +90,7 @@ class AlignedPrior:
         """The value at `target` and ADMM's residual. With no `u`, only the value is found."""
         return self.backend.launch(
             "aligned_split", self.differences.work, self._sizes | {"UPDATE": u is not None},
-            sigma=sigma, along=self.strength * _ALONG, line=line, across=across, target=target, u=u, pull=pull,
+            sigma=sigma, along=self.along, line=line, across=across, target=target, u=u, pull=pull,
         )  # fmt: skip
 
 

@@ -9,7 +9,8 @@ from ctrecon.backend.ranks import Ranks
 from ctrecon.model.problem import Group, Part
 
 _SAMPLES = 8000  # rays of a group, roughly
-_NEIGHBOURS = 15  # detector pixels whose line integrals are averaged
+_NEIGHBOURS = 15  # detector pixels whose line integrals are averaged, unless that is over a twelfth of them
+_BEHIND_METAL = 1.7  # times the median depth of the object's rays: a deeper ray counts less, not more
 _LEAST_SHARE = 0.003  # of the mean, that the harmonic mean credits every ray with, so that starved ones do not rule it
 
 
@@ -33,16 +34,16 @@ def firm(matrix: np.ndarray) -> np.ndarray:
 
 
 def sample(group: Group, part: Part, lines: Array) -> np.ndarray:
-    """A row for each of some rays: its weight, its count and its Fisher matrix. Any split into parts picks the same.
+    """A row for each of some rays: its depth, its count and its Fisher matrix. Any split into parts picks the same.
 
     The matrix is taken at line integrals averaged over neighbouring pixels. At a ray's own noisy ones it points a
     little differently on every ray, and the mean then knows up to thirty times too much of the weakest mixture.
     """
     materials, views, pixels = lines.shape
-    width = min(_NEIGHBOURS, pixels)
+    width = min(_NEIGHBOURS, pixels // 12 + 1)
     whole = pixels // width * width
-    smooth = lines.copy()
-    smooth[..., :whole] = np.repeat(lines[..., :whole].reshape(materials, views, -1, width).mean(3), width, 2)
+    smooth, blocks = lines.copy(), lines[..., :whole].reshape(materials, views, -1, width)
+    smooth[..., :whole] = (blocks.mean(3, keepdims=True) + 0 * blocks).reshape(materials, views, whole)
     stride = (group.geometry.views * pixels // _SAMPLES) | 1
     while np.gcd(stride, pixels) > 1:  # so that every pixel has its turn
         stride += 2
@@ -51,14 +52,17 @@ def sample(group: Group, part: Part, lines: Array) -> np.ndarray:
         to_host(values.reshape(-1, views * pixels)[chosen]).astype(float)
         for values in (part.likelihood(smooth, 2)[2], smooth, part.data["signal"], part.photons())
     )
-    emphasis = thickness_weights(group.typical @ smooth) * np.where((weights > 0).all(0), 1, 1e-6)
-    return np.vstack([emphasis, (signal * weights).sum(0), fisher]).T
+    depth = np.where((weights > 0).all(0), group.typical @ smooth, 0)  # a masked ray counts as air
+    return np.vstack([depth, (signal * weights).sum(0), fisher]).T
 
 
 def summarise(samples: list[np.ndarray], ranks: Ranks) -> Information:
     rows = np.vstack(ranks.gather(np.vstack(samples)))
     materials = round((rows.shape[1] - 2) ** 0.5)
-    shares, counts, fishers = rows[:, 0] / rows[:, 0].sum(), rows[:, 1], rows[:, 2:].reshape(-1, materials, materials)
+    depth, counts, fishers = rows[:, 0].clip(1e-3), rows[:, 1], rows[:, 2:].reshape(-1, materials, materials)
+    deepest = _BEHIND_METAL * np.median(depth[depth >= depth.mean() / 4])
+    shares = thickness_weights(np.minimum(depth, deepest**3 / depth**2))
+    shares /= shares.sum()
     mean = firm(np.tensordot(shares, fishers, 1))
     harmonic = np.linalg.inv(np.tensordot(shares, np.linalg.inv(fishers + _LEAST_SHARE * mean), 1))
     return Information(mean, harmonic, float(shares @ counts))

@@ -131,7 +131,7 @@ def _decompose(group: Group, part: Part, plain: bool, typical: np.ndarray) -> tu
     ridge[group.typical.argmin()] *= 0.01
     lines = part.empty(materials)
     part.launch(
-        "ray_decompose", {}, lightest=group.typical.argmin(), steps=9 if plain else 1, y=lines,
+        "ray_decompose", {}, lightest=group.typical.argmin(), steps=10 if plain else 2, y=lines,
         typical=backend.array(group.typical), ridge=backend.array(ridge),
     )  # fmt: skip
     fisher = part.likelihood(lines, 2)[2].reshape(materials**2, -1)

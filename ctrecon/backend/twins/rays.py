@@ -10,7 +10,7 @@ from ctrecon.arrays import Array
 from ctrecon.backend.base import Defines
 
 _BLOCK = 4096
-_MOST_ROUGH_STEPS, _RADIUS, _SETTLED = 24, 1.5, 10.0
+_MOST_ROUGH_STEPS, _RADIUS, _SETTLED = 24, 1.5, 30.0
 
 
 def _blocks(views: int, pixels: int) -> Iterator[tuple[slice, slice, slice]]:
@@ -63,10 +63,13 @@ class _Rays:
         self.expected = np.maximum(self.scatter + self.detect(value, np.ones_like(self.mu[:, 0])), self.darkest)
         self.slope = np.stack([self.detect(slope, column) for column in self.mu.T], 1) / self.expected[:, None]
 
-    def loss(self, penalty: Any, width: float) -> float:
+    def half_deviance(self) -> Array:
         ratio = self.expected / np.maximum(self.signal, self.darkest)
         lit = np.maximum(self.signal * (ratio - 1 - np.log(ratio)), 0)
-        loss = self.weight * np.where(self.signal > self.darkest, lit, self.expected)
+        return self.weight * np.where(self.signal > self.darkest, lit, self.expected)
+
+    def loss(self, penalty: Any, width: float) -> float:
+        loss = self.half_deviance()
         if penalty is not None:
             t = np.sqrt(2 * loss) / width + 1e-6
             unit = 1 / float(penalty.curvature(np.zeros(1))[0])
@@ -137,37 +140,44 @@ def ray_newton(defines: Defines, steps: int, sigma: Array, target: Array, y: Arr
             y[at] -= _solve(hessian, gradient + concave + stiffness * (y[at] - target[at]))
 
 
+class _Descent:
+    """The lowest point so far of each ray, and the step from it that is being tried."""
+
+    def __init__(self, start: Array, typical: Array, ridge: Array) -> None:
+        self.typical, self.ridge = typical[:, None, None], ridge[:, None, None]
+        self.here, self.best, self.step = start, start, np.zeros_like(start)
+        self.lowest = self.fall = np.full(start.shape[1:], np.inf)
+
+    def judge(self, working: Array, misfit: Array, gradient: Array, matrix: Array) -> None:
+        value, gradient = misfit + (self.ridge * self.here**2).sum(0), gradient + self.ridge * self.here
+        wanted = _solve(matrix + np.eye(len(gradient))[..., None, None] * self.ridge, gradient)
+        wanted *= _RADIUS / np.maximum(np.linalg.norm(self.typical * wanted, axis=0), _RADIUS)
+        better, shorter = working & (value < self.lowest), np.where(working, 0.25, 1)
+        self.best, self.lowest = np.where(better, self.here, self.best), np.where(better, value, self.lowest)
+        self.step = np.where(better, wanted, shorter * self.step)
+        self.fall = np.where(better, (wanted * gradient).sum(0), shorter * self.fall)
+        self.here = self.best - self.step
+
+
 def ray_decompose(
     defines: Defines, lightest: int, steps: int, typical: Array, ridge: Array, y: Array, **data: Any
 ) -> None:
-    ridges = ridge[:, None, None]
-
-    def damped_step(here: Array, gradient: Array, matrix: Array) -> tuple[Array, Array]:
-        gradient = gradient + ridges * here
-        step = _solve(matrix + np.diag(ridge)[..., None, None], gradient)
-        step *= _RADIUS / np.maximum(np.linalg.norm(typical[:, None, None] * step, axis=0), _RADIUS)
-        return step, (step * gradient).sum(0)
-
     for at, rays in _Rays.each(data):
-        lit = np.maximum(rays.signal, 0.5 / np.maximum(rays.weight, 1))
-        here = np.zeros_like(y[at])
-        here[lightest] = np.log((rays.weight.sum(0) + 1e-18) / ((rays.weight * lit).sum(0) + 1e-18)) / typical[lightest]
-        best, step, lowest, fall = here, 0 * here, np.inf, np.full(here.shape[1:], np.inf)
+        lit, start = np.maximum(rays.signal, 0.5 / np.maximum(rays.weight, 1)), np.zeros_like(y[at])
+        open_beam, counted = rays.weight.sum(0) + 1e-18, (rays.weight * lit).sum(0) + 1e-18
+        start[lightest] = np.log(open_beam / counted) / typical[lightest]
+        descent = _Descent(start, typical, ridge)
         for _ in range(_MOST_ROUGH_STEPS):
-            if not (working := fall > _SETTLED).any():
+            if not (working := descent.fall > _SETTLED).any():
                 break
-            rays.predict(here)
+            rays.predict(descent.here)
             misfit = np.log(lit / rays.expected)
-            value = (rays.weight * lit * misfit**2).sum(0) + (ridges * here**2).sum(0)
-            wanted, promised = damped_step(here, *rays.normal(lit * misfit, lit))
-            better = value < lowest
-            best, step = np.where(better, here, best), np.where(better, wanted, step / 4)
-            here, lowest = np.where(working, best - step, here), np.minimum(value, lowest)
-            fall = np.where(working, np.where(better, promised, fall / 4), fall)
-        for _ in range(steps):
-            rays.predict(here)
-            here = here - damped_step(here, *rays.scoring())[0]
-        y[at] = here
+            descent.judge(working, (rays.weight * lit * misfit**2).sum(0), *rays.normal(lit * misfit, lit))
+        descent = _Descent(descent.best, typical, ridge)
+        for _ in range(steps + 1):
+            rays.predict(descent.here)
+            descent.judge(True, 2 * rays.half_deviance().sum(0), *rays.scoring())
+        y[at] = descent.best
 
 
 def ray_log_model(

@@ -7,20 +7,20 @@ from ctrecon._version import __version__
 from ctrecon.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from ctrecon.analysis.result import Result, load_result
     from ctrecon.calibration.calibrate import calibrate
-    from ctrecon.driver import reconstruct, sweep
     from ctrecon.export.images import export_images
     from ctrecon.export.report import write_report
+    from ctrecon.reconstruction.result import Result, load_result
+    from ctrecon.reconstruction.run import reconstruct, sweep
     from ctrecon.scan.scan import Scan, load_scan
-    from ctrecon.simulation import simulate
+    from ctrecon.simulation.simulator import simulate
 
 # Loaded at first use, so that the command line starts at once.
 _HOMES = {
-    "Result": "analysis.result",
-    "load_result": "analysis.result",
-    "reconstruct": "driver",
-    "sweep": "driver",
+    "Result": "reconstruction.result",
+    "load_result": "reconstruction.result",
+    "reconstruct": "reconstruction.run",
+    "sweep": "reconstruction.run",
     "Scan": "scan.scan",
     "load_scan": "scan.scan",
     "simulate": "simulation",

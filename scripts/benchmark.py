@@ -20,11 +20,11 @@ import numpy as np
 import ctrecon
 from ctrecon.analysis import pictures
 from ctrecon.backend.plain import NumpyBackend
+from ctrecon.backend.selection import open_backend
 from ctrecon.cli.terminal import print_table
 from ctrecon.model import memory
-from ctrecon.options import Options
 from ctrecon.projectors.choose import make_projector
-from ctrecon.selection import open_backend
+from ctrecon.reconstruction.options import Options
 
 THREADS = 2
 DENSITIES = {"iodine": 4.933, "gadolinium": 7.9, "water": 1.0}  # RTK's unknowns are volume fractions
@@ -90,7 +90,7 @@ class Bench:
 
     def volume(self, side: int, views: int) -> Path:
         """A cone-beam scan of the balls phantom on side³ voxels."""
-        text = (ctrecon.assets.folder("phantoms") / "balls.toml").read_text()
+        text = (ctrecon.io.assets.folder("phantoms") / "balls.toml").read_text()
         text = text.replace("[48, 64, 64]", str([side] * 3)).replace("pixel_mm = 2.0", f"pixel_mm = {128 / side}")
         (self.scratch / "balls.toml").write_text(text)
         return ctrecon.simulate(self.scratch / "balls.toml", "cone", view_count=views).save(

@@ -20,7 +20,7 @@ from ctrecon.model.methods import Methods, Stage
 from ctrecon.model.preconditioners import Fourier
 from ctrecon.model.problem import Problem
 from ctrecon.model.start import start
-from ctrecon.options import Options
+from ctrecon.reconstruction.options import Options
 
 # Twelve independent chains of multiply-adds on the widest vectors. It returns the operations that it made.
 _PEAK = """

@@ -1,12 +1,15 @@
 """What the benchmarks and reproductions share."""
 
 import argparse
+import sys
 from pathlib import Path
 
 from ctrecon.analysis import pictures
 from ctrecon.cli.terminal import print_table
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT.parent / "shared" / "data"
+sys.path.append(str(ROOT))  # for `validation`, which is not installed
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:

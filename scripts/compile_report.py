@@ -10,8 +10,7 @@ from pathlib import Path
 
 from cuda.bindings import nvrtc
 
-from ctrecon import selfcheck
-from ctrecon.backend import source
+from ctrecon.backend import selfcheck, source
 from ctrecon.backend.cuda import OPTIONS
 from ctrecon.cli.terminal import print_table
 

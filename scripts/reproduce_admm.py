@@ -13,13 +13,13 @@ import ctrecon
 from ctrecon.analysis import pictures
 from ctrecon.arrays import inner, to_host
 from ctrecon.backend.ranks import Ranks
+from ctrecon.backend.selection import choose_backend
 from ctrecon.model import memory
 from ctrecon.model.problem import Problem
 from ctrecon.model.published import published_solver
 from ctrecon.model.start import start
-from ctrecon.options import Options
 from ctrecon.penalties import L1
-from ctrecon.selection import choose_backend
+from ctrecon.reconstruction.options import Options
 from ctrecon.solvers import ADMM, FixedStep, Split, Term
 
 GRADIENT_RATIO = 0.00076913432

@@ -20,11 +20,11 @@ import ctrecon
 from ctrecon.analysis import pictures
 from ctrecon.analysis.metrics import total_variation
 from ctrecon.backend.ranks import Ranks
+from ctrecon.backend.selection import choose_backend
 from ctrecon.physics.spectra import expected
 from ctrecon.projectors.base import Projector
 from ctrecon.projectors.choose import make_projector
 from ctrecon.scan.phantom import Phantom
-from ctrecon.selection import choose_backend
 from ctrecon.solvers import EPD, FixedStep, Linearisation, NonlinearSplit, least_squares, nonnegative
 
 Maps = dict[str, np.ndarray]

@@ -13,8 +13,8 @@ import numpy as np
 from ctrecon.analysis import pictures
 from ctrecon.arrays import to_host
 from ctrecon.backend.ranks import Ranks
+from ctrecon.backend.selection import choose_backend
 from ctrecon.penalties.base import REGISTRY
-from ctrecon.selection import choose_backend
 
 # The supplement's Table 2. Its Table 1 defines the log penalty as log(1 + |w|^p), which is our log-lp.
 THEIRS_MS = {"l1": 0.66, "mcp": 0.86, "lp": 1.06, "log-lp": 2.8}

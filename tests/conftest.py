@@ -4,7 +4,6 @@ import subprocess
 from functools import cache
 from pathlib import Path
 
-import common
 import numpy as np
 import pytest
 import tomli_w
@@ -12,6 +11,7 @@ import tomli_w
 import ctrecon
 from ctrecon.cli import main
 
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 SMALL = Path(__file__).parent / "files" / "small.toml"
 SMALL_VOLUME = SMALL.with_name("small_volume.toml")
 
@@ -58,14 +58,13 @@ def on_loopback(script):
 @pytest.fixture(autouse=True)
 def one_thread_for_each_worker(monkeypatch):
     if "PYTEST_XDIST_WORKER" in os.environ:
-        monkeypatch.setattr("ctrecon.selection.usable_cores", lambda: 1)
+        monkeypatch.setattr("ctrecon.backend.selection.usable_cores", lambda: 1)
 
 
 @pytest.fixture
 def data():
-    if not common.DATA.is_dir():
-        pytest.skip("../shared/data is absent")
-    return common.DATA
+    needs(DATA.is_dir(), "../shared/data is absent")
+    return DATA
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ctrecon.analysis.result import Result
 from ctrecon.io.output import atomic
+from ctrecon.reconstruction.result import Result
 
 
 def text(name: str) -> str:

@@ -13,8 +13,8 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
-from ctrecon.assets import cache_folder
 from ctrecon.backend.base import Unavailable
+from ctrecon.io.assets import cache_folder
 
 # No -ffast-math: linking with it changes how the whole process treats denormal numbers.
 _FLAGS = [

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ctrecon import assets
 from ctrecon.backend.base import Defines
+from ctrecon.io import assets
 
 _INCLUDE = re.compile(r'#include (?:"(.+)"|PENALTY)')
 

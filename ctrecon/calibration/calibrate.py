@@ -10,8 +10,8 @@ from ctrecon.calibration import objects
 from ctrecon.calibration.parameters import Curve, Unknowns
 from ctrecon.calibration.slabs import fit_slabs
 from ctrecon.errors import InputError, suggest
-from ctrecon.inspection import look_over
 from ctrecon.io.output import claim, write_text
+from ctrecon.reconstruction.inspection import look_over
 from ctrecon.scan.description import FORMAT
 from ctrecon.scan.phantom import Phantom
 from ctrecon.scan.portable import rebased

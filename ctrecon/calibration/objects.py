@@ -12,17 +12,17 @@ from scipy.optimize import minimize
 from ctrecon.arrays import to_host
 from ctrecon.backend.base import Backend
 from ctrecon.backend.ranks import Ranks
+from ctrecon.backend.selection import choose_backend
 from ctrecon.calibration.parameters import Curve, Unknowns
-from ctrecon.driver import reconstruct
 from ctrecon.errors import InputError
 from ctrecon.physics.materials import Material
 from ctrecon.projectors.choose import make_projector
 from ctrecon.projectors.geometry import Beams, Geometry, Grid
+from ctrecon.reconstruction.run import reconstruct
 from ctrecon.scan.loading import Loaded
 from ctrecon.scan.phantom import Phantom
 from ctrecon.scan.response import Response
 from ctrecon.scan.scan import Scan
-from ctrecon.selection import choose_backend
 
 _ROUNDS, _ITERATIONS = 8, 8  # of fitting, and of each round's reconstruction
 _STRENGTH = 0.15  # of its prior: what a stronger one moves between the maps would be fitted into the spectra
@@ -50,14 +50,14 @@ class _Sample:
         count = max(_VIEWS, 2 * _RAYS // own.geometry.pixels)
         views = np.unique(np.linspace(0, own.geometry.views - 1, count).astype(int))
         arrays, first = [], 0
-        for shelf in own.shelves:
-            signal = shelf["signal"]
+        for store in own.stores:
+            signal = store["signal"]
             mine = views[(views >= first) & (views < first + signal.shape[1])] - first
             first += signal.shape[1]
             signal, spread = signal[:, mine], acquisition.spread(signal[:, mine])
             stated = acquisition.response.scatter[:, None, None] + acquisition.response.glare * spread
-            given = shelf["scatter"][:, mine] - stated if acquisition.scatter_array else 0 * signal
-            arrays.append([signal, shelf["weights"][:, mine], spread, given])
+            given = store["scatter"][:, mine] - stated if acquisition.scatter_array else 0 * signal
+            arrays.append([signal, store["weights"][:, mine], spread, given])
         signal, weights, spread, given = np.concatenate(arrays, 2).astype(float).reshape(4, len(signal), -1)
         usable = np.flatnonzero((weights > 0).all(0))
         rays = np.sort(

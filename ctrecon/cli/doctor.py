@@ -2,10 +2,11 @@
 
 from argparse import Namespace
 
-from ctrecon import __version__, selfcheck
+from ctrecon import __version__
+from ctrecon.backend import selfcheck
 from ctrecon.backend.base import Unavailable
+from ctrecon.backend.selection import NAMES, open_backend
 from ctrecon.cli.terminal import print_table
-from ctrecon.selection import NAMES, open_backend
 
 
 def doctor(arguments: Namespace) -> int:

@@ -18,7 +18,7 @@ def simulate(arguments: Namespace) -> None:
 
 
 def inspect(arguments: Namespace) -> None:
-    from ctrecon import inspection
+    from ctrecon.reconstruction import inspection
 
     scan = ctrecon.load_scan(arguments.scan)
     if arguments.output:

@@ -12,7 +12,7 @@ from ctrecon.cli.parser import OPTIONS
 from ctrecon.cli.terminal import log, print_table, progress
 from ctrecon.errors import InputError
 from ctrecon.io.output import claim
-from ctrecon.options import Options
+from ctrecon.reconstruction.options import Options
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
@@ -88,7 +88,7 @@ def sweep(arguments: Namespace) -> None:
 
 
 def batch(arguments: Namespace) -> int:
-    from ctrecon.batch import run_batch
+    from ctrecon.cli.batch import run_batch
 
     options = _options(arguments)
     Options.parse(options | {"checkpoint": "checked for each scan"})

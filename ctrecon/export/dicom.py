@@ -15,10 +15,10 @@ from pydicom.dataset import FileMetaDataset
 from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
 from pydicom.valuerep import format_number_as_ds
 
-from ctrecon.analysis.result import Result
 from ctrecon.errors import InputError
 from ctrecon.export.images import Image
 from ctrecon.io.output import atomic, claim
+from ctrecon.reconstruction.result import Result
 
 # For each unit: the factor to DICOM's, its rescale type, and its code (value, scheme, meaning).
 _UNITS = {

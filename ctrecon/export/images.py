@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ctrecon.analysis.result import Result
 from ctrecon.errors import InputError, suggest
 from ctrecon.io import nifti
 from ctrecon.io.output import atomic, claim, file_name
+from ctrecon.reconstruction.result import Result
 
 FORMATS = ("tiff", "nifti", "dicom")
 DERIVED = ("vnc", "electron-density", "effective-z")

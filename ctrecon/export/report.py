@@ -12,11 +12,11 @@ import numpy as np
 import tomli_w
 
 from ctrecon.analysis import pictures
-from ctrecon.analysis.result import Result
 from ctrecon.io.output import claim, write_text
 from ctrecon.model.fit import EDGES
-from ctrecon.options import Options
 from ctrecon.physics.materials import known_material
+from ctrecon.reconstruction.options import Options
+from ctrecon.reconstruction.result import Result
 
 _MOST_VALUES = 12_000_000  # in all images; a larger result is shown at every nth pixel and slice
 

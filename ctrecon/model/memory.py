@@ -11,10 +11,10 @@ from typing import Any
 from ctrecon.backend.base import Backend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.errors import InputError
-from ctrecon.model.shelves import DiskShelf, HostShelf, Scratch
-from ctrecon.options import Options
+from ctrecon.model.stores import DiskStore, HostStore, Scratch
 from ctrecon.projectors.geometry import MatrixRays
-from ctrecon.scan.loading import Shelf
+from ctrecon.reconstruction.options import Options
+from ctrecon.scan.loading import Store
 from ctrecon.scan.scan import Scan
 
 MOST_REPLICATES = 24
@@ -29,11 +29,11 @@ class Plan:
     store: str  # where parts wait: "resident", "host" (beside a GPU) or "disk"
     peak: float  # bytes for each process, on the device if there is one
 
-    def shelves(self) -> Callable[[Callable[[Any], Any]], Shelf]:
-        """A maker of shelves, which takes the function that brings a stored array to where it is used."""
+    def stores(self) -> Callable[[Callable[[Any], Any]], Store]:
+        """A maker of stores, which takes the function that brings a stored array to where it is used."""
         if self.store == "resident":
             return lambda fetch: {}
-        return HostShelf if self.store == "host" else partial(DiskShelf, Scratch())
+        return HostStore if self.store == "host" else partial(DiskStore, Scratch())
 
     def parts(self, views: range, pixels: int) -> list[range]:
         count = -(-len(views) // max(1, self.rays // pixels))

@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ctrecon.arrays import Array
-from ctrecon.model import diagonal, regularisation
+from ctrecon.model import diagonal
 from ctrecon.model.aligned import AlignedBlock
 from ctrecon.model.likelihood import GaussNewton
 from ctrecon.model.preconditioners import Fourier
 from ctrecon.model.priors import Differences, PenaltyBlock
 from ctrecon.model.problem import Problem
-from ctrecon.model.regularisation import Regulariser
 from ctrecon.model.start import Statistics
-from ctrecon.options import Options
 from ctrecon.penalties import L1, Penalty
 from ctrecon.penalties.base import REGISTRY
+from ctrecon.reconstruction import priors as regularisation
+from ctrecon.reconstruction.options import Options
+from ctrecon.reconstruction.priors import Regulariser
 from ctrecon.solvers import ADMM, EPD, LBFGS, MOCCA, FixedStep, LineSearch
 from ctrecon.solvers.blocks import Block
 from ctrecon.solvers.loop import Solver

@@ -11,14 +11,14 @@ from ctrecon.arrays import Array
 from ctrecon.backend.base import Backend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.model.memory import Plan
-from ctrecon.options import Options
 from ctrecon.penalties import Penalty
 from ctrecon.physics.quadrature import reduce_energies
 from ctrecon.projectors.base import Projector
 from ctrecon.projectors.choose import make_projector
 from ctrecon.projectors.geometry import Geometry
+from ctrecon.reconstruction.options import Options
 from ctrecon.scan.layout import MOST
-from ctrecon.scan.loading import Loaded, Shelf, load
+from ctrecon.scan.loading import Loaded, Store, load
 from ctrecon.scan.scan import Scan
 
 _LOSS_WIDTH = 3.0  # deviations at which a robust loss starts to give way
@@ -32,8 +32,8 @@ class Part:
     projector: Projector
     mu: Array
     spectra: Array
-    data: Shelf
-    state: Shelf
+    data: Store
+    state: Store
 
     @property
     def backend(self) -> Backend:
@@ -102,13 +102,13 @@ class Problem:
         self.grid, self.backend, self.ranks = scan.grid, backend, ranks
         self.shape = (len(scan.materials), *scan.grid.shape)
         self.plan = plan
-        self._shelf, self.materials = plan.shelves(), scan.materials
+        self._store, self.materials = plan.stores(), scan.materials
         self.loaded: list[Loaded] = []
         sets: list[list[Loaded]] = []
         for acquisition in scan.acquisitions:
             parts = plan.parts(ranks.share(len(acquisition.layout.views)), acquisition.layout.pixels)
             clean = options.clean and not options.published
-            own = load(acquisition, scan.grid, parts, ranks, backend.dtype, clean, lambda: self._shelf(np.asarray))
+            own = load(acquisition, scan.grid, parts, ranks, backend.dtype, clean, lambda: self._store(np.asarray))
             self.loaded.append(own)
             room = MOST["bin"] - acquisition.layout.bins
             fits = (s for s in sets if s[0].geometry.matches(own.geometry) and sum(len(o.photons) for o in s) <= room)
@@ -170,11 +170,11 @@ class Problem:
         # Shares too small to matter would only make slow denormal numbers.
         mu, joined = backend.array(mu), backend.array(np.where(joined < 1e-15, 0, joined))
         for n, views in enumerate(self.plan.parts(self.ranks.share(geometry.views), geometry.pixels)):
-            data, staged = self._shelf(backend.array), [own.shelves[n] for own in members]
+            data, staged = self._store(backend.array), [own.stores[n] for own in members]
             for key in ("scatter", "signal", "weights"):
-                if any(key in shelf for shelf in staged):
-                    arrays = [shelf.pop(key) if key in shelf else np.zeros_like(shelf["signal"]) for shelf in staged]
+                if any(key in store for store in staged):
+                    arrays = [store.pop(key) if key in store else np.zeros_like(store["signal"]) for store in staged]
                     data[key] = backend.array(np.concatenate(arrays) if len(arrays) > 1 else arrays[0])
             projector = make_projector(geometry.take(slice(views.start, views.stop)), self.grid, backend)
-            group.parts.append(Part(views, projector, mu, joined, data, self._shelf(backend.array)))
+            group.parts.append(Part(views, projector, mu, joined, data, self._store(backend.array)))
         return group

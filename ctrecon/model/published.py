@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ctrecon.arrays import Array
-from ctrecon.model import regularisation
 from ctrecon.model.likelihood import LogData, Newton
 from ctrecon.model.preconditioners import column_sums, row_sums
 from ctrecon.model.problem import Problem
 from ctrecon.model.start import Statistics
-from ctrecon.options import Options
+from ctrecon.reconstruction import priors as regularisation
+from ctrecon.reconstruction.options import Options
 from ctrecon.solvers import ADMM, EPD, MOCCA, FixedStep, nonnegative
 from ctrecon.solvers.blocks import Block
 from ctrecon.solvers.splitting import Splitting

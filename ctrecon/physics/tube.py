@@ -6,8 +6,8 @@ from importlib.metadata import version
 
 import numpy as np
 
-from ctrecon.assets import cache_folder
 from ctrecon.errors import InputError
+from ctrecon.io.assets import cache_folder
 from ctrecon.io.output import atomic
 from ctrecon.physics.materials import known_material
 

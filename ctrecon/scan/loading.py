@@ -14,12 +14,12 @@ from ctrecon.scan.cleaning import Cleaner
 from ctrecon.scan.plausibility import check_values
 from ctrecon.scan.survey import Survey
 
-Shelf = MutableMapping[str, np.ndarray]
+Store = MutableMapping[str, np.ndarray]
 
 
 @dataclass
 class Loaded:
-    """What was learnt about an acquisition. Each shelf holds the signal, weights and scatter of one part."""
+    """What was learnt about an acquisition. Each store holds the signal, weights and scatter of one part."""
 
     acquisition: Acquisition
     geometry: Geometry
@@ -29,7 +29,7 @@ class Loaded:
     photons: np.ndarray  # the typical weight in each bin
     checksum: int  # of the stored values, however the views were split
     totals: np.ndarray  # of the signal and its weights before cleaning, and of scatter given as an array
-    shelves: list[Shelf]
+    stores: list[Store]
     warnings: list[str]
 
 
@@ -40,7 +40,7 @@ def load(
     ranks: Ranks,
     dtype: np.dtype,
     clean: bool = True,
-    new_shelf: Callable[[], Shelf] = dict,
+    new_store: Callable[[], Store] = dict,
 ) -> Loaded:
     """`parts` are this rank's views. Every rank comes to the same findings."""
     with about(acquisition.place):
@@ -50,28 +50,28 @@ def load(
         geometry, axis = placement.geometry, placement.axis
         angles = geometry.angles() if isinstance(geometry, Beams) else np.zeros(1)
         cleaner = Cleaner(layout.bins, len(layout.rows), layout.columns if clean else 0, angles, dtype)
-        shelves, unusable, depth, checksum = [new_shelf() for _ in parts], 0, 0.0, 0
+        stores, unusable, depth, checksum = [new_store() for _ in parts], 0, 0.0, 0
         totals = np.zeros(3)
-        for views, shelf in zip(parts, shelves, strict=True):
+        for views, store in zip(parts, stores, strict=True):
             raw = ahead.pop() if ahead else acquisition.raw(views, dtype)
             places = np.arange(views.start + 1, views.stop + 1, dtype=np.uint64)
             checksum += int(raw.view(np.uint32).sum((0, 2), dtype=np.uint64) @ places)
             signal, weights, bad = acquisition.normalise(raw, views, open_beam)
             totals[:2] += signal.sum(dtype=float), weights.sum(dtype=float)
             cleaner.add(views, signal, weights)
-            shelf.update(signal=signal, weights=weights)
+            store.update(signal=signal, weights=weights)
             unusable += bad
         cleaner.decide(ranks, axis)
 
         rows, central = [], _central_row(geometry)
-        for views, shelf in zip(parts, shelves, strict=True):
-            signal, weights = shelf["signal"], shelf["weights"]
+        for views, store in zip(parts, stores, strict=True):
+            signal, weights = store["signal"], store["weights"]
             cleaner.apply(views, signal, weights)
             if acquisition.integrating:
                 weights /= integrating_variance(acquisition.response.spectra, signal)
-            shelf.update(signal=signal, weights=weights)
+            store.update(signal=signal, weights=weights)
             if (scatter := acquisition.background(views, signal, open_beam)) is not None:
-                shelf["scatter"] = scatter
+                store["scatter"] = scatter
                 totals[2] += scatter.sum(dtype=float) if acquisition.scatter_array else 0
             rows.append(np.stack([signal[..., central], weights[..., central]]))
             brightest = np.where(weights > 0, signal + 1 / np.maximum(weights, 1e-20), 0).max(0)
@@ -87,8 +87,8 @@ def load(
         warnings = [*placement.warnings, *warnings, *cleaner.report(ranks)]
         if (scale := _noise_scale(acquisition, survey, open_beam)) is not None:
             survey.weights *= scale[:, None, None].astype(dtype)
-            for shelf in shelves:
-                shelf["weights"] = shelf["weights"] * scale[:, None, None].astype(dtype)
+            for store in stores:
+                store["weights"] = store["weights"] * scale[:, None, None].astype(dtype)
         if placement.circular:
             if placement.find_axis:
                 axis = survey.find_axis()
@@ -98,9 +98,7 @@ def load(
     photons = survey.weights.mean((1, 2), dtype=float).clip(1e-3)
     warnings = [f"{acquisition.label}: {warning}" for warning in warnings]
     depth, checksum = max(ranks.gather(depth)), sum(ranks.gather(checksum)) % 2**64
-    return Loaded(
-        acquisition, geometry, axis, survey, depth, photons, checksum, ranks.add_up(totals), shelves, warnings
-    )
+    return Loaded(acquisition, geometry, axis, survey, depth, photons, checksum, ranks.add_up(totals), stores, warnings)
 
 
 def _central_row(geometry: Geometry) -> slice:

@@ -9,8 +9,8 @@ import numpy as np
 from pydantic import Field
 from scipy.ndimage import binary_erosion
 
-from ctrecon import assets
 from ctrecon.errors import InputError, about, suggest
+from ctrecon.io import assets
 from ctrecon.io.schema import Keys, Number, OneOrMore, Positive
 from ctrecon.io.text import read_toml
 from ctrecon.physics.shapes import Shape

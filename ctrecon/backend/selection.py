@@ -3,14 +3,15 @@
 import hashlib
 import logging
 
-from ctrecon import assets, selfcheck
 from ctrecon._version import __version__
+from ctrecon.backend import selfcheck
 from ctrecon.backend.base import Backend, Unavailable, usable_cores
 from ctrecon.backend.cpu import CpuBackend
 from ctrecon.backend.cuda import CudaBackend
 from ctrecon.backend.plain import NumpyBackend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.errors import InputError
+from ctrecon.io import assets
 
 NAMES = ("cuda", "cpu", "numpy")
 log = logging.getLogger("ctrecon")

@@ -10,25 +10,25 @@ from typing import Any
 
 import numpy as np
 
-from ctrecon import interrupts, uncertainty
-from ctrecon.analysis.result import Result
 from ctrecon.arrays import Array, to_host
 from ctrecon.backend.base import Unavailable
 from ctrecon.backend.ranks import Ranks
-from ctrecon.checkpoint import resumed
+from ctrecon.backend.selection import choose_backend
 from ctrecon.errors import InputError, RunError, about
 from ctrecon.io.output import claim
 from ctrecon.model import fit, memory
 from ctrecon.model.methods import Methods
 from ctrecon.model.overhang import mask_overhang
 from ctrecon.model.problem import Problem
-from ctrecon.model.regularisation import per_material
 from ctrecon.model.start import best_start, start
-from ctrecon.options import Options
+from ctrecon.reconstruction import interrupts, uncertainty
+from ctrecon.reconstruction.checkpoint import resumed
+from ctrecon.reconstruction.options import Options
+from ctrecon.reconstruction.priors import per_material
+from ctrecon.reconstruction.result import Result
+from ctrecon.reconstruction.schedule import Schedule
 from ctrecon.scan.portable import rebased
 from ctrecon.scan.scan import Scan, load_scan
-from ctrecon.schedule import Schedule
-from ctrecon.selection import choose_backend
 from ctrecon.solvers import History
 from ctrecon.solvers.loop import Solver
 

@@ -9,8 +9,8 @@ import numpy as np
 import tomli_w
 from pydantic import Field
 
-from ctrecon import assets
 from ctrecon.errors import InputError, about, suggest
+from ctrecon.io import assets
 from ctrecon.io.arrays import open_array
 from ctrecon.io.output import atomic, claim, write_text
 from ctrecon.io.schema import Count, Fraction, Keys, OneOrMore

@@ -5,7 +5,6 @@ import subprocess
 from dataclasses import replace
 from functools import cache
 
-import error_bars
 import h5py
 import numpy as np
 import pydicom
@@ -17,8 +16,9 @@ from conftest import SMALL, SMALL_VOLUME, apart, maps, needs, remade, simulated
 from skimage.metrics import structural_similarity
 
 import ctrecon
+from ctrecon.backend.selection import open_backend
 from ctrecon.projectors.choose import make_projector
-from ctrecon.selection import open_backend
+from validation import error_bars
 
 ODD = '<img src=x onerror="document.title=1"></script> é/$x$'
 

@@ -1,7 +1,5 @@
-import accuracy
 import numpy as np
 import pytest
-from accuracy import worst_mean
 from conftest import SMALL, SMALL_VOLUME, apart, counts_of, maps, remade, simulated
 
 import ctrecon
@@ -9,26 +7,28 @@ from ctrecon.analysis.metrics import total_variation
 from ctrecon.model import methods
 from ctrecon.penalties.base import REGISTRY
 from ctrecon.solvers import LineSearch
+from validation import measures
+from validation.measures import worst_mean
 
 PRIORS = ["none", "joint-tv", "log-sum", "log-sum-split", *REGISTRY]
 
 
 def test_the_five_bin_benchmark(data):
-    result, rmse, bias = accuracy.five_bin(data)
+    result, rmse, bias = measures.five_bin(data)
     assert result.converged
     assert result.iterations <= 60
     assert np.less_equal(rmse, [0.15, 0.15, 7]).all()
     assert bias < 0.05
     assert not result.warnings
     for prior in ("mcp", "lp", "log"):
-        _, rmse, less = accuracy.five_bin(data, prior=prior)
+        _, rmse, less = measures.five_bin(data, prior=prior)
         assert less < bias
     assert less < 0.01
     assert np.less_equal(rmse, [0.07, 0.07, 7]).all()
 
 
 def test_the_measured_disc_is_flatter_than_filtered_back_projection(data):
-    assert accuracy.disc(ctrecon.reconstruct(data / "acrylic_disc" / "scan.toml"))[1] == pytest.approx(1, abs=0.15)
+    assert measures.disc(ctrecon.reconstruct(data / "acrylic_disc" / "scan.toml"))[1] == pytest.approx(1, abs=0.15)
 
 
 def test_a_matrix_is_fitted_to_its_noise_and_the_default_prior_converges(data):
@@ -40,9 +40,9 @@ def test_a_matrix_is_fitted_to_its_noise_and_the_default_prior_converges(data):
     assert np.linalg.norm(maps(default)[2] - truth) < np.linalg.norm(maps(free)[2] - truth)
 
 
-@pytest.mark.parametrize("name", accuracy.PHANTOMS)
+@pytest.mark.parametrize("name", measures.PHANTOMS)
 def test_the_same_defaults_on_unlike_phantoms(name):
-    phantom, scanner, changes = accuracy.PHANTOMS[name]
+    phantom, scanner, changes = measures.PHANTOMS[name]
     simulation = ctrecon.simulate(phantom, scanner, **changes)
     result = ctrecon.reconstruct(simulation.scan)
     assert result.converged

@@ -10,7 +10,7 @@ from ctrecon.arrays import Array, to_host
 from ctrecon.errors import RunError
 
 
-class HostShelf(MutableMapping[str, Array]):
+class HostStore(MutableMapping[str, Array]):
     """Keeps arrays in host memory, and hands them out through `fetch`."""
 
     def __init__(self, fetch: Callable[[np.ndarray], Array] = np.asarray) -> None:
@@ -63,7 +63,7 @@ class Scratch:
         return np.fromfile(self.file, dtype, int(np.prod(shape))).reshape(shape)
 
 
-class DiskShelf(HostShelf):
+class DiskStore(HostStore):
     def __init__(self, scratch: Scratch, fetch: Callable[[np.ndarray], Array] = np.asarray) -> None:
         super().__init__(fetch)
         self.scratch = scratch

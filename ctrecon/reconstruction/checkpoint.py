@@ -11,8 +11,8 @@ from ctrecon.errors import InputError, RunError
 from ctrecon.io import output, stored
 from ctrecon.model.methods import Stage
 from ctrecon.model.problem import Problem
-from ctrecon.options import ALIGNED, Options
 from ctrecon.projectors.geometry import Beams
+from ctrecon.reconstruction.options import ALIGNED, Options
 from ctrecon.solvers.loop import History, Settling, Solver
 
 FORMAT = 1
@@ -109,7 +109,7 @@ def _attributes(solver: Solver, settling: Settling) -> list[tuple[str, Any, str]
 
 
 def _arrays(problem: Problem, solver: Solver, learnt: dict[str, Array]) -> list[tuple[str, Any, str, Any, int]]:
-    """For each array of a block: its name, its shelf and key, its place in the whole, and the views of the whole."""
+    """For each array of a block: its name, its store and key, its place in the whole, and the views of the whole."""
     blocks = getattr(solver, "blocks", [])
     arrays: list[tuple[str, Any, str, Any, int]] = []
     for block, (n, part) in zip((b for b in blocks if b.local), problem.each_part(), strict=False):

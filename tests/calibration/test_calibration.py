@@ -1,11 +1,11 @@
-import accuracy
 import numpy as np
 import pytest
 import tomli_w
-from accuracy import worst_mean
 from conftest import SMALL, remade
 
 import ctrecon
+from validation import measures
+from validation.measures import worst_mean
 
 COUNTER = {"kind": "counting", "sensor": "CdTe", "thickness_mm": 1.6}
 NOMINAL = {"tube": {"kvp": 120, "filters_mm": {"Al": 3}}, "detector": COUNTER | {"thresholds_keV": [22, 34, 51, 65]}}
@@ -17,7 +17,7 @@ TRUE = {
 
 
 def test_the_quail(data, tmp_path):
-    found = accuracy.quail(data, tmp_path)
+    found = measures.quail(data, tmp_path)
     assert 0.92 < found["water"] < 1.15
     assert found["flatness"] < 0.04
     assert found["stray bone"] < 0.03
@@ -25,12 +25,12 @@ def test_the_quail(data, tmp_path):
 
 
 def test_the_disc_from_its_other_views(data, tmp_path):
-    assert accuracy.calibrated_disc(data, tmp_path) == pytest.approx((1.19, 1), rel=0.03)
+    assert measures.calibrated_disc(data, tmp_path) == pytest.approx((1.19, 1), rel=0.03)
 
 
 @pytest.mark.parametrize("per_pixel", [False, True])
 def test_slabs_bring_iodine_back(tmp_path, per_pixel):
-    before, after = accuracy.slab_calibration(tmp_path, per_pixel)
+    before, after = measures.slab_calibration(tmp_path, per_pixel)
     assert after < 0.03 < before
 
 

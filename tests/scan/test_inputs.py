@@ -5,17 +5,17 @@ import resource
 import shutil
 import signal
 
-import accuracy
 import h5py
 import numpy as np
 import pytest
 import scipy.io
 import tifffile
-from accuracy import worst_mean
 from conftest import SMALL, SMALL_VOLUME, apart, counts_of, maps, remade, simulated
 
 import ctrecon
-from ctrecon.inspection import inspect, look_over
+from ctrecon.reconstruction.inspection import inspect, look_over
+from validation import measures
+from validation.measures import worst_mean
 
 TUBE = {"spectra": None, "tube": {"kvp": 120}}
 FAN = {"geometry": "fan", "source_axis_mm": 300, "source_detector_mm": 500}
@@ -81,15 +81,15 @@ def test_gain_drift_does_not_become_rings():
     scan = simulated("contrast", "photon_counting", gain_spread=0.02).scan
     cleaned, raw = (ctrecon.reconstruct(scan, clean=clean, iterations=20) for clean in (True, False))
     assert "corrected the gain" in cleaned.warnings[0]
-    assert accuracy.rings(cleaned.materials["water"]) < accuracy.rings(raw.materials["water"]) / 3
+    assert measures.rings(cleaned.materials["water"]) < measures.rings(raw.materials["water"]) / 3
 
 
 @pytest.mark.parametrize(("name", "axis"), [("tooth", 296), ("dead_pixels", 245.25)])
 def test_measured_sinograms_have_their_axis_found_and_no_ring(data, name, axis):
-    scan = accuracy.single_energy(data, name)
+    scan = measures.single_energy(data, name)
     assert look_over(scan)[0].axis == pytest.approx(axis, abs=0.5)
-    assert accuracy.rings(ctrecon.reconstruct(scan, iterations=12).materials["water"]) < 0.03
-    assert "axis_column" in said(accuracy.single_energy(data, name, axis_column=axis + 6))
+    assert measures.rings(ctrecon.reconstruct(scan, iterations=12).materials["water"]) < 0.03
+    assert "axis_column" in said(measures.single_energy(data, name, axis_column=axis + 6))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from accuracy import worst_mean
 from conftest import SMALL, counts_of, remade, simulated
 
 import ctrecon
@@ -8,6 +7,7 @@ from ctrecon.physics import detector
 from ctrecon.physics.materials import known_material
 from ctrecon.physics.quadrature import reduce_energies
 from ctrecon.physics.shapes import Shape
+from validation.measures import worst_mean
 
 HARDWARE = {"spectra": None, "tube": {"kvp": 120, "filters_mm": {"Al": 4}}}
 COUNTER = {"kind": "counting", "thresholds_keV": [22, 34, 51, 65, 82]}
@@ -99,7 +99,7 @@ def test_a_measured_response(data):
 
 
 def test_an_integrating_detectors_weights_match_its_noise():
-    from ctrecon.inspection import look_over
+    from ctrecon.reconstruction.inspection import look_over
 
     noisy, mean = (
         look_over(simulated("head", "dual_kvp", noise=noise).scan, clean=False)[0].survey for noise in (True, False)

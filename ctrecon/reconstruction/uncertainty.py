@@ -9,8 +9,8 @@ from ctrecon.arrays import Array, to_host
 from ctrecon.model.memory import MOST_REPLICATES
 from ctrecon.model.problem import Problem
 from ctrecon.model.start import start
-from ctrecon.options import Options
-from ctrecon.schedule import Schedule
+from ctrecon.reconstruction.options import Options
+from ctrecon.reconstruction.schedule import Schedule
 
 _BUDGET = 8.0  # in reconstructions
 _LEAST_REPLICATES = 8

@@ -16,7 +16,7 @@ from conftest import SMALL, SMALL_VOLUME, apart, counts_of, needs, on_loopback, 
 import ctrecon
 from ctrecon.io.arrays import Stored
 from ctrecon.model import memory
-from ctrecon.options import Options
+from ctrecon.reconstruction.options import Options
 
 COMMAND = [sys.executable, "-m", "ctrecon"]
 

@@ -9,7 +9,7 @@ from ctrecon.errors import InputError, suggest
 
 
 def folder(name: str) -> Path:
-    package = Path(__file__).parent
+    package = Path(__file__).parents[1]
     installed = package / "data" / name
     return installed if installed.is_dir() else package.parent / name
 

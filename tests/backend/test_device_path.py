@@ -10,7 +10,7 @@ import pytest
 from conftest import SMALL, SMALL_VOLUME, apart, counts_of, needs, remade, simulated
 
 import ctrecon
-from ctrecon import selection, selfcheck
+from ctrecon.backend import selection, selfcheck
 from ctrecon.backend.base import Unavailable
 from ctrecon.backend.cuda import CudaBackend
 from ctrecon.penalties.base import REGISTRY
@@ -46,7 +46,7 @@ def nvrtc():
 
 
 def test_every_kernel_file_has_a_case():
-    assert {path.stem for path in ctrecon.assets.folder("kernels").glob("*.cu")} == set(KERNELS)
+    assert {path.stem for path in ctrecon.io.assets.folder("kernels").glob("*.cu")} == set(KERNELS)
 
 
 @pytest.mark.parametrize("precision", ["single", "double"])

@@ -8,8 +8,7 @@ import pytest
 from conftest import apart, simulated
 
 import ctrecon
-from ctrecon import selfcheck
-from ctrecon.backend import compiler
+from ctrecon.backend import compiler, selfcheck
 from ctrecon.backend.cpu import CpuBackend
 from ctrecon.backend.plain import NumpyBackend
 from ctrecon.penalties import MCP, Barron, LogLp, Lp

@@ -7,12 +7,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ctrecon.arrays import Array, mix
-from ctrecon.checkpoint import Checkpoint
 from ctrecon.model.methods import Methods, Stage
 from ctrecon.model.problem import Problem
 from ctrecon.model.published import published_solver
-from ctrecon.options import Options
 from ctrecon.penalties.base import REGISTRY
+from ctrecon.reconstruction.checkpoint import Checkpoint
+from ctrecon.reconstruction.options import Options
 from ctrecon.solvers import ADMM, Diverged, History
 from ctrecon.solvers.loop import Settling, Solver, run
 

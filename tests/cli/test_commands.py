@@ -15,11 +15,11 @@ from conftest import SMALL, apart, simulated
 import ctrecon
 from ctrecon import solvers
 from ctrecon.cli.parser import OPTIONS
-from ctrecon.options import Options
 from ctrecon.penalties.base import REGISTRY
+from ctrecon.reconstruction.options import Options
 from ctrecon.scan.description import AcquisitionKeys, DetectorKeys, TubeKeys
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 
 def test_demo(cli, tmp_path):
@@ -145,7 +145,7 @@ def test_the_solver_and_penalty_examples_in_the_docs(tmp_path):
 
 
 def test_stored_files_of_format_1_still_open(tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "files" / "format1", tmp_path / "stored")
+    folder = shutil.copytree(Path(__file__).parents[1] / "files" / "format1", tmp_path / "stored")
     stored, seen = ctrecon.load_result(folder / "result.h5"), []
     assert stored.region(circle_mm=(18, 12, 8))["iodine"].mean == pytest.approx(0.01, rel=0.1)
     ctrecon.write_report(stored, tmp_path / "report.html")

@@ -10,9 +10,9 @@ from ctrecon.model.aligned import AlignedPrior, WhitenedDifferences
 from ctrecon.model.priors import Differences, EdgePrior, PenaltyBlock
 from ctrecon.model.problem import Problem
 from ctrecon.model.start import Statistics
-from ctrecon.options import Options
 from ctrecon.penalties import L1
 from ctrecon.penalties.base import REGISTRY
+from ctrecon.reconstruction.options import Options
 from ctrecon.solvers import Split, Term, nonnegative
 from ctrecon.solvers.blocks import Block
 from ctrecon.solvers.terms import ZERO

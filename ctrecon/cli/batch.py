@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ctrecon.analysis.result import FORMAT
 from ctrecon.errors import InputError
 from ctrecon.io import stored
 from ctrecon.io.output import claim
+from ctrecon.reconstruction.result import FORMAT
 
 
 class Outcome(NamedTuple):

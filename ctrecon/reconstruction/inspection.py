@@ -9,8 +9,8 @@ from ctrecon.backend.plain import NumpyBackend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.errors import about
 from ctrecon.model import fit, memory
-from ctrecon.options import Options
 from ctrecon.projectors.geometry import Beams
+from ctrecon.reconstruction.options import Options
 from ctrecon.scan.loading import Loaded, load
 from ctrecon.scan.scan import Scan
 
@@ -45,7 +45,7 @@ def look_over(scan: Scan, clean: bool = True) -> list[Loaded]:
     """Every acquisition read, checked and cleaned, in the memory that there is."""
     with about(f"{scan.path or 'the scan'}: image"):
         plan = memory.plan(scan, Options(), NumpyBackend(), Ranks())
-    shelf = plan.shelves()
+    store = plan.stores()
     return [
         load(
             a,
@@ -54,7 +54,7 @@ def look_over(scan: Scan, clean: bool = True) -> list[Loaded]:
             Ranks(),
             np.dtype("f4"),
             clean,
-            lambda: shelf(np.asarray),
+            lambda: store(np.asarray),
         )
         for a in scan.acquisitions
     ]

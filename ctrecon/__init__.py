@@ -1,8 +1,10 @@
 """Maps of material density from spectral CT scans, in one step."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ctrecon._moved import OldPaths
 from ctrecon._version import __version__
 from ctrecon.errors import InputError, RunError
 
@@ -10,17 +12,19 @@ if TYPE_CHECKING:
     from ctrecon.calibration.calibrate import calibrate
     from ctrecon.export.images import export_images
     from ctrecon.export.report import write_report
+    from ctrecon.reconstruction.api import reconstruct, sweep
     from ctrecon.reconstruction.result import Result, load_result
-    from ctrecon.reconstruction.run import reconstruct, sweep
     from ctrecon.scan.scan import Scan, load_scan
     from ctrecon.simulation.simulator import simulate
+
+sys.meta_path.append(OldPaths())
 
 # Loaded at first use, so that the command line starts at once.
 _HOMES = {
     "Result": "reconstruction.result",
     "load_result": "reconstruction.result",
-    "reconstruct": "reconstruction.run",
-    "sweep": "reconstruction.run",
+    "reconstruct": "reconstruction.api",
+    "sweep": "reconstruction.api",
     "Scan": "scan.scan",
     "load_scan": "scan.scan",
     "simulate": "simulation",

@@ -19,3 +19,31 @@ def mix(matrix: Array, fields: Array) -> Array:
 
 def to_host(array: Array) -> np.ndarray:
     return array.get() if hasattr(array, "__cuda_array_interface__") else np.asarray(array)
+
+
+def distance(a: Array, b: Array) -> float:
+    """The square of |a − b|."""
+    difference = a - b
+    return inner(difference, difference)
+
+
+class Stored:
+    """An array attribute that lives in its owner's `store`, and is None until it is set.
+
+    The store may be host memory beside a GPU, or a file. So an array that was changed in place must be assigned again.
+    """
+
+    def __init__(self, key: str = "") -> None:
+        self.key = key
+
+    def __set_name__(self, kind: type, name: str) -> None:
+        self.key = self.key or name
+
+    def __get__(self, owner: Any, kind: type | None = None) -> Array:
+        return self if owner is None else owner.store.get(self.key)
+
+    def __set__(self, owner: Any, array: Array | None) -> None:
+        if array is not None:
+            owner.store[self.key] = array
+        elif self.key in owner.store:
+            del owner.store[self.key]

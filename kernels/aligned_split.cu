@@ -2,7 +2,7 @@
 //
 //   prior = sum over pixels of along |edges on the line| + across[pixel] |edges off the line|
 //   u = the nearest point to u + sigma target at which neither part exceeds its weight
-//   pull = 2 u - (u before)
+//   reflected = 2 u - (u before)
 //
 // `line` is a unit vector in material space for each pixel. Without UPDATE, nothing is stored.
 // Sums: the prior at the target, and |change of u|^2 / sigma.
@@ -25,7 +25,7 @@ struct Parted {
 };
 
 KERNEL(double sigma, double along, const real* line, const real* across, const real* target, real* u,
-       real* pull) {
+       real* reflected) {
   const i64 size = rows * cols;
   Sum total, gap;
   FOR_EACH(at) {
@@ -51,7 +51,7 @@ KERNEL(double sigma, double along, const real* line, const real* across, const r
       const num change = next - dual[a][m];
       square += change * change;
       at.store(u + i, next);
-      at.store(pull + i, next + change);
+      at.store(reflected + i, next + change);
     }
     gap.add(at, square * real(1 / sigma));
   }

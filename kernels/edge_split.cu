@@ -1,14 +1,14 @@
 // The prior's whole ADMM update: the prox of a penalty on groups of edges, and the dual step.
 //
 //   prior = sum over groups of weight[m] phi(|scale[m] edges|)
-//   z = prox(target + u / sigma),    u += sigma (target - z),    pull = u + sigma (target - z)
+//   z = prox(target + u / sigma),    u += sigma (target - z),    reflected = u + sigma (target - z)
 //
 // A group is GROUP_M materials by GROUP_D axes of one pixel; within it, weight and sigma / scale^2
 // must not vary. Sums: the prior at the target, and sigma |target - z|^2.
 #include PENALTY
 
 KERNEL(i64 materials, double shape, const real* weight, const real* scale, const real* sigma,
-       const real* target, real* u, real* pull) {
+       const real* target, real* u, real* reflected) {
   const i64 size = rows * cols;
   const Penalty phi{(real)shape};
   Sum total, gap;
@@ -35,7 +35,7 @@ KERNEL(i64 materials, double shape, const real* weight, const real* scale, const
         const num next = sigma[m + k] * lost * moved[k][a], change = next - dual[k][a];
         square += change * change * (1 / sigma[m + k]);
         at.store(u + i, next);
-        at.store(pull + i, next + change);
+        at.store(reflected + i, next + change);
       }
     }
     total.add(at, prior);

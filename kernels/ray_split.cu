@@ -1,7 +1,7 @@
 // A ray's whole ADMM update: the model, one Gauss-Newton step on y, and the dual step.
 //
 //   y = argmin  [quadratic model of the loss about `about`] - u . y + |target - y|^2_S / 2
-//   u += S (target - y),    pull = u + S (target - y),    S = scale[ray] matrix
+//   u += S (target - y),    reflected = u + S (target - y),    S = scale[ray] matrix
 //
 // Unless MIRROR is set, the model is taken about the target and y is not stored.
 // Sums: the loss at the model's point, and |target - y|^2_S.
@@ -9,7 +9,7 @@
 
 KERNEL(const real* signal, const real* weights, const real* scatter, const real* mu,
        const real* spectra, i64 energies, double width, double shape, const real* matrix,
-       const real* scale, const real* target, real* about, real* u, real* pull) {
+       const real* scale, const real* target, real* about, real* u, real* reflected) {
   const i64 rays = rows * cols;
   const Beam beam{mu, spectra, energies};
   Sum total, gap;
@@ -41,7 +41,7 @@ KERNEL(const real* signal, const real* weights, const real* scatter, const real*
     }
     gap.add(at, square);
     store_all(at, u, rays, dual);
-    store_all(at, pull, rays, next);
+    store_all(at, reflected, rays, next);
     if (MIRROR) store_all(at, about, rays, here);
   }
   total.report(sums, 0);

@@ -24,7 +24,7 @@ from ctrecon.backend.selection import open_backend
 from ctrecon.cli.terminal import print_table
 from ctrecon.model import memory
 from ctrecon.projectors.choose import make_projector
-from ctrecon.reconstruction.options import Options
+from validation.inside import footprint
 
 THREADS = 2
 DENSITIES = {"iodine": 4.933, "gadolinium": 7.9, "water": 1.0}  # RTK's unknowns are volume fractions
@@ -195,7 +195,7 @@ def cone(bench: Bench) -> Iterator[tuple]:
     path = bench.volume(side, views)
     scan = ctrecon.load_scan(path)
     seconds, peak = bench.command(path, "--iterations=4")
-    estimate = memory.estimate(scan, Options())
+    estimate = memory.estimate(scan, footprint(scan))
     yield (
         f"{side}³, {views} views: estimate over peak memory",
         f"{estimate / peak:.2f}",

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from time import perf_counter
 from unittest import mock
 
+import common  # noqa: F401 (it puts `validation` on the path)
 import numpy as np
 
 import ctrecon
@@ -14,13 +15,8 @@ from ctrecon.backend import compiler
 from ctrecon.backend.base import Backend
 from ctrecon.backend.cpu import CpuBackend
 from ctrecon.backend.plain import NumpyBackend
-from ctrecon.backend.ranks import Ranks
-from ctrecon.model import memory
-from ctrecon.model.methods import Methods, Stage
 from ctrecon.model.preconditioners import Fourier
-from ctrecon.model.problem import Problem
-from ctrecon.model.start import start
-from ctrecon.reconstruction.options import Options
+from validation.inside import first_solver
 
 # Twelve independent chains of multiply-adds on the widest vectors. It returns the operations that it made.
 _PEAK = """
@@ -56,18 +52,12 @@ def peaks(backend: CpuBackend) -> tuple[float, float]:
         return arithmetic, arrays.nbytes / best(lambda: list(pool.map(lambda n: np.copyto(*arrays[n]), threads)))
 
 
-def prepared(scan: ctrecon.Scan, backend: Backend) -> tuple:
-    problem = Problem(scan, Options(), backend, Ranks(), memory.plan(scan, Options(), backend, Ranks()))
-    x, statistics = start(problem)
-    return Methods(problem, statistics, x).solver(x, Options(), Stage()), problem
-
-
 def measure(scan: ctrecon.Scan, backend: Backend) -> Iterator[tuple]:
     times = []
-    for own in (NumpyBackend(threads=backend.threads), backend):
-        with own.active():
-            solver, problem = prepared(scan, own)
-            block, lines = solver.blocks[0], solver.blocks[0].state["mapped"]
+    for each in (NumpyBackend(threads=backend.threads), backend):
+        with each.active():
+            solver, problem = first_solver(scan, each)
+            block, lines = solver.blocks[0], solver.blocks[0].ax
             times.append(best(lambda b=block, y=lines: b.update(y, np.empty_like(y)), 3))
     yield "per-ray update, beside numpy", f"{times[0] / times[1]:.3g}×", f"{times[1]:.3g} s against {times[0]:.3g} s"
     if not isinstance(backend, CpuBackend):
@@ -88,7 +78,7 @@ def measure(scan: ctrecon.Scan, backend: Backend) -> Iterator[tuple]:
             ("back projection" if defines["ADJOINT"] else "forward projection") if name.startswith("joseph") else name
         )
 
-    solver, problem = prepared(scan, backend)
+    solver, problem = first_solver(scan, backend)
     with (
         backend.active(),
         mock.patch.object(CpuBackend, "launch_tasks", timed(CpuBackend.launch_tasks, kernel)),
@@ -107,7 +97,7 @@ def measure(scan: ctrecon.Scan, backend: Backend) -> Iterator[tuple]:
     dims = problem.grid.dims
     moved = {
         name: calls[name] * 4 * materials * pixels * count
-        for name, count in (("differences", dims + 1.5), ("edge_split", 4 * dims))
+        for name, count in (("differences", dims + 1.5), ("aligned_split", 4 * dims + 1))
     }
     arithmetic, bandwidth = peaks(backend)
     yield "peaks", f"{arithmetic / 1e9:.0f} GFLOP/s", f"{bandwidth / 1e9:.1f} GB/s; {energies} energy nodes"

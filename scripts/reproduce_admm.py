@@ -14,13 +14,9 @@ from ctrecon.analysis import pictures
 from ctrecon.arrays import inner, to_host
 from ctrecon.backend.ranks import Ranks
 from ctrecon.backend.selection import choose_backend
-from ctrecon.model import memory
-from ctrecon.model.problem import Problem
-from ctrecon.model.published import published_solver
-from ctrecon.model.start import start
 from ctrecon.penalties import L1
-from ctrecon.reconstruction.options import Options
 from ctrecon.solvers import ADMM, FixedStep, Split, Term
+from validation.inside import first_solver
 
 GRADIENT_RATIO = 0.00076913432
 
@@ -31,23 +27,21 @@ def ct(folder: Path, sigma: float, iterations: int) -> dict:
     As in the paper, the RMSE sums over the materials and averages over the pixels alone.
     """
     scan, truth = ctrecon.load_scan(folder / "scan.toml"), np.load(folder / "expected.npz")["truth"]
-    options = Options(published=True, sigma=sigma, precision="double")
     backend = choose_backend("auto", "double", None, Ranks())
-    problem = Problem(scan, options, backend, Ranks(), memory.plan(scan, options, backend, Ranks()))
-    ((_, part),) = problem.each_part()
-    solver, truth = published_solver(problem, options, start(problem)[1]), backend.array(truth)
+    solver, problem = first_solver(scan, backend, published=True, sigma=sigma, precision="double")
+    ((_, part),), truth = problem.each_part(), backend.array(truth)
     solver.keep_mean()
     lines = part.projector.forward(truth)
     at_truth, at_zero = (part.likelihood(y, 1)[1] for y in (lines, 0 * lines))
     found = {key: [] for key in ("loss", "loss of mean", "rmse", "rmse of mean", "alpha", "x")}
     for _ in range(iterations):
-        y = part.state["y"].copy()
+        y = solver.blocks[0].y.copy()
         found["loss"].append(solver.step().objective)
         found["loss of mean"].append(part.likelihood(part.projector.forward(solver.mean), 0)[0])
         for key, x in (("rmse", solver.x), ("rmse of mean", solver.mean)):
             found[key].append((inner(x - truth, x - truth) / truth[0].size) ** 0.5)
-        offset = part.state["mapped"] - y
-        penalty = inner(offset, solver.blocks[0].weigh(offset)) / 2
+        offset = solver.blocks[0].ax - y
+        penalty = inner(offset, solver.blocks[0].times_sigma(offset)) / 2
         growth = inner(y - lines, part.likelihood(y, 1)[1] - at_truth) + penalty
         found["alpha"].append(growth / inner(y - lines, y - lines))
         found["x"].append(to_host(solver.x).copy())

@@ -38,7 +38,7 @@ class CpuBackend(Backend):
         self.command = tuple(compiler.find_compiler())
 
     def describe(self) -> str:
-        return f"cpu ({self.threads} thread{'s' * (self.threads > 1)})"
+        return "cpu (1 thread)" if self.threads == 1 else f"cpu ({self.threads} threads)"
 
     def launch(self, kernel: str, work: tuple[int, int], defines: Defines, **arguments: Any) -> list[float]:
         # The split ignores the number of threads, so that sums do not depend on it.

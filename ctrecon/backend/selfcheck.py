@@ -47,7 +47,10 @@ def ray_cases(materials: int = 3, bins: int = 5, extras: bool = False) -> Iterat
     def field(*leading: int) -> np.ndarray:
         return random.random((*leading, *work))
 
-    mu, spectra = random.random((energies, materials)) + 0.1, random.random((energies, bins, *work[1:][:extras])) ** 6
+    mu, spectra = (
+        random.random((energies, materials)) + 0.1,
+        random.random((energies, bins, *(work[1:] if extras else ()))) ** 6,
+    )
     beam = {"mu": mu, "spectra": spectra / spectra.sum(0), "energies": energies}
     data = beam | {
         "signal": field(bins) * (field(bins) > 0.1),
@@ -65,7 +68,7 @@ def ray_cases(materials: int = 3, bins: int = 5, extras: bool = False) -> Iterat
         "scale": field() + 0.5,
         "about": y + 0.1,
         "u": field(materials),
-        "pull": 0 * y,
+        "reflected": 0 * y,
     }
     yield Case("ray_split", work, robust | {"MIRROR": extras, "SCALED": extras}, data | loss | split | {"target": y})
     yield Case("ray_newton", work, sizes, data | {"steps": 3, "sigma": 5 + field(), "target": y + 0.1, "y": y})
@@ -94,7 +97,13 @@ def image_cases(dims: int = 3, penalties: Iterable[Penalty] = (L1(), Log())) -> 
         arguments = {"shape": penalty.shape, "tau": 0.7, "w": 3 * x[0], "out": 0 * x[0]}
         yield Case("penalty", work, {"PENALTY": penalty, "PROX": True}, arguments)
         tables = {"weight": np.array([0.6, 0.6]), "scale": np.array([1.0, 2.0]), "sigma": np.array([1.5, 6.0])}
-        arguments = {"materials": 2, "shape": penalty.shape, "target": edges, "u": edges[::-1] / 2, "pull": 0 * edges}
+        arguments = {
+            "materials": 2,
+            "shape": penalty.shape,
+            "target": edges,
+            "u": edges[::-1] / 2,
+            "reflected": 0 * edges,
+        }
         groups = {"GROUP_M": 2 - n % 2, "GROUP_D": 1 if n % 3 == 1 else dims}
         yield Case("edge_split", work, {"PENALTY": penalty, "DIMS": dims} | groups, arguments | tables)
     yield from _aligned_cases(random, work, shape)
@@ -121,7 +130,7 @@ def _aligned_cases(random: np.random.Generator, work: tuple[int, int], shape: tu
     edges += 0.2 * random.normal(size=edges.shape)
     line = 1 + random.random((materials, *shape))
     learnt = {"line": line / np.linalg.norm(line, axis=0), "across": 0.5 + random.random(shape)}
-    arguments = {"sigma": 1.5, "along": 0.8, "target": edges, "u": edges[::-1] / 2, "pull": 0 * edges}
+    arguments = {"sigma": 1.5, "along": 0.8, "target": edges, "u": edges[::-1] / 2, "reflected": 0 * edges}
     yield Case("aligned_split", work, sizes | {"UPDATE": True}, arguments | learnt)
     arguments = {"height": shape[-2], "lean": 0.02, "snap": 2, "snap_width": 0.1, "weight": 3, "knee": 0.7}
     window = {"REACH": 3, "SLICES": 0} if dims == 2 else {"REACH": 2, "SLICES": 2}
@@ -139,11 +148,11 @@ def projector_errors(backend: Backend) -> dict[str, float]:
         beams = orbit(angles, (rows, 36), (0.13, 0.13) if distances else (0.1, 0.1), distances, curved=curved)
         x, y, z = grid.coordinates()
         blob = np.exp(-8 * ((x - 0.4) ** 2 + (y - 0.3) ** 2 + 2 * (z - 0.15) ** 2)).reshape(1, *grid.shape)
-        plain, own = PlainProjector(beams, grid, NumpyBackend("double")), make_projector(beams, grid, backend)
+        plain, checked = PlainProjector(beams, grid, NumpyBackend("double")), make_projector(beams, grid, backend)
         lines = plain.forward(blob)
-        forward = _relative(to_host(own.forward(backend.array(blob))), lines)
+        forward = _relative(to_host(checked.forward(backend.array(blob))), lines)
         errors[f"{name} projector"] = max(
-            forward, _relative(to_host(own.adjoint(backend.array(lines))), plain.adjoint(lines))
+            forward, _relative(to_host(checked.adjoint(backend.array(lines))), plain.adjoint(lines))
         )
     return errors
 
@@ -153,7 +162,7 @@ def check(backend: Backend) -> tuple[float, list[str]]:
     try:
         errors = [(case.kernel, case.error(backend)) for case in (*ray_cases(), *image_cases())]
         projectors = projector_errors(backend)
-    except Exception as error:  # compilers, CuPy and ASTRA each have their own errors
+    except Exception as error:  # compilers, CuPy and ASTRA each have their checked errors
         return np.inf, [f"{type(error).__name__}: {error}"]
     faults = [(name, error) for name, error in errors if not error <= KERNEL_TOLERANCE[backend.precision]]
     faults += [(name, error) for name, error in projectors.items() if not error <= PROJECTOR_TOLERANCE]

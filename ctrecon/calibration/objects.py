@@ -18,7 +18,7 @@ from ctrecon.errors import InputError
 from ctrecon.physics.materials import Material
 from ctrecon.projectors.choose import make_projector
 from ctrecon.projectors.geometry import Beams, Geometry, Grid
-from ctrecon.reconstruction.run import reconstruct
+from ctrecon.reconstruction.api import reconstruct
 from ctrecon.scan.loading import Loaded
 from ctrecon.scan.phantom import Phantom
 from ctrecon.scan.response import Response

@@ -6,7 +6,7 @@ from argparse import Namespace
 from typing import Any
 
 import ctrecon
-from ctrecon.analysis.regions import read_labels
+from ctrecon.analysis.regions import read_labels, select
 from ctrecon.cli.terminal import log, print_table
 from ctrecon.errors import InputError, about
 from ctrecon.io.arrays import read_archive
@@ -35,7 +35,9 @@ def regions(arguments: Namespace) -> None:
     truth = read_archive(arguments.truth) if arguments.truth else {}
     tables = []
     if chosen := _chosen_regions(arguments, result, truth):
-        tables.append(_means(result, chosen))
+        tables.append(_means(result, chosen, arguments))
+    elif arguments.recovery:
+        raise InputError("--recovery needs a region: give --circle, --box or --labels")
     if truth:
         with about(arguments.truth):
             tables.append(_metrics(result, truth))
@@ -45,6 +47,8 @@ def regions(arguments: Namespace) -> None:
         print_table(rows)
     if chosen:
         log.info("Errors cover noise alone." if result.replicates else "For errors, reconstruct with --uncertainty.")
+        if not arguments.recovery:
+            log.info("For the share of each mean that the prior keeps, add --recovery.")
     if output := arguments.output:
         paths = [output, output.with_stem(f"{output.stem}_metrics")][: len(tables)]
         for path in paths:
@@ -68,14 +72,18 @@ def _chosen_regions(arguments: Namespace, result: "ctrecon.Result", truth: dict)
     return chosen or {name[4:]: {"mask": mask} for name, mask in truth.items() if name.startswith("roi_")}
 
 
-def _means(result: "ctrecon.Result", chosen: dict[str, dict[str, Any]]) -> list[tuple]:
-    rows: list[tuple] = [("region", "material", "mean_g_cm3", "error_g_cm3", "volume_mm3", "pixels")]
+def _means(result: "ctrecon.Result", chosen: dict[str, dict[str, Any]], arguments: Namespace) -> list[tuple]:
+    masks = []
     for name, region in chosen.items():
         with about(name):
-            rows += [(name, material, *found) for material, found in result.region(**region).items()]
-    return rows
+            masks.append(select(result._grid, **region))
+    titles = ("region", "material", "mean_g_cm3", "error_g_cm3", "volume_mm3", "pixels", "recovery")
+    rows: list[tuple] = [titles]
+    for name, measurements in zip(chosen, result._regions(masks, arguments.recovery, arguments.scan), strict=True):
+        rows += [(name, material, *found, found.recovery) for material, found in measurements.items()]
+    return rows if arguments.recovery else [row[:-1] for row in rows]
 
 
 def _metrics(result: "ctrecon.Result", truth: dict) -> list[tuple]:
     measures = result.compare(truth)
-    return [("material", *next(iter(measures.values()))), *((name, *own.values()) for name, own in measures.items())]
+    return [("material", *next(iter(measures.values()))), *((name, *row.values()) for name, row in measures.items())]

@@ -8,10 +8,11 @@ from typing import Any
 import ctrecon
 from ctrecon.backend.base import usable_cores
 from ctrecon.backend.ranks import Ranks, launched
-from ctrecon.cli.parser import OPTIONS
+from ctrecon.cli.flags import OPTIONS
 from ctrecon.cli.terminal import log, print_table, progress
 from ctrecon.errors import InputError
 from ctrecon.io.output import claim
+from ctrecon.reconstruction.methods import choose_options
 from ctrecon.reconstruction.options import Options
 
 
@@ -21,12 +22,14 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 
 def _finish(result: "ctrecon.Result", output: Path) -> None:
     result.save(output)
-    from ctrecon.analysis.pictures import draw_result
+    from ctrecon.export.figures import draw_result
 
     draw_result(result, output.with_suffix(".png"))
     state = "Converged" if result.converged else "Stopped"
     log.info("%s after %d iterations in %.3g s.", state, result.iterations, result.solve_seconds)
     log.info("Misfit over noise, by bin: %s.", ", ".join(f"{residual['ratio']:.2f}" for residual in result.residuals))
+    if result.resolution_mm:
+        log.info("Resolution: %s.", ", ".join(f"{name} {mm:.2g} mm" for name, mm in result.resolution_mm.items()))
     if result.uncertainty:
         log.info("The uncertainty covers noise, and not the prior's bias or a wrong spectrum.")
     log.info("Wrote %s and %s.", output, output.with_suffix(".png"))
@@ -40,7 +43,7 @@ def reconstruct(arguments: Namespace) -> None:
         raise InputError(f"{output}: the result is an HDF5 file, such as out.h5; its picture goes beside it")
     checkpoint = output.with_suffix(".checkpoint.h5")
     options = _options(arguments) | {"checkpoint": checkpoint}
-    Options.parse(options)
+    choose_options(options)
     scan = ctrecon.load_scan(arguments.scan)
     if output.resolve() in scan.files():
         raise InputError(f"{output} is one of the scan's own files, which are never changed")
@@ -56,7 +59,7 @@ def reconstruct(arguments: Namespace) -> None:
 
 def demo(arguments: Namespace) -> None:
     output = arguments.output / "result.h5"
-    Options.parse(_options(arguments))
+    choose_options(_options(arguments))
     claim(output, arguments.overwrite)
     log.info("Simulating a photon-counting scan of water, iodine and gadolinium.")
     simulation = ctrecon.simulate("contrast", "photon_counting")
@@ -81,7 +84,7 @@ def sweep(arguments: Namespace) -> None:
         results = ctrecon.sweep(scan, arguments.strengths, callback=callback, **_options(arguments))
     for strength, result in results.items():
         result.save(outputs[strength])
-    from ctrecon.analysis.pictures import draw_sweep
+    from ctrecon.export.figures import draw_sweep
 
     draw_sweep(results, arguments.output / "sweep.png")
     log.info("Wrote %s, and a result for each strength beside it.", arguments.output / "sweep.png")
@@ -91,7 +94,7 @@ def batch(arguments: Namespace) -> int:
     from ctrecon.cli.batch import run_batch
 
     options = _options(arguments)
-    Options.parse(options | {"checkpoint": "checked for each scan"})
+    choose_options(options | {"checkpoint": "checked for each scan"})
     if arguments.jobs is not None and arguments.jobs < 1:
         raise InputError(f"--jobs should be at least 1, not {arguments.jobs}")
     if arguments.jobs and not arguments.slurm:

@@ -12,9 +12,11 @@ import numpy as np
 import tomli_w
 
 from ctrecon.analysis import pictures
+from ctrecon.analysis.residuals import EDGES
+from ctrecon.export.figures import show_convergence
 from ctrecon.io.output import claim, write_text
-from ctrecon.model.fit import EDGES
 from ctrecon.physics.materials import known_material
+from ctrecon.reconstruction.methods import stored_options
 from ctrecon.reconstruction.options import Options
 from ctrecon.reconstruction.result import Result
 
@@ -30,6 +32,7 @@ def write_report(result: Result, path: str | Path, *, overwrite: bool = True) ->
         "Relative misfit": f"{result.relative_misfit:.3g}",
         "Time": f"{result.solve_seconds:.3g} s",
         "Image": f"{' × '.join(map(str, shape))} pixels of {result.pixel_mm:.4g} mm",
+        "Resolution": ", ".join(f"{name} {mm:.2g} mm" for name, mm in result.resolution_mm.items()) or "not known",
         "Version": f"ctrecon {result.version}",
     }
     noise = (
@@ -50,7 +53,7 @@ def write_report(result: Result, path: str | Path, *, overwrite: bool = True) ->
         residuals="".join("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in rows),
         command=escape(
             "ctrecon reconstruct scan.toml -o result.h5 "
-            + shlex.join(Options.flags(result.settings.get("options", {})))
+            + shlex.join(Options.flags(stored_options(result.settings.get("options", {})).stored()))
         ),
         description=escape(tomli_w.dumps(result.settings.get("scan", {}))),
         data=json.dumps(_data(result)).replace("<", "\\u003c"),
@@ -60,7 +63,7 @@ def write_report(result: Result, path: str | Path, *, overwrite: bool = True) ->
 
 def _plots(result: Result) -> str:
     figure, ((left, right),) = pictures.panels(1, 2)
-    pictures.show_convergence(left, result)
+    show_convergence(left, result)
     middles = (EDGES[1:] + EDGES[:-1]) / 2
     for residual in result.residuals:
         density = np.array(residual["histogram"]) / max(sum(residual["histogram"]), 1) / np.diff(EDGES)

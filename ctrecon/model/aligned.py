@@ -6,11 +6,11 @@ The prior learns that line at each pixel, and charges an edge little for followi
 
 import numpy as np
 
-from ctrecon.arrays import Array, mix
+from ctrecon.arrays import Array, Stored, mix
 from ctrecon.backend.base import Backend
-from ctrecon.model.priors import Differences, EdgeBlock
+from ctrecon.model.edges import Differences, EdgeBlock
 from ctrecon.projectors.geometry import Grid
-from ctrecon.solvers.blocks import Move, Report
+from ctrecon.solvers.blocks import Move, Update
 
 # Edges are whitened, so every size here is in deviations of one pixel with all others held.
 _ALONG = 1.3  # the weight on the part of an edge that follows the line
@@ -67,8 +67,8 @@ class AlignedPrior:
 
     def learn(self, edges: Array, multiplier: Array, line: Array, across: Array) -> None:
         """Bring `line` and `across` up to date. It overwrites `edges`."""
-        for own, hidden in zip(edges, multiplier, strict=True):
-            own += _HIDDEN / self.strength * hidden
+        for channel, hidden in zip(edges, multiplier, strict=True):
+            channel += _HIDDEN / self.strength * hidden
         reach, slices = _WINDOW[self.differences.grid.dims]
         self.backend.launch(
             "aligned_line", self.differences.work, self._sizes | {"REACH": reach, "SLICES": slices},
@@ -86,11 +86,24 @@ class AlignedPrior:
             gradient += weight / length * part
         return value, gradient
 
-    def split(self, sigma: float, line: Array, across: Array, target: Array, u: Array, pull: Array) -> list[float]:
+    def stiffness(self, height: np.ndarray) -> np.ndarray:
+        """K such that the prior pulls on a lone edge of that `height` [..., material] with K height, for each pixel."""
+        whitening, reach = self.differences.whitening, _WINDOW[2][0]
+        edge, identity = height @ whitening.T, np.eye(len(whitening))
+        moments = edge[..., None] * edge[..., None, :] / (2 * reach + 1)  # the edge fills one row of its window
+        moments[..., 0, 0] += _LEAN**2
+        line = np.linalg.eigh(moments)[1][..., -1]
+        onto = line[..., None] * line[..., None, :]
+        on = np.abs((line * edge).sum(-1))[..., None, None] + 1e-9
+        off = np.sqrt(((edge**2).sum(-1)[..., None, None] - on**2).clip(1e-12))
+        across = self.strength * _ACROSS / (1 + off / (3**0.5 * _KNEE))
+        return whitening.T @ (self.along / on * onto + across / off * (identity - onto)) @ whitening
+
+    def split(self, sigma: float, line: Array, across: Array, target: Array, u: Array, reflected: Array) -> list[float]:
         """The value at `target` and ADMM's residual. With no `u`, only the value is found."""
         return self.backend.launch(
             "aligned_split", self.differences.work, self._sizes | {"UPDATE": u is not None},
-            sigma=sigma, along=self.along, line=line, across=across, target=target, u=u, pull=pull,
+            sigma=sigma, along=self.along, line=line, across=across, target=target, u=u, reflected=reflected,
         )  # fmt: skip
 
 
@@ -98,26 +111,26 @@ class AlignedBlock(EdgeBlock):
     """The prior under the penalty Σ = `sigma`, in whitened edges. While `learning`, each iteration renews the lines."""
 
     KEPT = ("u", "line", "across")
+    line = Stored()  # [material, ...], a unit vector in whitened material space
+    across = Stored()  # [...], the weight on edges off that line
 
-    def __init__(self, prior: AlignedPrior, sigma: float, state: dict[str, Array], learning: bool) -> None:
-        super().__init__(prior.differences, np.full(len(prior.information), sigma), state)
+    def __init__(self, prior: AlignedPrior, sigma: float, store: dict[str, Array], learning: bool) -> None:
+        super().__init__(prior.differences, np.full(len(prior.information), sigma), store)
         self.prior, self.sigma, self.learning = prior, sigma, learning
-        if "line" not in state:
-            state["line"], state["across"] = prior.first_lines()
+        if self.line is None:
+            self.line, self.across = prior.first_lines()
 
     def learn(self, x: Array) -> None:
-        state = self.state
-        self.prior.learn(self.operator.forward(x, state["edges"]), state["u"], state["line"], state["across"])
+        self.prior.learn(self.operator.forward(x, self.edges), self.u, self.line, self.across)
 
-    def advance(self, move: Move, pull: Array) -> Report:
+    def follow(self, move: Move) -> tuple[Array, Array]:
         if self.learning:
             self.learn(move.x)
-        return super().advance(move, pull)
+        return super().follow(move)
 
-    def value(self, mapped: Array) -> float:
-        return self.prior.split(self.sigma, self.state["line"], self.state["across"], mapped, None, None)[0]
+    def value(self, ax: Array) -> float:
+        return self.prior.split(self.sigma, self.line, self.across, ax, None, None)[0]
 
-    def update(self, target: Array, spare: Array) -> tuple[Array, float, float]:
-        state = self.state
-        value, residual = self.prior.split(self.sigma, state["line"], state["across"], target, state["u"], spare)
-        return spare, value, residual
+    def update(self, target: Array, out: Array) -> Update:
+        value, residual = self.prior.split(self.sigma, self.line, self.across, target, self.u, out)
+        return Update(out, value, residual)

@@ -25,9 +25,12 @@ class Steps:
 
     def poisson_blocks(self, loss: Penalty | None, mirror: bool) -> list[Block]:
         for _, part in self.problem.each_part():
-            part.data["scale"] = self._balance(part)
+            part.scale = self._balance(part)
         fishers = self.statistics.fisher
-        return [GaussNewton(part, self.size * fishers[n], loss, True, mirror) for n, part in self.problem.each_part()]
+        return [
+            GaussNewton(part, self.size * fishers[n], loss, scaled=True, mirror=mirror)
+            for n, part in self.problem.each_part()
+        ]
 
     def log_blocks(self, x: Array, scheme: str | None, loss: Penalty | None) -> list[Block]:
         """EPD's dual lives in the bins. A ray's step is cut by as much as its JᵀΣJ outweighs the Fisher matrix."""
@@ -38,14 +41,11 @@ class Steps:
             photons = counts / total.clip(1e-30) + 1e-3
             whiten = backend.array(np.linalg.inv(np.linalg.cholesky(fisher)))
             for part in group.parts:
-                jacobian = part.log_model(part.projector.forward(x) * (scheme != "ncpd"), 1)[1]
-                if scheme == "admm":
-                    weights = part.data["weights"] * part.data["signal"]
-                else:
-                    weights = backend.array(photons[:, None, None])
+                jacobian = part.log_model(part.projector.forward(0 * x if scheme == "ncpd" else x), 1)[1]
+                weights = part.weights * part.signal if scheme == "admm" else backend.array(photons[:, None, None])
                 rows = np.stack([mix(whiten, row) for row in jacobian * weights[:, None] ** 0.5], 1)
                 excess = sum((one * other).sum(0) ** 2 for one in rows for other in rows) ** 0.5
-                part.data["scale"] = self.size * self._balance(part) / np.maximum(excess, 1)
+                part.scale = self.size * self._balance(part) / np.maximum(excess, 1)
                 if scheme == "admm":  # it takes gradient steps, so the true curvature bounds them
                     self.loads[part] = excess * row_sums(problem, part) / self.size
                 blocks.append(LogData(part, photons, weighted=True, loss=loss))
@@ -63,6 +63,6 @@ class Steps:
 
 def _thick_counts(part: Part) -> np.ndarray:
     """Sums [2, bin] of counts and of one, over the rays through the thick of the object."""
-    signal, weights = part.data["signal"], part.data["weights"]
+    signal, weights = part.signal, part.weights
     emphasis = thickness_weights(-np.log(signal.mean(0) + 1e-9)) * (weights > 0)
     return to_host(np.stack([(emphasis * signal * weights).sum((1, 2)), emphasis.sum((1, 2))])).astype(float)

@@ -4,28 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ctrecon.analysis.residuals import EDGES, Residual
 from ctrecon.arrays import Array, inner, to_host
 from ctrecon.model.problem import Problem
 from ctrecon.physics.spectra import expected
 from ctrecon.scan.loading import Loaded
 from ctrecon.scan.scan import Scan
 
-EDGES = np.linspace(-6, 6, 49)  # of the histogram of residuals, in deviations
-_POOR_FIT = 1.5
-_POOR_CONDITION = 3000
+_POOR_FIT = 1.5  # times the noise; sound scans, simulated or calibrated, stay under 1.2
+_POOR_CONDITION = 3000  # water, bone and iodine in five ordinary bins have about 500
 _RAYS = 100_000  # looked at in each part
-
-
-@dataclass(frozen=True)
-class Residual:
-    """One bin's residuals in −log signal, over rays through the object."""
-
-    label: str
-    ratio: float  # their rms, in deviations
-    typical: float  # the same from their median, which passes over the few rays that graze an edge
-    noise: float  # the typical deviation
-    bias: float  # their mean
-    histogram: list[int]
 
 
 def residuals(problem: Problem, x: Array) -> tuple[list[Residual], float]:
@@ -34,14 +22,14 @@ def residuals(problem: Problem, x: Array) -> tuple[list[Residual], float]:
     for group in problem.groups:
         sums = np.zeros((len(group.labels), 6 + len(EDGES) - 1))
         for part in group.parts:
-            arrays = (part.expected(part.projector.forward(x)), part.data["signal"], part.photons())
+            arrays = (part.expected(part.projector.forward(x)), part.signal, part.photons())
             logs += sum(_log_squares(*one_bin) for one_bin in zip(*arrays, strict=True))
             stride = max(1, arrays[0][0].size // _RAYS) | 1
             model, signal, weights = (to_host(v.reshape(len(v), -1)[:, ::stride]).astype(float) for v in arrays)
             through = model.mean(0) < 0.9
-            for own, *values in zip(sums, model, signal, weights, strict=True):
-                own += _sums(*(v[through & (values[2] > 0)] for v in values))
-        found += [_residual(label, own) for label, own in zip(group.labels, problem.ranks.add_up(sums), strict=True)]
+            for row, *values in zip(sums, model, signal, weights, strict=True):
+                row += _sums(*(v[through & (values[2] > 0)] for v in values))
+        found += [_residual(label, row) for label, row in zip(group.labels, problem.ranks.add_up(sums), strict=True)]
     misfit, size = problem.ranks.add_up(logs)
     return found, float(misfit / size) if size else np.nan
 
@@ -96,17 +84,17 @@ class Separation:
         ]
 
 
-def separation(scan: Scan, loaded: list[Loaded]) -> Separation:
+def separation(scan: Scan, acquisitions: list[Loaded]) -> Separation:
     """Behind as much of the lightest material as gives half the darkest attenuation."""
     fisher = np.zeros((len(scan.materials),) * 2)
-    for own in loaded:
-        spectra, mu = own.acquisition.response.spectra.average().through(scan.materials)
+    for loaded in acquisitions:
+        spectra, mu = loaded.acquisition.response.spectra.average().through(scan.materials)
         shares = spectra.shares()
         typical = shares.mean(1) @ mu
-        lines = np.where(typical == typical.min(), min(own.depth, 8) / 2 / typical, 0)
+        lines = np.where(typical == typical.min(), min(loaded.depth, 8) / 2 / typical, 0)
         signal = expected(shares, mu, lines).clip(1e-300)
         slopes = np.stack([expected(shares * column[:, None], mu, lines) for column in mu.T]) / signal
-        fisher += slopes * (own.photons * signal) @ slopes.T
+        fisher += slopes * (loaded.photons * signal) @ slopes.T
     size = np.sqrt(np.diag(fisher))
     values, vectors = np.linalg.eigh(fisher / np.outer(size, size))
     values = values.clip(1e-16)

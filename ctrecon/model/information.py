@@ -50,7 +50,7 @@ def sample(group: Group, part: Part, lines: Array) -> np.ndarray:
     chosen = np.s_[:, -part.views.start * pixels % stride :: stride]
     fisher, smooth, signal, weights = (
         to_host(values.reshape(-1, views * pixels)[chosen]).astype(float)
-        for values in (part.likelihood(smooth, 2)[2], smooth, part.data["signal"], part.photons())
+        for values in (part.likelihood(smooth, 2)[2], smooth, part.signal, part.photons())
     )
     depth = np.where((weights > 0).all(0), group.typical @ smooth, 0)  # a masked ray counts as air
     return np.vstack([depth, (signal * weights).sum(0), fisher]).T

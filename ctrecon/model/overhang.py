@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctrecon.arrays import Array, mix, to_host
+from ctrecon.arrays import Array, to_host
 from ctrecon.model.problem import Problem
 from ctrecon.projectors.geometry import Beams
 
@@ -15,7 +15,7 @@ def mask_overhang(problem: Problem, x: Array) -> list[str]:
     grid, backend = problem.grid, problem.backend
     if grid.dims == 2 or not all(isinstance(group.geometry, Beams) for group in problem.groups):
         return []
-    attenuation = mix(backend.array(problem.typical[None]), x)[0]
+    attenuation = problem.attenuation(x)
     masses = to_host(attenuation.sum((1, 2)))
     ends = [sign for sign, mass in ((-1, masses[0]), (1, masses[-1])) if mass > 0.1 * masses.max()]
     if not ends:
@@ -42,7 +42,7 @@ def mask_overhang(problem: Problem, x: Array) -> list[str]:
         return ["the object goes on beyond the volume, and nearly every ray leaves it. Use more slices."]
     for (_, part), bits in zip(problem.each_part(), beyond, strict=True):
         inside = 1 - np.unpackbits(bits, count=int(np.prod(part.projector.sinogram_shape)))
-        part.data["weights"] *= backend.array(inside.reshape(part.projector.sinogram_shape))
+        part.weights *= backend.array(inside.reshape(part.projector.sinogram_shape))
     if not masked:
         return []
     return [

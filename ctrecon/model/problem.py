@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from ctrecon.arrays import Array
+from ctrecon.arrays import Array, Stored, mix
 from ctrecon.backend.base import Backend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.model.memory import Plan
@@ -16,7 +16,6 @@ from ctrecon.physics.quadrature import reduce_energies
 from ctrecon.projectors.base import Projector
 from ctrecon.projectors.choose import make_projector
 from ctrecon.projectors.geometry import Geometry
-from ctrecon.reconstruction.options import Options
 from ctrecon.scan.layout import MOST
 from ctrecon.scan.loading import Loaded, Store, load
 from ctrecon.scan.scan import Scan
@@ -26,14 +25,21 @@ _LOSS_WIDTH = 3.0  # deviations at which a robust loss starts to give way
 
 @dataclass(eq=False)
 class Part:
-    """Some views of a group. `data` holds their signal, weights and scatter; `state` is a solver's."""
+    """Some views of a group. Their arrays are [bin, view, pixel], or [view, pixel]."""
 
     views: range
     projector: Projector
     mu: Array
     spectra: Array
-    data: Store
-    state: Store
+    store: Store
+    solver_store: Store  # for the block that a solver makes of this part
+
+    signal = Stored()  # as a fraction of the open beam
+    weights = Stored()  # the open beam's count, zero where a ray is masked, and times `trust` if there is one
+    scatter = Stored()  # in the unit of the signal, if there is any
+    trust = Stored()  # see `temper`
+    scale = Stored()  # of a solver's penalty on each ray, if it has one
+    fitted = Stored()  # the signal that a result expects, while scans are drawn from it
 
     @property
     def backend(self) -> Backend:
@@ -44,18 +50,18 @@ class Part:
 
     def photons(self) -> Array:
         """The open beam's count on each ray and bin, or zero where it is masked."""
-        return self.data["weights"] / self.data["trust"] if "trust" in self.data else self.data["weights"]
+        return self.weights if (trust := self.trust) is None else self.weights / trust
 
     def temper(self, brightest: float) -> None:
         """Lower the weights of bright rays, so that none counts for more than `brightest` photons."""
         photons = self.photons()
-        self.data["trust"] = trust = 1 / np.hypot(1, (photons * self.data["signal"]).sum(0) / brightest)
-        self.data["weights"] = photons * trust
+        self.trust = trust = 1 / np.hypot(1, (photons * self.signal).sum(0) / brightest)
+        self.weights = photons * trust
 
     def launch(self, kernel: str, defines: dict[str, Any], **arguments: Any) -> list[float]:
         """Run a ray kernel on this part's data."""
         if kernel != "ray_log_model":
-            arguments |= {key: self.data.get(key) for key in ("signal", "weights", "scatter")}
+            arguments |= {"signal": self.signal, "weights": self.weights, "scatter": self.scatter}
         sizes = {"MATERIALS": self.mu.shape[1], "BINS": self.spectra.shape[1], "PER_PIXEL": self.spectra.ndim == 3}
         defines = sizes | {"SCATTER": arguments.get("scatter") is not None, "PENALTY": None} | defines
         work = self.projector.sinogram_shape
@@ -79,7 +85,7 @@ class Part:
 
     def expected(self, y: Array) -> Array:
         signal = np.exp(np.clip(self.log_model(y, 0)[0], -60, 20))
-        return signal + self.data["scatter"] if "scatter" in self.data else signal
+        return signal if (scatter := self.scatter) is None else signal + scatter
 
 
 def robust(loss: Penalty | None) -> dict[str, float]:
@@ -98,7 +104,11 @@ class Group:
 
 
 class Problem:
-    def __init__(self, scan: Scan, options: Options, backend: Backend, ranks: Ranks, plan: Plan) -> None:
+    """With `clean`, faulty pixels are masked. With `every_energy`, no shorter list stands for the spectrum."""
+
+    def __init__(
+        self, scan: Scan, backend: Backend, ranks: Ranks, plan: Plan, *, clean: bool, every_energy: bool
+    ) -> None:
         self.grid, self.backend, self.ranks = scan.grid, backend, ranks
         self.shape = (len(scan.materials), *scan.grid.shape)
         self.plan = plan
@@ -107,22 +117,18 @@ class Problem:
         sets: list[list[Loaded]] = []
         for acquisition in scan.acquisitions:
             parts = plan.parts(ranks.share(len(acquisition.layout.views)), acquisition.layout.pixels)
-            clean = options.clean and not options.published
-            own = load(acquisition, scan.grid, parts, ranks, backend.dtype, clean, lambda: self._store(np.asarray))
-            self.loaded.append(own)
+            loaded = load(acquisition, scan.grid, parts, ranks, backend.dtype, clean, lambda: self._store(np.asarray))
+            self.loaded.append(loaded)
             room = MOST["bin"] - acquisition.layout.bins
-            fits = (s for s in sets if s[0].geometry.matches(own.geometry) and sum(len(o.photons) for o in s) <= room)
+            alike = (members for members in sets if members[0].geometry.matches(loaded.geometry))
+            fits = (members for members in alike if sum(len(member.photons) for member in members) <= room)
             if (same := next(fits, None)) is None:
-                sets.append([own])
+                sets.append([loaded])
             else:
-                same.append(own)
-        exact = options.published or options.precision == "double"
-        self.groups = [self._group(members, exact) for members in sets]
-        for _, part in self.each_part() if options.loss == "unweighted" else ():
-            # The deviance is then the square of the misfit in log signal, to second order.
-            part.data["weights"] /= np.maximum(part.data["signal"], 1e-6)
+                same.append(loaded)
+        self.groups = [self._group(members, every_energy) for members in sets]
         self.typical = np.mean([group.typical for group in self.groups], 0)
-        self.warnings = [warning for own in self.loaded for warning in own.warnings]
+        self.warnings = [warning for loaded in self.loaded for warning in loaded.warnings]
 
     @property
     def measurements(self) -> int:
@@ -131,32 +137,47 @@ class Problem:
     def each_part(self) -> Iterator[tuple[int, Part]]:
         return ((n, part) for n, group in enumerate(self.groups) for part in group.parts)
 
+    def weigh_logs_alike(self) -> None:
+        """Make the deviance the square of the misfit in log signal, to second order."""
+        for _, part in self.each_part():
+            part.weights /= np.maximum(part.signal, 1e-6)
+
+    def replace_signal(self, x: Array) -> None:
+        """Put what the maps `x` would give, with no noise, in place of the measured signal."""
+        for _, part in self.each_part():
+            part.signal = part.expected(part.projector.forward(x))
+
+    def attenuation(self, x: Array) -> Array:
+        """The image of the maps `x` at about the beam's mean energy, in 1/cm."""
+        return mix(self.backend.array(self.typical[None]), x)[0]
+
     def loss(self, x: Array, robust_loss: Penalty | None = None, gradient: Array | None = None) -> float:
         """The data term over all ranks. `gradient` should be zeros, and is filled with that of the term."""
         value = 0.0
         for _, part in self.each_part():
-            own, slope, _ = part.likelihood(part.projector.forward(x), int(gradient is not None), robust_loss)
-            value += own
+            order = 0 if gradient is None else 1
+            share, slope, _ = part.likelihood(part.projector.forward(x), order, robust_loss)
+            value += share
             if gradient is not None:
                 part.projector.adjoint(slope, gradient)
         if gradient is not None:
             self.ranks.add_up(gradient)
         return float(self.ranks.total([value])[0])
 
-    def _group(self, members: list[Loaded], exact: bool) -> Group:
+    def _group(self, members: list[Loaded], every_energy: bool) -> Group:
         backend, geometry = self.backend, members[0].geometry
         tables, shares, labels = [], [], []
-        for own in members:
-            response = own.acquisition.response
+        for loaded in members:
+            response = loaded.acquisition.response
             spectra, mu = response.spectra.through(self.materials)
             tables.append(mu)
             shares.append(spectra.shares() * (1 - response.glare))
-            prefix = f"acquisition {own.acquisition.index}, " * (len(self.loaded) > 1)
+            prefix = f"acquisition {loaded.acquisition.index}, " if len(self.loaded) > 1 else ""
             labels += [f"{prefix}bin {b}" for b in range(spectra.bins)]
-        mu, photons = np.concatenate(tables), np.concatenate([own.photons for own in members])
+        mu, photons = np.concatenate(tables), np.concatenate([loaded.photons for loaded in members])
         mean = block_diag(*(s.reshape(*s.shape[:2], -1).mean(2) for s in shares))
         # What gets through the object is harder than the open beam.
-        depth = max(own.depth for own in members)
+        depth = max(loaded.depth for loaded in members)
         beam, lightest = mean @ photons, mu.min(1)
         hardened = beam * np.exp(-min(depth, 4) / 2 * lightest / (beam @ lightest / photons.sum()))
         group = Group(geometry, labels, photons, hardened @ mu / hardened.sum())
@@ -166,11 +187,11 @@ class Problem:
                 joined[row : row + len(s), column : column + s.shape[1]] = s.reshape(*s.shape[:2], -1)
                 row, column = row + len(s), column + s.shape[1]
         else:
-            mu, joined = (mu, mean) if exact else reduce_energies(mu, mean, 1.1 * depth + 0.3, photons)
+            mu, joined = (mu, mean) if every_energy else reduce_energies(mu, mean, 1.1 * depth + 0.3, photons)
         # Shares too small to matter would only make slow denormal numbers.
         mu, joined = backend.array(mu), backend.array(np.where(joined < 1e-15, 0, joined))
         for n, views in enumerate(self.plan.parts(self.ranks.share(geometry.views), geometry.pixels)):
-            data, staged = self._store(backend.array), [own.stores[n] for own in members]
+            data, staged = self._store(backend.array), [loaded.stores[n] for loaded in members]
             for key in ("scatter", "signal", "weights"):
                 if any(key in store for store in staged):
                     arrays = [store.pop(key) if key in store else np.zeros_like(store["signal"]) for store in staged]

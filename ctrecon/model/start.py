@@ -15,7 +15,10 @@ from ctrecon.projectors.fbp import FilteredBackProjection
 from ctrecon.projectors.geometry import Beams
 from ctrecon.solvers import LBFGS
 
-_HARMLESS_INFLATION = 14
+_HARMLESS_INFLATION = 14  # chosen, with its exponent and floor, on the shipped phantoms and the five-bin benchmark
+_BORROWED = 0.02  # of the mean Fisher matrix, that each of several groups is given, so that none is singular
+# The ridge on a ray's line integrals, in inverse squared attenuation lengths:
+_TWO_STEP_RIDGE, _RIDGE, _RIDGE_WITH_FEW_BINS = 1e-4, 0.3, 1.0
 
 
 @dataclass(frozen=True)
@@ -36,14 +39,14 @@ class Statistics:
 
     def pixel_information(self) -> np.ndarray:
         """The whole Fisher matrix of one pixel with all others held, as the rays through the thick give it."""
-        total = np.einsum("a,amk->mk", self.coverage, [own.mean for own in self.rays])
+        total = np.einsum("a,amk->mk", self.coverage, [rays.mean for rays in self.rays])
         return (2 / 3) ** (self.dims - 1) * self.step * total
 
     def deviations(self) -> np.ndarray:
         """The noise of each map in that pixel, with no prior."""
         return np.sqrt(np.diag(np.linalg.inv(self.pixel_information())))
 
-    def relief(self) -> np.ndarray:
+    def weight_factors(self) -> np.ndarray:
         """A factor on each material's weight, below one where the others can nearly stand in for it.
 
         A prior gains by moving density along such a mixture, and the data hardly resist: the bias grows with the
@@ -72,7 +75,6 @@ def best_start(problem: Problem, with_prior: bool) -> tuple[Array, Statistics]:
 def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
     """`plain` is the two-step method: more steps, and next to no ridge."""
     backend, grid, materials = problem.backend, problem.grid, problem.shape[0]
-    typical = backend.array(problem.typical[None])
     x = backend.zeros(*problem.shape)
     fishers, seen, noise, lengths, rays = [], [], 0.0, [], []
     for group in problem.groups:
@@ -80,8 +82,8 @@ def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
         fbp = FilteredBackProjection(beams, grid, backend, materials) if beams else None
         sums, kept, samples = np.zeros((2, materials**2 + 1)), [], []
         for part in group.parts:
-            lines, own = _decompose(group, part, plain, problem.typical)
-            sums += own
+            lines, share = _decompose(group, part, plain, problem.typical)
+            sums += share
             samples.append(information.sample(group, part, lines))
             if fbp:
                 fbp.add(lines, slice(part.views.start, part.views.stop))
@@ -104,18 +106,20 @@ def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
     if len(problem.groups) > 1:  # each group's image counts for as much as it knows
         x = mix(backend.array(np.linalg.inv(sum(n * firm(f) for n, f in zip(seen, fishers, strict=True)))), x)
 
-    attenuation = mix(typical, x)
+    attenuation = problem.attenuation(x)
     step, level = float(np.mean(lengths)), (inner(attenuation, attenuation) / grid.size) ** 0.5
     least = 1e-3 / (step * grid.shape[-1])  # so that a scan of air still has a scale
     mass = max(
         float(attenuation.sum(dtype=float)), 0.3 * float(np.abs(attenuation).sum(dtype=float)), least * grid.size
     )
-    total = np.mean(fishers, 0)
-    fishers = [firm(f) + 0.02 * (len(fishers) > 1) * total for f in fishers]
+    borrowed = _BORROWED * np.mean(fishers, 0) if len(fishers) > 1 else 0
+    fishers = [firm(fisher) + borrowed for fisher in fishers]
     for n, group in enumerate(problem.groups):
         if len(group.labels) < materials:  # its own matrix is singular, and the other groups make up for it
             rays[n] = replace(rays[n], mean=fishers[n], harmonic=fishers[n])
-    counts = sum(own.counts * g.geometry.views * g.geometry.pixels for own, g in zip(rays, problem.groups, strict=True))
+    counts = float(
+        np.dot([found.counts for found in rays], [g.geometry.views * g.geometry.pixels for g in problem.groups])
+    )
     noise = (2 / 3) ** (grid.dims - 1) * step * np.asarray(noise) / mass
     return x, Statistics(
         fishers, [float(n / mass) for n in seen], noise, step, max(level, least), rays, grid.dims, counts
@@ -127,7 +131,7 @@ def _decompose(group: Group, part: Part, plain: bool, typical: np.ndarray) -> tu
     backend, materials = part.backend, len(typical)
     # The lightest material is left nearly free, so what the bins cannot tell apart goes to it.
     enough = len(group.photons) >= materials
-    ridge = (1e-4 if plain and enough else 0.3 if enough else 1) * group.typical**2
+    ridge = (_RIDGE_WITH_FEW_BINS if not enough else _TWO_STEP_RIDGE if plain else _RIDGE) * group.typical**2
     ridge[group.typical.argmin()] *= 0.01
     lines = part.empty(materials)
     part.launch(

@@ -9,26 +9,25 @@ import numpy as np
 from ctrecon.arrays import Array, to_host
 from ctrecon.errors import InputError, RunError
 from ctrecon.io import output, stored
-from ctrecon.model.methods import Stage
 from ctrecon.model.problem import Problem
 from ctrecon.projectors.geometry import Beams
-from ctrecon.reconstruction.options import ALIGNED, Options
+from ctrecon.reconstruction.options import Options
+from ctrecon.reconstruction.setup import Stage
 from ctrecon.solvers.loop import History, Settling, Solver
 
 FORMAT = 1
 _LISTS = ("objective", "seconds", "gap")
 
 
-def resumed(path: Path, options: Options) -> Options:
-    """The options with which to go on from a checkpoint. One that was written under TV goes on under TV."""
+def stored_settings(path: Path) -> dict[str, Any]:
     with stored.reading(path, "checkpoint", FORMAT) as file:
-        saved = Options.from_stored(json.loads(file.attrs["settings"]))
-    if options.prior is None and options.prior_name == ALIGNED and saved.prior_name == "tv":
-        options = options.model_copy(update={"prior": "tv"})
+        return json.loads(file.attrs["settings"])
+
+
+def check_settings(path: Path, saved: Options, options: Options) -> None:
     now = options.defining()
     if changed := [f"{key} was {was!r}" for key, was in saved.defining().items() if now[key] != was]:
         raise InputError(f"{path} was made with other settings: {', '.join(changed)}")
-    return options
 
 
 class Checkpoint:
@@ -59,9 +58,9 @@ class Checkpoint:
                         for name, owner, key in _attributes(solver, settling):
                             if (value := getattr(owner, key)) is not None:
                                 file[name] = to_host(value)
-                    for name, state, key, views, count in _arrays(problem, solver, self.learnt):
+                    for name, store, key, views, count in _arrays(problem, solver, self.learnt):
                         if count or ranks.rank == 0:
-                            array = to_host(state[key])
+                            array = to_host(store[key])
                             shape = (len(array), count, *array.shape[2:]) if count else array.shape
                             file.require_dataset(name, shape, array.dtype)[views] = array
             if ranks.rank == 0:
@@ -82,8 +81,8 @@ class Checkpoint:
                 if name in file:
                     value = file[name][...]
                     setattr(owner, key, problem.backend.array(value) if value.ndim else value.item())
-            for name, state, key, views, _ in _arrays(problem, solver, self.learnt):
-                state[key] = problem.backend.array(file[name][views])
+            for name, store, key, views, _ in _arrays(problem, solver, self.learnt):
+                store[key] = problem.backend.array(file[name][views])
 
 
 def _identity(problem: Problem) -> dict[str, np.ndarray]:
@@ -93,19 +92,19 @@ def _identity(problem: Problem) -> dict[str, np.ndarray]:
         return float(np.abs(values.ravel()) @ (2 + np.sin(np.arange(values.size))))
 
     summaries = [*problem.grid.box, problem.grid.pixel]
-    for own in problem.loaded:
-        response, rays = own.acquisition.response, own.geometry
+    for loaded in problem.loaded:
+        response, rays = loaded.acquisition.response, loaded.geometry
         spectra, mu = response.spectra.through(problem.materials)
         arrays = [rays.source, rays.centre, rays.across, rays.up] if isinstance(rays, Beams) else [rays.matrix.data]
         arrays += [*(mu * spectra.average().shares().sum(1, keepdims=True)).T, spectra.shares(), response.scatter]
-        summaries += [*map(summary, arrays), *own.totals, own.axis, response.glare]
-    checksums = np.array([own.checksum for own in problem.loaded], np.uint64)
+        summaries += [*map(summary, arrays), *loaded.totals, loaded.axis, response.glare]
+    checksums = np.array([loaded.checksum for loaded in problem.loaded], np.uint64)
     return {"checksums": checksums, "summaries": np.array(summaries, float)}
 
 
 def _attributes(solver: Solver, settling: Settling) -> list[tuple[str, Any, str]]:
     owners: dict[str, Any] = {"solver": solver, "settling": settling}
-    return [(f"{name}/{key}", owner, key) for name, owner in owners.items() for key in owner.SAVED]
+    return [(f"{group}/{name}", owner, key) for group, owner in owners.items() for name, key in owner.SAVED.items()]
 
 
 def _arrays(problem: Problem, solver: Solver, learnt: dict[str, Array]) -> list[tuple[str, Any, str, Any, int]]:
@@ -114,9 +113,9 @@ def _arrays(problem: Problem, solver: Solver, learnt: dict[str, Array]) -> list[
     arrays: list[tuple[str, Any, str, Any, int]] = []
     for block, (n, part) in zip((b for b in blocks if b.local), problem.each_part(), strict=False):
         views, count = np.s_[:, part.views.start : part.views.stop], problem.groups[n].geometry.views
-        arrays += [(f"rays/{n}/{key}", block.state, key, views, count) for key in block.KEPT]
+        arrays += [(f"rays/{n}/{key}", block.store, key, views, count) for key in block.KEPT]
     for n, block in enumerate(b for b in blocks if not b.local):
-        arrays += [(f"priors/{n}/{key}", block.state, key, ..., 0) for key in block.KEPT]
+        arrays += [(f"priors/{n}/{key}", block.store, key, ..., 0) for key in block.KEPT]
     if not blocks:
         arrays += [(f"priors/0/{key}", learnt, key, ..., 0) for key in ("line", "across") if key in learnt]
     return arrays

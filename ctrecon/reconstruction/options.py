@@ -1,12 +1,13 @@
-"""The options of a reconstruction. docs/reconstructing.md says what each means."""
+"""The options of a reconstruction, checked. `api.reconstruct` says what each means."""
 
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, model_validator
+import numpy as np
+from pydantic import BeforeValidator, Field
 
-from ctrecon.errors import suggest
+from ctrecon.errors import InputError, about, suggest
 from ctrecon.io.schema import Count, Keys, NotNegative, Number, OneOrMore, Positive
 from ctrecon.penalties.base import REGISTRY
 
@@ -36,7 +37,7 @@ def _bytes(size: Any) -> Any:
 
 
 class Options(Keys):
-    solver: Literal["admm", "epd", "mocca", "lbfgs", "two-step"] = "admm"
+    solver: str = "admm"
     scheme: Annotated[
         Literal["1", "2", "3", "4", "5", "6", "ncpd", "admm"] | None,
         BeforeValidator(lambda v: v if v is None else str(v)),
@@ -69,12 +70,9 @@ class Options(Keys):
 
     @property
     def prior_name(self) -> str:
-        """Published iterations have no prior unless one is asked for. Barber and Sidky's is joint across materials."""
-        if self.prior or self.solver == "two-step":
-            return self.prior or "none"
-        if self.published and not self.tv_limit:
-            return "none" if not self.weight else "joint-tv" if self.solver == "admm" else "tv"
-        return "tv" if self.weight or self.tv_limit or self.anisotropic else ALIGNED
+        """`methods.choose_options` has named it."""
+        assert self.prior
+        return self.prior
 
     @property
     def penalty_name(self) -> str | None:
@@ -87,7 +85,7 @@ class Options(Keys):
         flags = []
         for key, value in options.items():
             if key in cls.model_fields and value != cls.model_fields[key].default:
-                flag = "--" + "no-" * (value is False) + key.replace("_", "-")
+                flag = ("--no-" if value is False else "--") + key.replace("_", "-")
                 listed = value if isinstance(value, list) else [value]
                 flags.append(flag if isinstance(value, bool) else f"{flag}={','.join(map(str, listed))}")
         return flags
@@ -98,38 +96,24 @@ class Options(Keys):
         return self.prior_name == ALIGNED and self.strength > 0
 
     def stored(self) -> dict[str, Any]:
-        """As a result keeps them. The prior is named, since the default may change."""
-        kept = self.model_dump(mode="json", exclude={"checkpoint", "checkpoint_every", "resume"})
-        return kept | {"prior": self.prior_name}
-
-    @classmethod
-    def from_stored(cls, kept: dict[str, Any]) -> Self:
-        """A file that names no prior is from the first release, whose default was TV."""
-        options = cls.parse(kept)
-        if options.prior is None and options.prior_name == ALIGNED:
-            return options.model_copy(update={"prior": "tv"})
-        return options
+        """As a result keeps them."""
+        return self.model_dump(mode="json", exclude={"checkpoint", "checkpoint_every", "resume"})
 
     def defining(self) -> dict[str, Any]:
         return {key: value for key, value in self.stored().items() if key not in _INCIDENTAL}
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
+    def check_together(self) -> None:
         if self.prior_name not in (priors := ["none", *_PENALTY_OF, *REGISTRY]):
-            raise ValueError(f"prior: {self.prior!r} is not known. {suggest(self.prior_name, priors)}")
+            raise InputError(f"prior: {self.prior!r} is not known. {suggest(self.prior_name, priors)}")
         if self.loss not in (
             losses := ["poisson", "unweighted", *(name for name, kind in REGISTRY.items() if kind.smooth)]
         ):
-            raise ValueError(f"loss: {self.loss!r} is not known. {suggest(self.loss, losses)}")
+            raise InputError(f"loss: {self.loss!r} is not known. {suggest(self.loss, losses)}")
         if self.penalty_name:
-            REGISTRY[self.penalty_name](self.shape)
-        splitting, plain = self.solver in ("admm", "epd", "mocca"), self.prior_name == "none"
+            with about("shape"):
+                REGISTRY[self.penalty_name](self.shape)
+        plain = self.prior_name == "none"
         rules = [
-            (self.scheme and self.solver != "epd", "scheme goes with the epd solver"),
-            (self.inner and self.solver != "mocca", "inner goes with the mocca solver"),
-            (self.mean and self.solver != "admm", "mean goes with the admm solver"),
-            ((self.published or self.sigma) and not splitting, "published and sigma go with admm, epd or mocca"),
-            (self.solver == "two-step" and not (plain and self.loss == "poisson"), "two-step takes no prior or loss"),
             (self.published and self.loss != "poisson", "a published iteration has its own loss"),
             (self.published and self.uncertainty, "uncertainty needs a run that converges, not a published iteration"),
             (self.loss == "unweighted" and self.uncertainty, "uncertainty needs a loss that knows the noise"),
@@ -139,10 +123,14 @@ class Options(Keys):
                 f"{ALIGNED} takes strength, but not weight, anisotropic or published",
             ),
             (self.tv_limit and (self.prior_name != "tv" or self.weight), "tv_limit stands in place of tv's weight"),
-            (self.tv_limit and not splitting, "tv_limit goes with admm, epd or mocca"),
             ((self.resume or self.checkpoint_every) and not self.checkpoint, "give checkpoint, the file's path"),
         ]
         for broken, rule in rules:
             if broken:
-                raise ValueError(rule)
-        return self
+                raise InputError(rule)
+
+
+def per_material(values: list[float], count: int, key: str) -> np.ndarray:
+    if len(values) not in (1, count):
+        raise InputError(f"{key}: give one number, or one for each of the {count} materials, not {len(values)}")
+    return np.array(values, float) * np.ones(count)

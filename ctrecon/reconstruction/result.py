@@ -1,9 +1,10 @@
 """A reconstruction's result, and its file. docs/results.md gives the format."""
 
+import html
 import json
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from ctrecon.io import stored
 from ctrecon.io.output import atomic, claim, escape
 from ctrecon.physics.materials import Material
 from ctrecon.projectors.geometry import Grid
+
+if TYPE_CHECKING:
+    from ctrecon.scan.scan import Scan
 
 FORMAT = 1
 UNITS = "g/cm^3"
@@ -40,10 +44,29 @@ class Result:
     residuals: list[dict[str, Any]] = field(default_factory=list)
     uncertainty: dict[str, np.ndarray] = field(default_factory=dict)
     replicates: dict[str, np.ndarray] = field(default_factory=dict)
+    resolution_mm: dict[str, float] = field(default_factory=dict)
     version: str = __version__
+    _scan: "Scan | None" = None  # that it was made of, until it is saved or pickled
 
     def __repr__(self) -> str:
         return f"<Result: {', '.join(self.materials)} on {self._grid.shape}, {self.iterations} iterations>"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{html.escape(name)}</th><td>{image.min():.3g} to {image.max():.3g}</td>"
+            f"<td>{self.resolution_mm.get(name, np.nan):.2g}</td></tr>"
+            for name, image in self.materials.items()
+        )
+        state = "converged" if self.converged else "not converged"
+        return (
+            f"<p>{' × '.join(map(str, self._grid.shape))} pixels of {self.pixel_mm:.4g} mm; "
+            f"{html.escape(self.solver)}, {state} after {self.iterations} iterations in {self.solve_seconds:.3g} s</p>"
+            f"<table><tr><th>Map</th><th>g/cm³</th><th>Resolution, mm</th></tr>{rows}</table>"
+            + "".join(f"<p>Warning: {html.escape(warning)}</p>" for warning in self.warnings)
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_scan": None}
 
     @property
     def iterations(self) -> int:
@@ -71,25 +94,70 @@ class Result:
         """By Mayneord's power law, with the exponent 2.94. Zero where there is next to nothing."""
         return derived.effective_atomic_number(self.materials, self._basis)
 
-    def region(self, mask: Any = None, *, circle_mm: Any = None, box_mm: Any = None) -> dict[str, regions.Measurement]:
-        """Each map's mean, error and volume in a mask, a circle (x, y, [z,] radius) or a box (corner, corner)."""
-        return regions.measure(
-            self.materials, self.replicates, self._grid, regions.select(self._grid, mask, circle_mm, box_mm)
-        )
+    def region(
+        self,
+        mask: Any = None,
+        *,
+        circle_mm: Any = None,
+        box_mm: Any = None,
+        recovery: bool = False,
+        scan: "Scan | str | Path | None" = None,
+    ) -> dict[str, regions.Measurement]:
+        """Each map's mean, error and volume in one region.
+
+        Args:
+            mask: an array of the maps' shape, true in the region
+            circle_mm: x, y and the radius; or x, y, z and the radius of a ball
+            box_mm: two opposite corners, each x, y or x, y, z
+            recovery: also find the share of the true mean that the reconstruction keeps. It takes a few solves
+            scan: for that, if the result's own scan has moved, or was made of arrays in another process
+        """
+        return self._regions([regions.select(self._grid, mask, circle_mm, box_mm)], recovery, scan)[0]
+
+    def _regions(
+        self, masks: list[np.ndarray], recovery: bool, scan: "Scan | str | Path | None"
+    ) -> list[dict[str, regions.Measurement]]:
+        """Several regions share the solves for their recoveries."""
+        found = [regions.measure(self.materials, self.replicates, self._grid, mask) for mask in masks]
+        if scan is not None and not recovery:
+            raise InputError("scan goes with recovery")
+        if recovery:
+            from ctrecon.reconstruction.methods import stored_options
+            from ctrecon.reconstruction.recovery import recoveries
+
+            options = stored_options(self.settings.get("options", {}))
+            maps = np.stack(list(self.materials.values()))
+            shares = recoveries(self._find_scan(scan), options, maps, self.relative_misfit, masks)
+            for measurements, row in zip(found, shares.tolist(), strict=True):
+                for measurement, share in zip(measurements.values(), row, strict=True):
+                    measurement.recovery = share
+        return found
+
+    def _find_scan(self, given: "Scan | str | Path | None") -> "Scan":
+        from ctrecon.scan.scan import Scan, described, load_scan
+
+        if given is not None:
+            return given if isinstance(given, Scan) else load_scan(given)
+        if self._scan:
+            return self._scan
+        try:
+            return described(self.settings.get("scan", {}), Path("the result's scan"))
+        except InputError as error:
+            raise InputError(f"recovery needs the scan: give it with the option `scan` ({error})") from None
 
     def compare(self, truth: dict[str, np.ndarray]) -> dict[str, dict[str, float]]:
         """RMSE, PSNR, SSIM and relative errors, for each map that `truth` has. The misfit is that of all maps."""
         from ctrecon.analysis.metrics import compare
 
         shared = {"relative_misfit": self.relative_misfit}
-        return {name: own | shared for name, own in compare(self.materials, truth).items()}
+        return {name: measures | shared for name, measures in compare(self.materials, truth).items()}
 
     def save(self, path: str | Path, *, overwrite: bool = True) -> None:
         claim(Path(path), overwrite)
         with atomic(Path(path)) as partial, stored.writing(partial, "result", FORMAT) as file:
             names = ("pixel_mm", "solver", "backend", "iterations", "converged", "solve_seconds", "relative_misfit")
             file.attrs.update({name: getattr(self, name) for name in names}, ctrecon_version=self.version)
-            file.attrs.update({name: json.dumps(getattr(self, name)) for name in _JSON})
+            file.attrs.update({name: json.dumps(getattr(self, name)) for name in (*_JSON, "resolution_mm")})
             for kind in filter(lambda kind: getattr(self, kind), _IMAGES):
                 group = file.create_group(kind, track_order=True)
                 for name, image in getattr(self, kind).items():
@@ -124,6 +192,7 @@ def load_result(path: str | Path) -> Result:
             relative_misfit=float(attributes.get("relative_misfit", np.nan)),
             history={name: values[...] for name, values in file["history"].items()},
             **{name: json.loads(attributes[name]) for name in _JSON},
+            resolution_mm=json.loads(attributes.get("resolution_mm", "{}")),
             uncertainty=images["uncertainty"],
             replicates=images["replicates"],
             version=attributes["ctrecon_version"],

@@ -6,10 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ctrecon.arrays import Array, to_host
-from ctrecon.model.memory import MOST_REPLICATES
-from ctrecon.model.problem import Problem
-from ctrecon.model.start import start
-from ctrecon.reconstruction.options import Options
+from ctrecon.reconstruction.method import MOST_REPLICATES, Method
 from ctrecon.reconstruction.schedule import Schedule
 
 _BUDGET = 8.0  # in reconstructions
@@ -17,16 +14,15 @@ _LEAST_REPLICATES = 8
 log = logging.getLogger("ctrecon")
 
 
-def replicates(
-    problem: Problem, options: Options, x: Array, schedule: Schedule | None, between: Callable[[], None]
-) -> np.ndarray:
+def replicates(method: Method, x: Array, schedule: Schedule | None, between: Callable[[], None]) -> np.ndarray:
     """Maps [replicate, material, ...], each solved from `x`. It overwrites the problem's signal."""
+    problem, options = method.problem, method.options
     if schedule and schedule.levels and schedule.warm_up:
         # A cusp snaps edges to whole pixels. Scans of that image would lack the partly filled ones that noise flips,
         # so its edges are first softened under TV.
         x = schedule.repeat(x, schedule.warm_up)
     for _, part in problem.each_part():
-        part.data["fitted"] = part.expected(part.projector.forward(x))
+        part.fitted = part.expected(part.projector.forward(x))
     count, steps = _effort(schedule) if schedule else (_LEAST_REPLICATES, 0)
     log.info("Estimating the uncertainty from %d resampled scans.", count)
     found = np.empty((count, *x.shape), np.float32)
@@ -34,24 +30,18 @@ def replicates(
         for group, part in problem.each_part():
             random = np.random.default_rng([problem.loaded[0].checksum, n, group, part.views.start])
             weights = np.maximum(to_host(part.photons()), 1e-20)
-            part.data["signal"] = problem.backend.array(
-                random.poisson((weights * to_host(part.data["fitted"])).clip(max=1e18)) / weights
+            part.signal = problem.backend.array(
+                random.poisson((weights * to_host(part.fitted)).clip(max=1e18)) / weights
             )
-        image = schedule.repeat(x, steps) if schedule else start(problem, plain=True)[0]
+        image = schedule.repeat(x, steps) if schedule else method.start_image(problem, options).start
         found[n] = to_host(np.maximum(image, 0) if options.nonnegative else image)
         between()
     return found
 
 
 def _effort(schedule: Schedule) -> tuple[int, int]:
-    """How many replicates fit in the budget, and the iterations of each.
-
-    TV under the default solver takes up new noise in half the first run's iterations. With any other prior or solver
-    the noise grows until the last one, so a shorter solve would report too little.
-    """
-    options, done = schedule.options, len(schedule.history.objective)
-    if options.penalty_name != "l1" or options.solver != "admm":
-        return _LEAST_REPLICATES, done
-    steps = min(done, max(10, done // 2))
+    """How many replicates fit in the budget, and the iterations of each."""
+    done = len(schedule.history.objective)
+    steps = schedule.method.replicate_iterations(done)
     fitting = _BUDGET * (done + 3) / (steps + 2)  # with the passes that set each solver up
     return int(np.clip(fitting, _LEAST_REPLICATES, MOST_REPLICATES)), steps

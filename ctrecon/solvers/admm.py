@@ -1,10 +1,14 @@
 """Algorithm 1 of Barber and Sidky, "Convergence for nonconvex ADMM, with applications to CT imaging"."""
 
+from collections.abc import Mapping
+from typing import ClassVar
+
 import numpy as np
 
 from ctrecon.arrays import Array
+from ctrecon.solvers.blocks import Block, Move
 from ctrecon.solvers.loop import Progress
-from ctrecon.solvers.splitting import Splitting
+from ctrecon.solvers.splitting import Report, Splitting
 
 
 class ADMM(Splitting):
@@ -20,7 +24,7 @@ class ADMM(Splitting):
     makes available as `mean`.
     """
 
-    SAVED: tuple[str, ...] = ("x", "pull", "mean", "averaged")
+    SAVED: ClassVar[Mapping[str, str]] = {**Splitting.SAVED, "mean": "mean", "averaged": "averaged"}
     mean: Array | None = None
     averaged = 0
 
@@ -28,8 +32,22 @@ class ADMM(Splitting):
         self.mean, self.averaged = np.zeros_like(self.x), 0
 
     def step(self) -> Progress:
-        report, _ = self._iterate(self.x)
+        gradient = self._plus_smooth_part(self.dual_gradient, self.x)  # ∇f_d(x) + Aᵀ(u + Σr)
+        direction, _ = self.x_step.direction(self.x, gradient, self.f)  # x⁺ − x
+        move = self._move(direction, gradient)
+        return self._finish(self._dual_steps(move))
+
+    def _dual_step(self, block: Block, move: Move) -> Report:
+        ax, change = block.follow(move)  # Ax⁺
+        update = block.update(ax, out=change)  # y⁺ and u⁺
+        block.operator.adjoint(update.reflected, self.dual_gradient)  # Aᵀ(u⁺ + Σr)
+        return Report(block.value(ax) if update.value is None else update.value, update.residual)
+
+    def _finish(self, report: Report) -> Progress:
         if self.mean is not None:
             self.averaged += 1
             self.mean += (self.x - self.mean) / self.averaged
-        return Progress(report.value, report.residual)
+        return Progress(report.value + self.f.value(self.x), report.residual)
+
+    def answer(self) -> Array:
+        return self.mean if self.averaged else self.x

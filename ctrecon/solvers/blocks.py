@@ -7,120 +7,99 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctrecon.arrays import Array, inner
+from ctrecon.arrays import Array, Stored, inner
 from ctrecon.solvers.operators import as_operator
 from ctrecon.solvers.terms import Term
 
 
 @dataclass(frozen=True)
 class Move:
-    """x has just gone `length` along `direction`, the one last probed."""
+    """`x` has just gone `length` along `direction`, the one last probed."""
 
     x: Array
     direction: Array
     length: float
-    lead: float = 0.0  # the dual step looks this many such moves further ahead; without it, x feels 2u⁺ − u
-    measure: bool = False  # also report `mismatch`
 
 
-class Report(NamedTuple):
-    value: float  # g(Ax)
+class Update(NamedTuple):
+    reflected: Array  # 2u⁺ − u, which is also u⁺ + Σr
+    value: float | None  # g at the target, if it came free
     residual: float  # |u⁺ − u|² in the metric Σ⁻¹, which is zero at a fixed point
-    mismatch: float = 0.0  # |Ax − y⁺|² + |Ax − the point that g was expanded about|²
 
 
 class Block(ABC):
-    """`state` may keep its arrays elsewhere, so an array that was changed must be put back."""
-
-    KEPT: tuple[str, ...] = ("mapped", "y", "u")  # what outlasts an iteration; "mapped" is Ax
+    KEPT: tuple[str, ...] = ("mapped", "y", "u")  # the keys in `store` that outlast an iteration
     local = False  # if set, this is one process's share of a term
-    warm = False  # if set, a new solver keeps the multiplier that is in `state`
+    warm_start = False  # if set, a new solver keeps the multiplier that is in `store`
 
-    def __init__(self, operator: Any, state: MutableMapping[str, Array] | None = None) -> None:
+    ax = Stored("mapped")
+    y = Stored()
+    u = Stored()
+    a_direction = Stored()  # A times the direction last probed
+    # For MOCCA's inner loop: the point of expansion that it holds, and sums over its steps.
+    held, ax_sum, y_sum, u_sum = Stored(), Stored(), Stored(), Stored()
+
+    def __init__(self, operator: Any, store: MutableMapping[str, Array] | None = None) -> None:
         self.operator = as_operator(operator)
-        self.state = {} if state is None else state
+        self.store = {} if store is None else store
 
     @abstractmethod
-    def value(self, mapped: Array) -> float: ...
+    def value(self, ax: Array) -> float: ...
 
     @abstractmethod
-    def weigh(self, moved: Array) -> Array:
-        """Σ moved."""
+    def times_sigma(self, change: Array) -> Array: ...
 
     @abstractmethod
-    def update(self, target: Array, spare: Array) -> tuple[Array, float | None, float]:
-        """Step y and u towards Ax = `target`. Return 2u⁺ − u, g(target) if it came free, and the residual.
+    def update(self, target: Array, out: Array) -> Update:
+        """y⁺ = the prox of g in the metric Σ at `target` + Σ⁻¹u, and u⁺ = u + Σ(`target` − y⁺).
 
-        `spare` has the shape of `target`, and may be overwritten.
+        `out` has the shape of `target`, and may be overwritten.
         """
 
     def reset(self, x: Array) -> None:
-        self.state["mapped"] = mapped = self.operator.forward(x, self.state.get("mapped"))
-        if not (self.warm and "u" in self.state):
-            self.state["u"] = np.zeros_like(mapped)
+        self.ax = ax = self.operator.forward(x, self.ax)
+        if not self.warm_start or self.u is None:
+            self.u = np.zeros_like(ax)
         if "y" in self.KEPT:
-            self.state["y"] = mapped.copy()
+            self.y = ax.copy()
 
     def probe(self, direction: Array) -> None:
         """Take note of where x is about to go."""
-        self.state["moved"] = self.operator.forward(direction, self.state.get("moved"))
+        self.a_direction = self.operator.forward(direction, self.a_direction)
 
     def curvature(self, direction: Array) -> float:
         """|A direction|² in the metric Σ, for the direction last probed."""
-        moved = self.state["moved"]
-        return inner(moved, self.weigh(moved))
+        change = self.a_direction
+        return inner(change, self.times_sigma(change))
 
     def follow(self, move: Move) -> tuple[Array, Array]:
-        """Bring Ax up to date, and return it with its change."""
-        mapped = self.state["mapped"]
+        """Ax⁺ and A(x⁺ − x), with no new product by A. The second may be overwritten."""
+        ax = self.ax
         if not move.length:
-            return mapped, np.zeros_like(mapped)
-        moved = self.state["moved"]
-        moved *= move.length
-        mapped += moved
-        self.state["mapped"] = mapped
-        return mapped, moved
+            return ax, np.zeros_like(ax)
+        change = self.a_direction
+        change *= move.length
+        ax += change
+        self.ax = ax
+        return ax, change
 
-    def advance(self, move: Move, pull: Array) -> Report:
-        """Make the dual step, and add this term's pull on x to `pull`."""
-        mapped, moved = self.follow(move)
-        mismatch = distance(mapped, self.expansion()) if move.measure else 0.0
-        reflected, value, residual = self.update(mapped + move.lead * moved if move.lead else mapped, moved)
-        self.operator.adjoint(self.state["u"] if move.lead else reflected, pull)
-        if move.measure:
-            mismatch += distance(mapped, self.state["y"])
-        return Report(self.value(mapped) if value is None or move.lead else value, residual, mismatch)
+    def extrapolate(self, move: Move, theta: float, ax: Array, change: Array) -> Array:
+        """A(x⁺ + θ(x⁺ − x)) in a new array, from what `follow` gave."""
+        return ax + theta * change
 
-    def rehearse(self, there: Array, direction: Array, pull: Array) -> None:
-        """Make the dual step at `there`, which x has not gone to, and add the pull felt at `there` − `direction`."""
-        moved = self.operator.forward(direction)
-        reflected = self.update(self.operator.forward(there), np.empty_like(moved))[0]
-        self.operator.adjoint(reflected - self.weigh(moved), pull)
-
-    def expansion(self) -> Array:
+    def expansion(self) -> Array | None:
         """Where the smooth part of g is expanded: the last y, unless a point is being held."""
-        return self.state["held" if "held" in self.state else "y"]
+        held = self.held
+        return self.y if held is None else held
 
-    def hold(self) -> None:
-        """Fix the expansion, and start a mean of the state."""
-        if "y" in self.KEPT:
-            self.state["held"] = self.state["y"].copy()
-        self.state.update({f"sum {key}": np.zeros_like(self.state[key]) for key in self.KEPT})
+    def y_after(self, target: Array, update: Update) -> Array:
+        return self.y
 
-    def accumulate(self) -> None:
-        for key in self.KEPT:
-            self.state[f"sum {key}"] += self.state[key]
-
-    def release(self, count: int) -> None:
-        """Go on from the mean of the `count` states since `hold`."""
-        self.state.pop("held", None)
-        for key in self.KEPT:
-            self.state[key] = self.state.pop(f"sum {key}") / count
-
-
-def distance(a: Array, b: Array) -> float:
-    difference = a - b
-    return inner(difference, difference)
+    def update_ahead(self, there: Array, direction: Array, gradient: Array) -> None:
+        """Update at `there`, which x has not gone to, and add this block's gradient at `there` − `direction`."""
+        change = self.operator.forward(direction)
+        reflected = self.update(self.operator.forward(there), np.empty_like(change)).reflected
+        self.operator.adjoint(reflected - self.times_sigma(change), gradient)
 
 
 class Split(Block):
@@ -142,24 +121,25 @@ class Split(Block):
         y: Array | None = None,
     ) -> None:
         super().__init__(a)
-        self.term, self.sigma, self.b, self.c, self.first = term, sigma, as_operator(b), c, y
+        self.term, self.sigma, self.b, self.c, self.first_y = term, sigma, as_operator(b), c, y
         self.stiffness = sigma if stiffness is None else stiffness
 
     def reset(self, x: Array) -> None:
         super().reset(x)
-        self.state["y"] = self.state["y"] - self.c if self.first is None else self.first.copy()
+        self.y = self.y - self.c if self.first_y is None else self.first_y.copy()
 
-    def value(self, mapped: Array) -> float:
-        return self.term.value(mapped - self.c if self.first is None else self.state["y"])
+    def value(self, ax: Array) -> float:
+        return self.term.value(ax - self.c if self.first_y is None else self.y)
 
-    def weigh(self, moved: Array) -> Array:
-        return self.sigma * moved
+    def times_sigma(self, change: Array) -> Array:
+        return self.sigma * change
 
-    def update(self, target: Array, spare: Array) -> tuple[Array, None, float]:
-        y, u = self.state["y"], self.state["u"]
-        force = self.b.adjoint(u + self.sigma * (target + self.b.forward(y) - self.c))
-        y = self.term.nearest(y - (force + self.term.slope(self.expansion())) / self.stiffness, 1 / self.stiffness)
-        offset = target + self.b.forward(y) - self.c
-        change = self.sigma * offset
-        self.state.update(y=y, u=u + change)
-        return u + 2 * change, None, inner(change, offset)
+    def update(self, target: Array, out: Array) -> Update:
+        y, u = self.y, self.u
+        r = target + self.b.forward(y) - self.c
+        gradient = self.b.adjoint(u + self.sigma * r) + self.term.slope(self.expansion())
+        self.y = y = self.term.nearest(y - gradient / self.stiffness, 1 / self.stiffness)
+        r = target + self.b.forward(y) - self.c
+        change = self.sigma * r
+        self.u = u + change
+        return Update(u + 2 * change, None, inner(change, r))

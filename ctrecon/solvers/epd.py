@@ -7,13 +7,13 @@ import numpy as np
 
 from ctrecon.arrays import Array, inner
 from ctrecon.errors import InputError, suggest
-from ctrecon.solvers.blocks import Block, Move, Report
+from ctrecon.solvers.blocks import Block, Move, Update
 from ctrecon.solvers.loop import Progress
-from ctrecon.solvers.splitting import Splitting
+from ctrecon.solvers.splitting import Report, Splitting
 from ctrecon.solvers.steps import Step
 from ctrecon.solvers.terms import ZERO, Term
 
-# Where K is linearised: in the dual step, and in the next primal one.
+# Where K is linearised: x̄ in the dual step, and x̃ in the next primal one. "ahead" is x_θ.
 SCHEMES = {
     "1": ("ahead", "ahead"),
     "2": ("new", "new"),
@@ -41,7 +41,6 @@ class NonlinearSplit(Block):
     """
 
     KEPT = ("mapped", "u")
-    scheme = "1"
 
     def __init__(self, a: Any, linearise: Callable[[Array], Linearisation], term: Term, sigma: Array) -> None:
         super().__init__(a)
@@ -51,40 +50,18 @@ class NonlinearSplit(Block):
         return self._parts
 
     def reset(self, x: Array) -> None:
-        self.state["mapped"] = mapped = self.operator.forward(x)
-        if not (self.warm and "u" in self.state):
-            self.state["u"] = np.zeros_like(self.linearise(mapped).value)
+        self.ax = ax = self.operator.forward(x)
+        if not self.warm_start or self.u is None:
+            self.u = np.zeros_like(self.linearise(ax).value)
 
-    def value(self, mapped: Array) -> float:
-        return self.parts()[0].value(self.linearise(mapped).value)
+    def value(self, ax: Array) -> float:
+        return self.parts()[0].value(self.linearise(ax).value)
 
-    def weigh(self, moved: Array) -> Array:
+    def times_sigma(self, change: Array) -> Array:
         raise InputError("a NonlinearSplit needs EPD with a FixedStep")
 
-    def update(self, target: Array, spare: Array) -> tuple[Array, None, float]:
+    def update(self, target: Array, out: Array) -> Update:
         raise InputError("a NonlinearSplit can be solved by EPD alone")
-
-    def advance(self, move: Move, pull: Array) -> Report:
-        (term, sigma), (dual, primal) = self.parts(), SCHEMES[self.scheme]
-        new, moved = self.follow(move)
-        leads = {"old": -1.0, "new": 0.0, "ahead": move.lead}
-        maps = {
-            name: self.linearise(np.zeros_like(new) if name == "zero" else new + leads[name] * moved)
-            for name in {dual, primal, "new"}
-        }
-        if self.scheme == "admm":
-            u, residual = term.slope(maps["new"].value), 0.0
-        else:
-            jacobian = maps["zero" if primal == "zero" else dual]
-            target = maps[dual].value
-            if dual != "ahead":
-                target = target + jacobian.apply((move.lead - leads[dual]) * moved)
-            u = self.state["u"]
-            offset = target - term.nearest(target + u / sigma, 1 / sigma)
-            u, residual = u + sigma * offset, inner(offset, sigma * offset)
-        self.state["u"] = u
-        self.operator.adjoint(maps[primal].transpose(u), pull)
-        return Report(term.value(maps["new"].value), residual)
 
 
 class EPD(Splitting):
@@ -116,11 +93,50 @@ class EPD(Splitting):
         if not 0 < theta <= 1:
             raise InputError(f"theta must be above 0 and at most 1, not {theta}")
         super().__init__(x, blocks, step, f, add_up=add_up)
-        self.lead = 0.0 if scheme == "admm" else theta
-        for block in self.blocks:
-            if isinstance(block, NonlinearSplit):
-                block.scheme = str(scheme)
+        self.scheme, self.theta = str(scheme), theta
 
     def step(self) -> Progress:
-        report, _ = self._iterate(self.x)
-        return Progress(report.value, report.residual)
+        gradient = self._plus_smooth_part(self.dual_gradient, self.x)  # ∇K(x̃)ᵀu + Aᵀv
+        direction, _ = self.x_step.direction(self.x, gradient, self.f)  # x⁺ − x
+        report = self._dual_steps(self._move(direction, gradient))
+        return Progress(report.value + self.f.value(self.x), report.residual)
+
+    def _dual_step(self, block: Block, move: Move) -> Report:
+        if isinstance(block, NonlinearSplit):
+            return self._gradient_step(block, move) if self.scheme == "admm" else self._u_step(block, move)
+        return self._v_step(block, move)
+
+    def _u_step(self, block: NonlinearSplit, move: Move) -> Report:
+        (term, sigma), (bar, tilde) = block.parts(), SCHEMES[self.scheme]
+        new, change = block.follow(move)
+        beyond_new = {"old": -1.0, "new": 0.0, "ahead": self.theta}  # in units of x⁺ − x
+        k = {
+            point: block.linearise(np.zeros_like(new) if point == "zero" else new + beyond_new[point] * change)
+            for point in {bar, tilde, "new"}
+        }
+        target = k[bar].value  # K(x̄)
+        if bar != "ahead":  # + ∇K(x̄)(x_θ − x̄)
+            target = target + k["zero" if tilde == "zero" else bar].apply((self.theta - beyond_new[bar]) * change)
+        u = block.u
+        offset = target - term.nearest(target + u / sigma, 1 / sigma)  # the prox of σF*, by Moreau's identity
+        block.u = u = u + sigma * offset
+        block.operator.adjoint(k[tilde].transpose(u), self.dual_gradient)  # ∇K(x̃)ᵀu⁺
+        return Report(term.value(k["new"].value), inner(offset, sigma * offset))
+
+    def _gradient_step(self, block: NonlinearSplit, move: Move) -> Report:
+        term, _ = block.parts()
+        k = block.linearise(block.follow(move)[0])
+        block.u = u = term.slope(k.value)  # ∇F(K(x⁺))
+        block.operator.adjoint(k.transpose(u), self.dual_gradient)
+        return Report(term.value(k.value), 0.0)
+
+    def _v_step(self, block: Block, move: Move) -> Report:
+        ax, change = block.follow(move)
+        if self.scheme == "admm":  # it reflects the multiplier in place of extrapolating x
+            update = block.update(ax, out=change)
+            block.operator.adjoint(update.reflected, self.dual_gradient)
+            return Report(block.value(ax) if update.value is None else update.value, update.residual)
+        ax_theta = block.extrapolate(move, self.theta, ax, change)
+        update = block.update(ax_theta, out=ax_theta)  # v⁺
+        block.operator.adjoint(block.u, self.dual_gradient)  # Aᵀv⁺
+        return Report(block.value(ax), update.residual)

@@ -1,7 +1,8 @@
 """Pinilla, Yeung and Thiyagalingam, "Global convergence of alternating direction method of multipliers for invex
 objective losses"."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class InvexADMM(Solver):
     isometry and the term has only a prox. `smoothness` bounds the curvature of the terms' smooth parts.
     """
 
-    SAVED = ("x", "z", "v")
+    SAVED: ClassVar[Mapping[str, str]] = {name: name for name in ("x", "z", "v")}
 
     def __init__(
         self,
@@ -45,11 +46,11 @@ class InvexADMM(Solver):
 
     def step(self) -> Progress:
         self.x = self._minimise(self.f, self.a, self.x, self.b.forward(self.z), self.sizes[0])
-        mapped = self.a.forward(self.x)
-        self.z = self._minimise(self.g, self.b, self.z, mapped, self.sizes[1])
-        offset = mapped + self.b.forward(self.z) - self.y
-        self.v += self.rho * offset
-        return Progress(self.f.value(self.x) + self.g.value(self.z), self.rho * inner(offset, offset))
+        ax = self.a.forward(self.x)
+        self.z = self._minimise(self.g, self.b, self.z, ax, self.sizes[1])
+        r = ax + self.b.forward(self.z) - self.y
+        self.v += self.rho * r
+        return Progress(self.f.value(self.x) + self.g.value(self.z), self.rho * inner(r, r))
 
     def _minimise(self, term: Term, operator: Operator, w: Array, other: Array, size: float) -> Array:
         rest = self.v + self.rho * (other - self.y)

@@ -1,15 +1,17 @@
 """Limited-memory BFGS with a preconditioner. SciPy's takes neither that nor device arrays."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import ClassVar
 
 import numpy as np
 
 from ctrecon.arrays import Array, inner
 from ctrecon.solvers.loop import Progress, Solver
 
-_TRIALS = 12
-_RELEASE = 10
+_TRIALS = 12  # lengths that a line search tries
+_RELEASE = 10  # how far the gradient at the bound must outweigh the rest
+_ARMIJO = 1e-4  # the share of the promised fall that a step must deliver, as in Nocedal and Wright
 
 
 class LBFGS(Solver):
@@ -19,7 +21,9 @@ class LBFGS(Solver):
     falls. With `nonnegative`, entries at zero sit out of each step, and the rest are clipped.
     """
 
-    SAVED = ("x", "gradient", "value", "moves", "changes", "stored", "evaluations")
+    SAVED: ClassVar[Mapping[str, str]] = {
+        name: name for name in ("x", "gradient", "value", "moves", "changes", "stored", "evaluations")
+    }
 
     def __init__(
         self,
@@ -49,7 +53,7 @@ class LBFGS(Solver):
             move = x - self.x
             before, after = inner(move, self.gradient), inner(move, gradient)
             if before < 0 and (
-                value <= self.value + 1e-4 * before or (value <= self.value + rounding and before + after < 0)
+                value <= self.value + _ARMIJO * before or (value <= self.value + rounding and before + after < 0)
             ):
                 break
             rise = value - self.value - length * slope
@@ -66,10 +70,10 @@ class LBFGS(Solver):
         return Progress(value)
 
     def _free(self) -> Array:
-        """Dostál's rule: entries leave zero only once their pull outweighs the others', so the set seldom changes."""
+        """Dostál's rule: entries leave zero once their gradient outweighs the others', so the set seldom changes."""
         inside, rising = self.x > 0, (self.x <= 0) & (self.gradient < 0)
-        own, held = self.gradient * inside, self.gradient * rising
-        return inside | rising if inner(held, held) > _RELEASE**2 * inner(own, own) else inside
+        free, held = self.gradient * inside, self.gradient * rising
+        return inside | rising if inner(held, held) > _RELEASE**2 * inner(free, free) else inside
 
     def _direction(self) -> Array:
         free = self._free() if self.nonnegative else None

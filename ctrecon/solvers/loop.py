@@ -3,9 +3,9 @@
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -34,14 +34,20 @@ class History:
 
 
 class Solver(ABC):
-    """A solver is its state and a `step`. `SAVED` names the attributes that a resumed run needs."""
+    """A solver is its state and a `step`.
 
-    SAVED: tuple[str, ...] = ("x",)
+    `SAVED` gives the attributes that a resumed run needs, by the names under which they are kept.
+    """
+
+    SAVED: ClassVar[Mapping[str, str]] = {"x": "x"}
     x: Array
     stalled = False  # rounding leaves no way downhill
 
     @abstractmethod
     def step(self) -> Progress: ...
+
+    def answer(self) -> Array:
+        return self.x
 
     def solve(
         self, iterations: int, tolerance: float | None = None, callback: Callable[[Any], object] | None = None
@@ -65,7 +71,7 @@ class Settling:
     x[m], the rest of it is not looked at.
     """
 
-    SAVED = ("anchor", "anchor_objective", "count", "due")
+    SAVED: ClassVar[Mapping[str, str]] = {name: name for name in ("anchor", "anchor_objective", "count", "due")}
     WINDOW = 4  # iterations, at least
 
     tolerance: float
@@ -105,13 +111,13 @@ def run(
     clock: Callable[[], float],
     settling: Settling | None = None,
     callback: Callable[[Any], object] | None = None,
-    ceiling: float = math.inf,
+    ceiling: Callable[[], float] = lambda: math.inf,
 ) -> None:
-    """Step until `history` has `limit` entries, or has converged. An objective above `ceiling` is divergence."""
+    """Step until `history` has `limit` entries, or has converged. An objective above `ceiling()` is divergence."""
     while len(history.objective) < limit and not history.converged:
         with np.errstate(over="ignore", invalid="ignore"):
             progress = solver.step()
-        if not (math.isfinite(progress.objective + progress.residual) and progress.objective <= ceiling):
+        if not (math.isfinite(progress.objective + progress.residual) and progress.objective <= ceiling()):
             raise Diverged(f"the solver diverged at iteration {len(history.objective) + 1}")
         history.converged = settling is not None and settling(solver.x, progress)
         history.objective.append(progress.objective)

@@ -1,12 +1,14 @@
 """ADMM for problems whose local blocks cost far more than the others."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 
 from ctrecon.arrays import Array
 from ctrecon.solvers.admm import ADMM
 from ctrecon.solvers.blocks import Block
+from ctrecon.solvers.loop import Progress
 from ctrecon.solvers.steps import LineSearch
 from ctrecon.solvers.terms import Term
 
@@ -15,7 +17,7 @@ def sweep(x: Array, direction: Array, base: Array, blocks: Sequence[Block]) -> A
     """Make the blocks' dual step at x + direction. Returns the gradient at x of ADMM's quadratic that follows."""
     gradient, there = base.copy(), x + direction
     for block in blocks:
-        block.rehearse(there, direction, gradient)
+        block.update_ahead(there, direction, gradient)
     return gradient
 
 
@@ -44,7 +46,7 @@ class SweptADMM(ADMM):
     """The cheap blocks take `sweeps` steps for each one of the local blocks, which meanwhile are stood in for by the
     quadratic that the preconditioner holds for them. The step on x thus nears the prox of the cheap blocks."""
 
-    SAVED = (*ADMM.SAVED, "base")
+    SAVED: ClassVar[Mapping[str, str]] = {**ADMM.SAVED, "base": "local_gradient"}
 
     def __init__(
         self,
@@ -56,16 +58,19 @@ class SweptADMM(ADMM):
         add_up: Callable[[Array], Array],
     ) -> None:
         super().__init__(x, blocks, step, f, add_up=add_up)
-        self.sweeps, self.base = sweeps, np.zeros_like(x)
+        self.sweeps = sweeps
+        self.local_gradient = np.zeros_like(x)  # the local blocks' share of `dual_gradient`
 
-    def _after_local_blocks(self) -> None:
-        self.base[...] = self.pull
-
-    def _direction(self, slope: Array) -> tuple[Array, Array, Array]:
-        direction, gradient, subgradient = super()._direction(slope)
+    def step(self) -> Progress:
         cheap = [block for block in self.blocks if not block.local]
-        base = self.base if self.f.gradient is None else self.base + slope
+        gradient = self._plus_smooth_part(self.dual_gradient, self.x)
+        direction, _ = self.x_step.direction(self.x, gradient, self.f)
+        base = self._plus_smooth_part(self.local_gradient, self.x)
         for _ in range(self.sweeps - 1 if cheap else 0):
             gradient = sweep(self.x, direction, base, cheap)
-            direction = self.x_step.direction(self.x, gradient, self.f)[0]
-        return direction, gradient, subgradient
+            direction, _ = self.x_step.direction(self.x, gradient, self.f)
+        move = self._move(direction, gradient)
+        return self._finish(self._dual_steps(move))
+
+    def _after_local_blocks(self) -> None:
+        self.local_gradient[...] = self.dual_gradient

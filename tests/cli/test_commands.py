@@ -7,14 +7,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-import make_presets
 import numpy as np
 import pytest
 from conftest import SMALL, apart, simulated
 
 import ctrecon
 from ctrecon import solvers
-from ctrecon.cli.parser import OPTIONS
+from ctrecon.cli.flags import OPTIONS
 from ctrecon.penalties.base import REGISTRY
 from ctrecon.reconstruction.options import Options
 from ctrecon.scan.description import AcquisitionKeys, DetectorKeys, TubeKeys
@@ -96,7 +95,7 @@ def test_help_loads_nothing_heavy():
 
 
 def test_the_presets_are_what_their_script_makes(tmp_path):
-    make_presets.main(tmp_path)
+    subprocess.run([sys.executable, ROOT / "scripts" / "make_presets.py", "-o", tmp_path], check=True)
     assert {path.name for path in tmp_path.iterdir()} == {path.name for path in (ROOT / "spectra").iterdir()}
     for path in tmp_path.glob("*.csv"):
         assert np.allclose(

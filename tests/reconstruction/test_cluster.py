@@ -17,6 +17,7 @@ import ctrecon
 from ctrecon.io.arrays import Stored
 from ctrecon.model import memory
 from ctrecon.reconstruction.options import Options
+from validation.inside import footprint
 
 COMMAND = [sys.executable, "-m", "ctrecon"]
 
@@ -151,8 +152,10 @@ def test_chunks_from_disk_give_the_same_maps(options, caplog):
         simulated(SMALL_VOLUME, "cone", view_count=200).scan,
         options | {"iterations": 3, "precision": "double"},
     )
-    counted = memory.Needs(scan, Options(**options))
-    limit = int(1.1 * (memory.estimate(scan, Options(**options)) - counted.usual * counted.working - counted.kept / 2))
+    counted = memory.Needs(scan, footprint(scan, **options), 4)
+    limit = int(
+        1.1 * (memory.estimate(scan, footprint(scan, **options)) - counted.usual * counted.working - counted.kept / 2)
+    )
     with caplog.at_level("INFO", "ctrecon"):
         chunked = ctrecon.reconstruct(scan, max_memory=limit, **options)
     assert "chunks from disk" in caplog.text

@@ -4,9 +4,8 @@ from conftest import SMALL, SMALL_VOLUME, apart, counts_of, maps, remade, simula
 
 import ctrecon
 from ctrecon.analysis.metrics import total_variation
-from ctrecon.model import methods
 from ctrecon.penalties.base import REGISTRY
-from ctrecon.solvers import LineSearch
+from ctrecon.solvers import FixedStep, LineSearch
 from validation import measures
 from validation.measures import worst_mean
 
@@ -173,7 +172,7 @@ def test_a_diverging_run_recovers_or_stops(monkeypatch):
     result = ctrecon.reconstruct(simulated().scan, iterations=100)
     assert any("began again" in warning for warning in result.warnings)
     assert worst_mean(result, simulated()) < 0.03
-    monkeypatch.setattr(methods.FixedStep, "length", lambda *_: 300.0)
+    monkeypatch.setattr(FixedStep, "length", lambda *_: 300.0)
     with pytest.raises(ctrecon.RunError, match="diverged"):
         ctrecon.reconstruct(simulated().scan)
 

@@ -19,7 +19,7 @@ def _parted(edges: Array, line: Array) -> tuple[Array, Array]:
 
 
 def aligned_split(
-    defines: Defines, sigma: float, along: float, line: Array, across: Array, target: Array, u: Array, pull: Array
+    defines: Defines, sigma: float, along: float, line: Array, across: Array, target: Array, u: Array, reflected: Array
 ) -> list[float]:
     on, off = _parted(target, line)
     value = float((along * _length(on) + across * _length(off)).sum(dtype=float))
@@ -28,7 +28,7 @@ def aligned_split(
     on, off = _parted(u + sigma * target, line)
     change = np.minimum(along / _length(on), 1) * on + np.minimum(across / _length(off), 1) * off - u
     u += change
-    pull[...] = u + change
+    reflected[...] = u + change
     return [value, float((change**2).sum(dtype=float)) / sigma]
 
 

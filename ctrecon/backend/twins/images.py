@@ -24,7 +24,14 @@ def penalty(defines: Defines, shape: float, tau: float, w: Array, out: Array) ->
 
 
 def edge_split(
-    defines: Defines, weight: Array, scale: Array, sigma: Array, target: Array, u: Array, pull: Array, **unused: Any
+    defines: Defines,
+    weight: Array,
+    scale: Array,
+    sigma: Array,
+    target: Array,
+    u: Array,
+    reflected: Array,
+    **unused: Any,
 ) -> list[float]:
     phi = defines["PENALTY"]
     weight, scale, sigma = (v.reshape(-1, *[1] * (u.ndim - 1)) for v in (weight, scale, sigma))
@@ -35,7 +42,7 @@ def edge_split(
     kept = phi.shrink(length, (weight * scale**2 / sigma)[groups])
     change = sigma * (length - kept) / np.maximum(length, np.finfo(u.dtype).tiny) * moved - u
     u += change
-    pull[...] = u + change
+    reflected[...] = u + change
     return [float((weight[groups] * phi.profile(given)).sum(dtype=float)), float((change**2 / sigma).sum(dtype=float))]
 
 

@@ -39,8 +39,8 @@ class _Rays:
     def each(cls, data: dict[str, Any]) -> Iterator[tuple[Any, "_Rays"]]:
         signal, spectra, scatter = data["signal"], data["spectra"], data["scatter"]
         for at in _blocks(*signal.shape[1:]):
-            own = spectra[:, :, at[2]] if spectra.ndim == 3 else spectra
-            yield at, cls(signal[at], data["weights"][at], 0 if scatter is None else scatter[at], data["mu"], own)
+            seen = spectra[:, :, at[2]] if spectra.ndim == 3 else spectra
+            yield at, cls(signal[at], data["weights"][at], 0 if scatter is None else scatter[at], data["mu"], seen)
 
     @property
     def darkest(self) -> float:
@@ -108,7 +108,7 @@ def ray_likelihood(defines: Defines, y: Array, gradient: Array, curvature: Array
 
 
 def ray_split(
-    defines: Defines, matrix: Array, scale: Array, target: Array, about: Array, u: Array, pull: Array, **data: Any
+    defines: Defines, matrix: Array, scale: Array, target: Array, about: Array, u: Array, reflected: Array, **data: Any
 ) -> list[float]:
     total = gap = 0.0
     for at, rays in _Rays.each(data):
@@ -123,7 +123,7 @@ def ray_split(
         change = size * np.tensordot(matrix, offset, 1)
         gap += float(np.vdot(change, offset))
         u[at] += change
-        pull[at] = u[at] + change
+        reflected[at] = u[at] + change
         if defines["MIRROR"]:
             about[at] += step
     return [total, gap]

@@ -1,16 +1,15 @@
 """Priors on the differences between neighbouring pixels."""
 
-from abc import abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctrecon.arrays import Array, inner
+from ctrecon.arrays import Array, Stored, inner
 from ctrecon.backend.base import Backend
 from ctrecon.penalties import L1, Penalty
 from ctrecon.projectors.geometry import Grid
 from ctrecon.solvers import Term
-from ctrecon.solvers.blocks import Block, Move, Report, distance
+from ctrecon.solvers.blocks import Block, Move, Update
 
 
 class Differences:
@@ -54,7 +53,8 @@ class EdgePrior:
 
     def lengths(self, edges: Array, softness: Array = 0.0) -> Array:
         squares = (self.differences.per_material(self.scale) * edges) ** 2 + softness**2
-        return np.sqrt(squares.sum((0,) * self.joint + (1,) * self.isotropic, keepdims=True))
+        joined = tuple(axis for axis, wanted in enumerate((self.joint, self.isotropic)) if wanted)
+        return np.sqrt(squares.sum(joined, keepdims=True))
 
     def _weights(self) -> Array:
         return self.differences.per_material(self.weight[:1] if self.joint else self.weight)
@@ -67,6 +67,13 @@ class EdgePrior:
         lengths = self.lengths(edges, self.differences.per_material(self.scale * softness)) + 1e-12
         factor = self._weights() * self.penalty.slope(lengths) / lengths * self.differences.per_material(self.scale**2)
         return float((self._weights() * self.penalty.profile(lengths)).sum(dtype=float)), factor * edges
+
+    def stiffness(self, height: np.ndarray) -> np.ndarray:
+        """K such that the prior pulls on a lone edge of that `height` [..., material] with K height, for each pixel."""
+        squares = (self.scale * height) ** 2
+        lengths = np.sqrt(squares.sum(-1, keepdims=True) if self.joint else squares) + 1e-9
+        diagonal = self.weight * self.scale**2 * self.penalty.slope(lengths) / lengths
+        return diagonal[..., None] * np.eye(len(self.scale))
 
     def shrink(self, edges: Array, threshold: Array) -> Array:
         return edges * np.maximum(1 - threshold / np.maximum(self.lengths(edges), 1e-18), 0)
@@ -99,65 +106,59 @@ class EdgeBlock(Block):
     """A prior on edges, under the penalty `sigma` [material]. Dx is cheap, so it is not kept between iterations."""
 
     KEPT: tuple[str, ...] = ("u",)
-    warm = True
+    warm_start = True
+    edges = Stored()  # room for Dx
 
-    def __init__(self, differences: Differences, sigma: np.ndarray, state: dict[str, Array]) -> None:
-        super().__init__(differences, state)
+    def __init__(self, differences: Differences, sigma: np.ndarray, store: dict[str, Array]) -> None:
+        super().__init__(differences, store)
         self.image_sigma = differences.per_material(sigma)[:, 0]
 
     def reset(self, x: Array) -> None:
-        self.state["edges"] = edges = self.operator.forward(x, self.state.get("edges"))
-        if "u" not in self.state:
-            self.state["u"] = np.zeros_like(edges)
+        self.edges = self.operator.forward(x, self.edges)
+        if self.u is None:
+            self.u = np.zeros_like(self.edges)
 
-    def weigh(self, moved: Array) -> Array:
-        return self.image_sigma[:, None] * moved
+    def times_sigma(self, change: Array) -> Array:
+        return self.image_sigma[:, None] * change
 
     def probe(self, direction: Array) -> None:
-        """`advance` takes the differences afresh."""
+        """`follow` takes the differences afresh."""
 
     def curvature(self, direction: Array) -> float:
-        edges = self.operator.forward(self.image_sigma**0.5 * direction, self.state["edges"])
+        edges = self.operator.forward(self.image_sigma**0.5 * direction, self.edges)
         return inner(edges, edges)
 
-    def rehearse(self, there: Array, direction: Array, pull: Array) -> None:
-        edges = self.state["edges"]
-        self.operator.adjoint(self.update(self.operator.forward(there, edges), edges)[0], pull)
-        self.operator.adjoint(self.operator.forward(-self.image_sigma * direction, edges), pull)
+    def follow(self, move: Move) -> tuple[Array, Array]:
+        """Dx⁺ twice: an update may work in place, and `extrapolate` needs no change."""
+        edges = self.operator.forward(move.x, self.edges)
+        return edges, edges
 
-    @abstractmethod
-    def update(self, target: Array, spare: Array) -> tuple[Array, float, float]:
-        """As for any block, and the value always comes with it."""
+    def extrapolate(self, move: Move, theta: float, ax: Array, change: Array) -> Array:
+        return self.operator.forward(move.x + theta * move.length * move.direction)
 
-    def advance(self, move: Move, pull: Array) -> Report:
-        edges = self.state["edges"]
-        if not move.lead:
-            reflected, value, residual = self.update(self.operator.forward(move.x, edges), edges)
-            self.operator.adjoint(reflected, pull)
-            return Report(value, residual)
-        target = self.operator.forward(move.x + move.lead * move.length * move.direction)
-        reflected, _, residual = self.update(target, edges)
-        self.operator.adjoint(self.state["u"], pull)
-        mismatch, here = 0.0, self.operator.forward(move.x)
-        if move.measure:
-            mismatch = distance(here, target - (reflected - self.state["u"]) / self.image_sigma[:, None])
-        return Report(self.value(here), residual, mismatch)
+    def y_after(self, target: Array, update: Update) -> Array:
+        return target - (update.reflected - self.u) / self.image_sigma[:, None]
+
+    def update_ahead(self, there: Array, direction: Array, gradient: Array) -> None:
+        edges = self.operator.forward(there, self.edges)
+        self.operator.adjoint(self.update(edges, out=edges).reflected, gradient)
+        self.operator.adjoint(self.operator.forward(-self.image_sigma * direction, edges), gradient)
 
 
 class PenaltyBlock(EdgeBlock):
     """An `EdgePrior` by its exact prox, in one kernel."""
 
-    def __init__(self, prior: EdgePrior, sigma: np.ndarray, state: dict[str, Array]) -> None:
-        super().__init__(prior.differences, sigma, state)
+    def __init__(self, prior: EdgePrior, sigma: np.ndarray, store: dict[str, Array]) -> None:
+        super().__init__(prior.differences, sigma, store)
         self.prior, self.backend = prior, prior.differences.backend
         self.tables = {
             k: self.backend.array(v) for k, v in (("weight", prior.weight), ("scale", prior.scale), ("sigma", sigma))
         }
 
-    def value(self, mapped: Array) -> float:
-        return self.prior.value(mapped)
+    def value(self, ax: Array) -> float:
+        return self.prior.value(ax)
 
-    def update(self, target: Array, spare: Array) -> tuple[Array, float, float]:
+    def update(self, target: Array, out: Array) -> Update:
         prior, dims = self.prior, self.prior.differences.grid.dims
         groups = {"GROUP_M": len(target) if prior.joint else 1, "GROUP_D": dims if prior.isotropic else 1}
         value, residual = self.backend.launch(
@@ -167,8 +168,8 @@ class PenaltyBlock(EdgeBlock):
             materials=len(target),
             shape=prior.penalty.shape,
             target=target,
-            u=self.state["u"],
-            pull=spare,
+            u=self.u,
+            reflected=out,
             **self.tables,
         )
-        return spare, value, residual
+        return Update(out, value, residual)

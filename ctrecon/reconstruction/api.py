@@ -1,0 +1,168 @@
+"""`reconstruct` and `sweep`. The first's signature and docstring also make the command line's flags and their help.
+
+So that `ctrecon --help` starts at once, nothing heavy is imported until one of them is called.
+"""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ctrecon.errors import InputError
+
+if TYPE_CHECKING:
+    from ctrecon.reconstruction.options import Options
+    from ctrecon.reconstruction.result import Result
+    from ctrecon.reconstruction.run import Callback
+    from ctrecon.scan.scan import Scan
+
+
+def reconstruct(
+    scan: "Scan | str | Path",
+    *,
+    solver: str = "admm",
+    scheme: int | str | None = None,
+    inner: int | None = None,
+    published: bool = False,
+    sigma: float | None = None,
+    mean: bool = False,
+    prior: str | None = None,
+    strength: float = 1,
+    weight: float | Sequence[float] | None = None,
+    tv_limit: float | Sequence[float] | None = None,
+    shape: float | None = None,
+    anisotropic: bool = False,
+    nonnegative: bool = False,
+    loss: str = "poisson",
+    clean: bool = True,
+    iterations: int | None = None,
+    tolerance: float | None = None,
+    uncertainty: bool = False,
+    backend: str = "auto",
+    precision: str = "single",
+    threads: int | None = None,
+    max_memory: int | str | None = None,
+    checkpoint: str | Path | None = None,
+    checkpoint_every: int | None = None,
+    resume: bool = False,
+    callback: "Callback | None" = None,
+    comm: Any = None,
+    **unknown: Any,
+) -> "Result":
+    """Maps of material density, in g/cm³, from a scan.
+
+    Args:
+        scan: a Scan, or the path of its description
+        solver: admm (default), epd, mocca, lbfgs or two-step
+        scheme: for epd: 1 (default) to 6, ncpd or admm
+        inner: for mocca: inner steps; more than 1 (the default) is its stable Algorithm 2
+        published: run the paper's own iteration: zero start, its steps, no early stop
+        sigma: the paper's σ in a published iteration (default 10, or 0.2 for epd); otherwise a factor on the
+            penalties (default 1)
+        mean: for admm: give the running mean of the iterates
+        prior: aligned-tv (default), tv, none, joint-tv, log, lp, mcp, log-lp, cauchy, geman-mcclure, barron,
+            log-rational, log-sum or log-sum-split
+        strength: multiplies the prior's weight (default 1)
+        weight: absolute weights, in log-likelihood per g/cm³ of edge height: one, or one for each material. The
+            default prior is then tv
+        tv_limit: bound each map's total variation instead, in g/cm³: one limit, or one for each material
+        shape: the penalty's own parameter: p (default 0.5), θ (3) or α (0.5)
+        anisotropic: penalise each axis's differences apart. The default prior is then tv
+        nonnegative: keep every density at zero or above
+        loss: poisson (default), unweighted, or robust: cauchy, geman-mcclure, barron or log-rational
+        clean: find faulty pixels and drifted gains (default: yes)
+        iterations: stop after this many at the latest (default 300 for admm, and 2,000 for the others)
+        tolerance: of the test of convergence (default 0.01); 0 turns it off
+        uncertainty: also estimate each map's deviation from noise
+        backend: auto (default), cuda, cpu or numpy
+        precision: single (default) or double
+        threads: how many to use (default: every core that this process may)
+        max_memory: stay under it, in bytes or as in 8GB, or refuse before starting (default: what there is)
+        checkpoint: the path of a file for the run's state, which SIGTERM or Ctrl-C then saves (default: none)
+        checkpoint_every: save the state after every so many iterations too (default: never)
+        resume: go on from the checkpoint, if there is one
+        callback: gets an Iteration after each, and may raise StopIteration to end the run there
+        comm: an mpi4py communicator. Every rank must make this call, and each gets the result
+    """
+    keywords = _options_among(locals())
+    from ctrecon.reconstruction import checkpoint as checkpoints
+    from ctrecon.reconstruction import interrupts, methods
+
+    options = methods.choose_options(keywords)
+    if options.resume and (path := options.checkpoint) and path.is_file():
+        saved = methods.stored_options(checkpoints.stored_settings(path))
+        if prior is None and saved.prior == "tv" and options.aligned:  # a run that began under TV ends under it
+            options = options.model_copy(update={"prior": "tv"})
+        checkpoints.check_settings(path, saved, options)
+    with interrupts.deferred(options.checkpoint is not None) as signals:
+        return _run(scan, [options], callback, comm, signals)[0]
+
+
+def sweep(
+    scan: "Scan | str | Path",
+    strengths: Iterable[float] = (0.25, 0.5, 1, 2, 4),
+    *,
+    solver: str = "admm",
+    scheme: int | str | None = None,
+    inner: int | None = None,
+    sigma: float | None = None,
+    mean: bool = False,
+    prior: str | None = None,
+    weight: float | Sequence[float] | None = None,
+    shape: float | None = None,
+    anisotropic: bool = False,
+    nonnegative: bool = False,
+    loss: str = "poisson",
+    clean: bool = True,
+    iterations: int | None = None,
+    tolerance: float | None = None,
+    backend: str = "auto",
+    precision: str = "single",
+    threads: int | None = None,
+    max_memory: int | str | None = None,
+    callback: "Callback | None" = None,
+    **unknown: Any,
+) -> "dict[float, Result]":
+    """A result for each strength of the prior. Each solve starts from the one before.
+
+    Args:
+        scan: a Scan, or the path of its description
+        strengths: factors on the prior's weight (default 0.25, 0.5, 1, 2 and 4)
+
+    The keywords are those of `reconstruct`.
+    """
+    keywords = _options_among(locals())
+    from ctrecon.reconstruction import methods
+
+    for key in ("strength", "published", "uncertainty", "checkpoint", "tv_limit"):
+        if keywords.get(key):
+            raise InputError(f"a sweep does not take {key}")
+    if isinstance(strengths, str) or not isinstance(strengths, Iterable):
+        raise InputError(f"strengths: should be a list of numbers, not {strengths!r}")
+    methods.choose_options(keywords | {"strength": 1})
+    try:
+        listed = [methods.choose_options(keywords | {"strength": strength}) for strength in strengths]
+    except InputError as error:
+        raise InputError(f"strengths: {str(error).removeprefix('strength: ')}") from None
+    each = sorted({options.strength: options for options in listed}.values(), key=lambda options: -options.strength)
+    if not each or each[0].penalty_name is None:
+        raise InputError("a sweep needs a prior, and strengths of which at least one is above zero")
+    results = _run(scan, each, callback, None, [])
+    return {options.strength: result for options, result in zip(each[::-1], results[::-1], strict=True)}
+
+
+def _options_among(arguments: dict[str, Any]) -> dict[str, Any]:
+    others = ("scan", "strengths", "callback", "comm", "unknown")
+    return {name: value for name, value in arguments.items() if name not in others} | arguments["unknown"]
+
+
+def _run(scan: Any, each: "list[Options]", callback: Any, comm: Any, signals: list[int]) -> "list[Result]":
+    from ctrecon.reconstruction.run import run
+    from ctrecon.scan.scan import Scan, load_scan
+
+    if not isinstance(scan, Scan | str | Path) and not hasattr(scan, "__fspath__"):
+        raise InputError(f"scan: should be a Scan or the path of a description, not a {type(scan).__name__}")
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback: should be a function, not {callback!r}")
+    if comm is not None and not hasattr(comm, "allgather"):
+        raise InputError(f"comm: should be an mpi4py communicator, not {comm!r}")
+    return run(scan if isinstance(scan, Scan) else load_scan(scan), each, callback, comm, signals)

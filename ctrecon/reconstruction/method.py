@@ -1,0 +1,96 @@
+"""What a file in `methods/` must say: how a scan becomes its problem."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from ctrecon.arrays import Array
+from ctrecon.model.memory import Footprint
+from ctrecon.model.overhang import mask_overhang
+from ctrecon.model.problem import Problem
+from ctrecon.model.start import best_start, start
+from ctrecon.penalties import Penalty
+from ctrecon.penalties.base import REGISTRY
+from ctrecon.reconstruction.options import Options
+from ctrecon.reconstruction.priors import kind_of_prior
+from ctrecon.reconstruction.setup import Setup, Stage
+from ctrecon.solvers.loop import Solver
+
+MOST_REPLICATES = 24  # that the uncertainty is estimated from
+
+
+class Method:
+    """A method whose start image is its answer, and the base of the others."""
+
+    takes: ClassVar[frozenset[str]] = frozenset()  # of the options that only some methods have
+
+    def __init__(self, setup: Setup, options: Options) -> None:
+        self.setup, self.problem, self.statistics, self.options = setup, setup.problem, setup.statistics, options
+        self.prior = kind_of_prior(options)(setup, options)
+
+    @classmethod
+    def default_prior(cls, options: Options) -> str:
+        return "none"
+
+    @classmethod
+    def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
+        needs = Footprint(images=9, per_material=3) + kind_of_prior(options).footprint(options, dims, materials)
+        if options.nonnegative:
+            needs += Footprint(images=5)
+        if options.uncertainty:
+            needs += Footprint(images=MOST_REPLICATES, per_bin=1)
+        return needs
+
+    @classmethod
+    def start_image(cls, problem: Problem, options: Options) -> Setup:
+        """From whatever signal the problem now has."""
+        x, statistics = start(problem, plain=True)
+        return Setup(problem, statistics, x)
+
+    @classmethod
+    def set_up(cls, problem: Problem, options: Options) -> Setup:
+        return cls.start_image(problem, options)
+
+
+class IterativeMethod(Method, ABC):
+    takes: ClassVar[frozenset[str]] = frozenset({"prior", "loss"})
+    pace = 5  # its iterations for one of the default solver's
+    smooths_the_prior = False  # it rounds the prior's corners, in place of splitting it off
+
+    @abstractmethod
+    def solver(self, x: Array, stage: Stage) -> Solver:
+        """Ready to step from `x`."""
+
+    @classmethod
+    def default_prior(cls, options: Options) -> str:
+        """The options that belong to TV still mean it."""
+        return "tv" if options.weight or options.tv_limit or options.anisotropic else "aligned-tv"
+
+    @classmethod
+    def start_image(cls, problem: Problem, options: Options) -> Setup:
+        with_prior = options.penalty_name is not None
+        x, statistics = start(problem) if options.published else best_start(problem, with_prior)
+        return Setup(problem, statistics, x)
+
+    @classmethod
+    def set_up(cls, problem: Problem, options: Options) -> Setup:
+        setup = cls.start_image(problem, options)
+        if not options.published:
+            setup.warnings += mask_overhang(problem, setup.start)
+            kind_of_prior(options).prepare(setup)
+        return setup
+
+    @property
+    def robust_loss(self) -> Penalty | None:
+        return REGISTRY[self.options.loss]() if self.options.loss in REGISTRY else None
+
+    def iteration_limit(self, stage: Stage) -> int:
+        """Unless the user gives one."""
+        return 2000
+
+    def replicate_iterations(self, done: int) -> int:
+        """That a resampled scan needs, if the first run took `done`. Noise usually grows until the last one."""
+        return done
+
+    def remedy(self, stage: Stage) -> str | None:
+        """What to tell the user if it diverges at that stage; or None, if it can begin again with cautious steps."""
+        return ", even with cautious steps. Check the scan with `ctrecon inspect`"

@@ -1,0 +1,65 @@
+"""Barber and Sidky's nonconvex ADMM: the Poisson loss on y = Px, and the prior on Dx. It is the default."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from ctrecon.arrays import Array
+from ctrecon.model.likelihood import GaussNewton
+from ctrecon.model.memory import Footprint
+from ctrecon.model.preconditioners import Fourier
+from ctrecon.reconstruction.options import Options
+from ctrecon.reconstruction.setup import Stage
+from ctrecon.reconstruction.splitting import SplittingMethod
+from ctrecon.solvers import ADMM, LineSearch
+from ctrecon.solvers.blocks import Block
+from ctrecon.solvers.swept import SweptADMM
+
+_ITERATIONS = 300
+_SYMBOL_SHARE = 0.75  # PᵀP's symbol is on the high side for most of the spectrum; this much gives steps near one
+
+
+class NonconvexADMM(SplittingMethod):
+    takes: ClassVar[frozenset[str]] = SplittingMethod.takes | {"mean"}
+    pace = 1
+    published_prior = "joint-tv"
+
+    def solver(self, x: Array, stage: Stage) -> ADMM:
+        solver = super().solver(x, stage)
+        assert isinstance(solver, ADMM)
+        if self.options.mean:
+            solver.keep_mean()
+        return solver
+
+    def published(self, x: Array, sigma: float) -> ADMM:
+        return ADMM(x, *self.as_barber_and_sidky(sigma), add_up=self.problem.ranks.add_up)
+
+    def tuned(self, x: Array, stage: Stage) -> ADMM:
+        problem, statistics, factor = self.problem, self.statistics, self.penalty_factor(stage)
+        if stage.cautious:
+            steps = self.diagonal_steps(stage)
+            rays = steps.poisson_blocks(self.robust_loss, mirror=False)
+            return ADMM(x, *self.with_prior(rays, steps, stage), add_up=problem.ranks.add_up)
+
+        penalties = [factor * penalty for penalty in self.prior.ray_penalties()]
+        regulariser = self.prior.split(factor, stage)
+        constraints, constant = self.constraints(regulariser)
+        blocks: list[Block] = [GaussNewton(part, penalties[n], self.robust_loss) for n, part in problem.each_part()]
+        blocks += regulariser.blocks + constraints
+        data = _SYMBOL_SHARE * np.tensordot(statistics.coverage, penalties, 1)
+        step = LineSearch(Fourier(problem, data, statistics.step, regulariser.sigma, constant))
+        return SweptADMM(x, blocks, step, regulariser.f, self.prior.sweeps[problem.grid.dims], problem.ranks.add_up)
+
+    @classmethod
+    def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
+        return super().footprint(options, dims, materials) + Footprint(images=1 if options.mean else 0)
+
+    def iteration_limit(self, stage: Stage) -> int:
+        return super().iteration_limit(stage) if stage.cautious or self.options.published else _ITERATIONS
+
+    def replicate_iterations(self, done: int) -> int:
+        """Under total variation it takes up new noise in half the first run's iterations."""
+        return min(done, max(10, done // 2)) if self.options.penalty_name == "l1" else done
+
+
+METHOD = NonconvexADMM

@@ -1,0 +1,103 @@
+"""Aligned total variation, the default. Its constants were chosen together with those in `model/aligned.py`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from ctrecon.arrays import Array
+from ctrecon.model.aligned import AlignedBlock, AlignedPrior, WhitenedDifferences
+from ctrecon.model.memory import Footprint
+from ctrecon.model.preconditioners import Fourier
+from ctrecon.reconstruction.options import Options
+from ctrecon.reconstruction.priors.base import (
+    RAY_PENALTY,
+    SOFTNESS,
+    Prior,
+    Regulariser,
+    Smoothed,
+    Stages,
+    on_differences,
+)
+from ctrecon.reconstruction.setup import Setup, Stage
+from ctrecon.solvers.swept import denoise
+
+_BRIGHTEST = 3.0  # times a thick ray's count: the most that any ray counts for
+_RAY_PENALTY = 0.4  # times the rays' harmonic mean; a stiffer one leaves iodine in bone for hundreds of passes
+_EDGE_PENALTY = 3.5  # a lower one is slow to flatten noise, and a higher one slow to raise an edge
+_CURVATURE = 12  # of the rounded prior, as L-BFGS's preconditioner takes it
+# Of each material's own information, that every mixture is credited with. Along a mixture that the bins can hardly
+# see, a weight that followed the noise would let the least error in the spectra fill the maps.
+_LEAST_INFORMATION = 2e-4
+_FIRST_SWEEPS = {2: 16, 3: 10}  # on the start image, by its axes
+_NOISY_SWEEPS = 3  # of those, that pass before any line is learnt
+
+
+class AlignedTV(Prior):
+    sweeps: ClassVar[dict[int, int]] = {2: 8, 3: 3}
+
+    def __init__(self, setup: Setup, options: Options) -> None:
+        super().__init__(setup, options)
+        problem, information = self.problem, self.statistics.pixel_information()
+        information += _LEAST_INFORMATION * np.diag(np.diag(information))
+        self.differences = WhitenedDifferences(problem.grid, problem.backend, information, problem.typical)
+        self.term = AlignedPrior(self.differences, options.strength)
+
+    @classmethod
+    def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
+        return Footprint(images=3 * dims + 3 + 1 / materials, per_ray=1)
+
+    @classmethod
+    def prepare(cls, setup: Setup) -> None:
+        # Rays that graze the object would otherwise be fitted far below the error of the pixel grid itself.
+        rays = setup.statistics.rays
+        for n, part in setup.problem.each_part():
+            part.temper(_BRIGHTEST * rays[n].counts)
+        setup.statistics = replace(setup.statistics, fisher=[group.mean for group in rays])
+
+    def stages(self, smoothed: bool) -> Stages:
+        """The lines are kept in the end, as they could flicker for ever. L-BFGS learns them only when it restarts."""
+        return Stages(levels=4, level_length=5) if smoothed else Stages(levels=1, level_length=30)
+
+    def _block(self, sigma: float, learning: bool) -> AlignedBlock:
+        return AlignedBlock(self.term, sigma, self.setup.prior_store, learning)
+
+    def denoised(self, x: Array) -> Array:
+        block, statistics = self._block(_EDGE_PENALTY, learning=True), self.statistics
+
+        def learn(sweep: int, image: Array) -> None:
+            if sweep >= _NOISY_SWEEPS and sweep % 2 == 1:
+                block.learn(image)
+
+        data, sigma = RAY_PENALTY * statistics.total(), block.sigma * self.term.information
+        preconditioner = Fourier(self.problem, data, statistics.step, sigma)
+        return denoise(x, [block], preconditioner, _FIRST_SWEEPS[self.problem.grid.dims], learn)
+
+    def ray_penalties(self) -> list[np.ndarray]:
+        """A group with fewer bins than materials leans on the others, and needs the stiffer penalty."""
+        groups = zip(self.problem.groups, self.statistics.rays, super().ray_penalties(), strict=True)
+        materials = self.problem.shape[0]
+        return [
+            stiff if len(group.labels) < materials else _RAY_PENALTY * rays.harmonic for group, rays, stiff in groups
+        ]
+
+    def split(self, size: float, stage: Stage) -> Regulariser:
+        block, information = self._block(size * _EDGE_PENALTY, learning=stage.level == 0), self.term.information
+        # Midway between what a pixel knows of a material with the others held, and with them free.
+        positivity = size * np.sqrt(np.diag(information) / np.diag(np.linalg.inv(information)))
+        return Regulariser(block.sigma * information, positivity, [block])
+
+    def smoothed(self, x: Array, stage: Stage) -> Smoothed:
+        block = self._block(1, learning=False)
+
+        def rounded(edges: Array) -> tuple[float, Array]:
+            return self.term.smoothed(edges, block.line, block.across, SOFTNESS)
+
+        block.reset(x)
+        block.u = rounded(block.edges)[1]
+        block.learn(x)
+        return Smoothed(on_differences(self.differences, rounded), _CURVATURE * self.term.information)
+
+    def edge_stiffness(self) -> Callable[[np.ndarray], np.ndarray]:
+        return self.term.stiffness

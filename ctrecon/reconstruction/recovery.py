@@ -1,0 +1,109 @@
+"""The share of a region's true concentration that a reconstruction keeps, found by solving scans of known objects.
+
+A prior loses more of a faint insert than of a strong one, so the known object must be like the real one. It is the
+result, with as much added in the region as the data ask for when no prior resists.
+"""
+
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+
+from ctrecon.arrays import Array, to_host
+from ctrecon.backend.ranks import Ranks
+from ctrecon.backend.selection import choose_backend
+from ctrecon.errors import InputError
+from ctrecon.model import fit
+from ctrecon.model.problem import Problem
+from ctrecon.reconstruction import methods
+from ctrecon.reconstruction.method import IterativeMethod, Method
+from ctrecon.reconstruction.options import Options
+from ctrecon.reconstruction.resolution import standard_contrast
+from ctrecon.reconstruction.schedule import Schedule
+from ctrecon.reconstruction.setup import load
+from ctrecon.scan.scan import Scan
+
+_SIGNIFICANT = 4  # deviations, from which a region is taken to hold a material
+_TRACE = 0.1  # of the standard contrast, below which it is not
+_SAME_MISFIT = 0.02  # relative; other back ends differ by less, and other data by more
+log = logging.getLogger("ctrecon")
+
+
+def recoveries(scan: Scan, options: Options, maps: np.ndarray, misfit: float, masks: list[np.ndarray]) -> np.ndarray:
+    """[region, material], for the `maps` that those options made of the scan with that relative `misfit`."""
+    if options.published:
+        raise InputError("recovery needs a run that converges, not a published iteration")
+    if maps.shape != (len(scan.materials), *scan.grid.shape):
+        raise InputError("scan: this is not the result's scan, as its materials or its image differ")
+    kind, backend = methods.find(options.solver), choose_backend("auto", options.precision, None, Ranks())
+    with backend.active():
+        problem = load(scan, options, kind.footprint(options, scan.grid.dims, len(maps)), backend, Ranks())
+        method, x = kind(kind.set_up(problem, options), options), backend.array(maps)
+        if abs(fit.residuals(problem, x)[1] - misfit) > _SAME_MISFIT * misfit + 1e-10:
+            raise InputError("scan: this is not the result's scan, or its files have changed since")
+        refits = [_refit(problem, x, mask) for mask in masks]  # before the measured signal is replaced
+        found = np.empty((len(masks), len(maps)))
+        for batch in _batches(masks):
+            found[batch] = _solve_known(method, maps, [masks[n] for n in batch], [refits[n] for n in batch])
+    return found
+
+
+def _refit(problem: Problem, x: Array, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What one Newton step on the data alone adds to each material in the region, and the deviation of that."""
+    materials, indicator = len(x), problem.backend.array(mask[None])
+    gradient, fisher = np.zeros(materials), np.zeros((materials, materials))
+    for _, part in problem.each_part():
+        chords = part.projector.forward(indicator)[0]
+        _, slope, curvature = part.likelihood(part.projector.forward(x), 2)
+        gradient += to_host((slope * chords).sum((1, 2), dtype=float))
+        fisher += to_host((curvature * chords**2).sum((2, 3), dtype=float))
+    covariance = np.linalg.pinv(fisher, hermitian=True)
+    return -covariance @ gradient, np.sqrt(np.diag(covariance))
+
+
+def _batches(masks: list[np.ndarray]) -> Iterator[list[int]]:
+    """Regions that do not overlap share their solves."""
+    waiting = list(range(len(masks)))
+    while waiting:
+        batch, taken = [], np.zeros_like(masks[0])
+        for n in waiting:
+            if not (taken & masks[n]).any():
+                batch.append(n)
+                taken |= masks[n]
+        waiting = [n for n in waiting if n not in batch]
+        yield batch
+
+
+def _solve_known(
+    method: Method, maps: np.ndarray, masks: list[np.ndarray], refits: list[tuple[np.ndarray, np.ndarray]]
+) -> np.ndarray:
+    def means(images: np.ndarray) -> np.ndarray:
+        return np.array([images[:, mask].mean(1, dtype=float) for mask in masks])
+
+    known = maps.copy()
+    for mask, (shortfall, _) in zip(masks, refits, strict=True):
+        known[:, mask] += shortfall[:, None]
+    true, solved = means(known), means(_solve(method, known))
+    contrast = standard_contrast(method.problem, method.problem.backend.array(maps))
+    present = true > np.maximum(_SIGNIFICANT * np.array([deviation for _, deviation in refits]), _TRACE * contrast)
+    found = solved / np.where(present, true, 1)
+    # Where a region holds none of a material, the question is how much of a small amount it would show.
+    for material in np.flatnonzero(~present.all(0)):
+        absent, probed = ~present[:, material], known.copy()
+        for n in np.flatnonzero(absent):
+            probed[material][masks[n]] += contrast[material]
+        gain = means(_solve(method, probed)) - solved
+        found[absent, material] = gain[absent, material] / contrast[material]
+    return found
+
+
+def _solve(method: Method, known: np.ndarray) -> np.ndarray:
+    """The maps of a scan of that object, from a new start but with the real scan's weights."""
+    problem, options = method.problem, method.options
+    log.info("Solving a scan of a known object, for the recovery.")
+    problem.replace_signal(problem.backend.array(known))
+    method.setup.forget()
+    x = method.start_image(problem, options).start
+    if isinstance(method, IterativeMethod):
+        x = Schedule(method).solve(x)
+    return to_host(np.maximum(x, 0) if options.nonnegative else x)

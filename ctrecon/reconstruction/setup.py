@@ -1,0 +1,71 @@
+"""What every solve of one scan shares: its rays on a back end, its start image, and what has been learnt of both."""
+
+import logging
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ctrecon.arrays import Array
+from ctrecon.backend.base import Backend
+from ctrecon.backend.ranks import Ranks
+from ctrecon.errors import about
+from ctrecon.model import memory
+from ctrecon.model.problem import Problem
+from ctrecon.model.start import Statistics
+from ctrecon.reconstruction.options import Options
+from ctrecon.scan.scan import Scan
+
+_OBJECT = 0.3  # of the image's mean attenuation, above which a pixel belongs to the object
+_CHUNKS = {"resident": "", "host": ", with views in chunks from the host", "disk": ", with views in chunks from disk"}
+log = logging.getLogger("ctrecon")
+
+
+@dataclass
+class Stage:
+    """Where a run stands."""
+
+    convex: bool = False  # TV still stands in for the prior
+    level: int = 0  # how many of the prior's levels it has gone through
+    cautious: bool = False  # it has diverged before, so it takes short diagonal steps
+    ceiling: float = np.inf  # an objective above this is divergence
+
+    def following(self) -> "Stage":
+        return replace(self, convex=False) if self.convex else replace(self, level=self.level + 1)
+
+
+@dataclass(eq=False)
+class Setup:
+    """Solvers that are made one after another share their multipliers, until `forget`."""
+
+    problem: Problem
+    statistics: Statistics
+    start: Array
+    warnings: list[str] = field(default_factory=list)
+    prior_store: dict[str, Array] = field(default_factory=dict)
+
+    def forget(self) -> None:
+        self.prior_store.clear()
+        for _, part in self.problem.each_part():
+            for key in list(part.solver_store):
+                del part.solver_store[key]
+
+
+def load(scan: Scan, options: Options, footprint: memory.Footprint, backend: Backend, ranks: Ranks) -> Problem:
+    """Read, check and clean the scan, in the memory that there is."""
+    with about(f"{scan.path or 'the scan'}: image"):
+        plan = memory.plan(scan, footprint, backend, ranks, options.max_memory)
+    log.info("Memory: about %s%s.", memory.size_text(plan.peak), _CHUNKS[plan.place])
+    clean, every_energy = options.clean and not options.published, options.published or options.precision == "double"
+    problem = Problem(scan, backend, ranks, plan, clean=clean, every_energy=every_energy)
+    if options.loss == "unweighted":
+        problem.weigh_logs_alike()
+    for loaded in problem.loaded:
+        if loaded.acquisition.placement.find_axis:
+            log.info("%s: the axis is at column %.2f.", loaded.acquisition.label, loaded.axis)
+    return problem
+
+
+def object_mask(problem: Problem, x: Array) -> Array:
+    """The pixels that are not air. There is always at least one."""
+    attenuation = problem.attenuation(x)
+    return attenuation >= min(_OBJECT * float(np.abs(attenuation).mean()), float(attenuation.max()))

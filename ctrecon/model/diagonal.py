@@ -11,6 +11,8 @@ from ctrecon.model.start import Statistics
 from ctrecon.penalties import Penalty
 from ctrecon.solvers.blocks import Block
 
+_EXACT = 0.01  # of the misfit that noise would give: data that a start image fits this well have none to speak of
+
 
 class Steps:
     """A ray's Σ is `size` times its group's Fisher matrix, times the image's width over the ray's length."""
@@ -36,6 +38,7 @@ class Steps:
         """EPD's dual lives in the bins. A ray's step is cut by as much as its JᵀΣJ outweighs the Fisher matrix."""
         problem, backend = self.problem, self.problem.backend
         blocks: list[Block] = []
+        noisy = problem.loss(x) > _EXACT * problem.measurements / 2
         for group, fisher in zip(problem.groups, self.statistics.fisher, strict=True):
             counts, total = problem.ranks.total(sum(_thick_counts(part) for part in group.parts))
             photons = counts / total.clip(1e-30) + 1e-3
@@ -48,7 +51,7 @@ class Steps:
                 part.scale = self.size * self._balance(part) / np.maximum(excess, 1)
                 if scheme == "admm":  # it takes gradient steps, so the true curvature bounds them
                     self.loads[part] = excess * row_sums(problem, part) / self.size
-                blocks.append(LogData(part, photons, weighted=True, loss=loss))
+                blocks.append(LogData(part, photons, weighted=True, noisy=noisy, loss=loss))
         return blocks
 
     def preconditioner(self, sigma: np.ndarray, constant: np.ndarray) -> Diagonal:

@@ -72,15 +72,15 @@ class Newton(_Poisson):
 class LogData(NonlinearSplit):
     """EPD's data term: squares of K(Px) less the logarithm of the signal.
 
-    With `weighted`, each counts by the inverse of its variance. The dual step is `photons` [bin] times the part's
-    `scale`.
+    With `weighted`, each counts by the inverse of its variance, and with `noisy` the bias of that is taken out. The
+    dual step is `photons` [bin] times the part's `scale`.
     """
 
     local = warm_start = True
 
-    def __init__(self, part: Part, photons: np.ndarray, weighted: bool, loss: Penalty | None = None) -> None:
+    def __init__(self, part: Part, photons: np.ndarray, weighted: bool, noisy: bool = False, loss: Penalty | None = None) -> None:
         self.operator, self.store = part.projector, part.solver_store
-        self.part, self.weighted, self.loss = part, weighted, loss
+        self.part, self.weighted, self.noisy, self.loss = part, weighted, noisy, loss
         self.photons = part.backend.array(photons.reshape(-1, 1, 1))
         self.linearise = self._linearise
 
@@ -94,7 +94,8 @@ class LogData(NonlinearSplit):
         logs = np.log(np.maximum(primary, 1e-12))
         if self.weighted:
             weights = weights * primary**2 / np.maximum(signal, 1e-12)
-            logs -= 0.5 / np.maximum(weights, 1)  # weights that rise with the noise would otherwise bias the fit
+            if self.noisy:  # weights that rise with the noise would otherwise bias the fit
+                logs -= 0.5 / np.maximum(weights, 1)
         else:
             weights = ((weights > 0) & (primary > 0)).astype(signal.dtype)
         if self.loss:  # by reweighting

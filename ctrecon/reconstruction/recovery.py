@@ -24,6 +24,7 @@ from ctrecon.reconstruction.setup import load
 from ctrecon.scan.scan import Scan
 
 _SIGNIFICANT = 4  # deviations, from which a region is taken to hold a material
+_DOUBTFUL = 2.5  # deviations, up to which a shortfall may be noise
 _TRACE = 0.1  # of the standard contrast, below which it is not
 _SAME_MISFIT = 0.02  # relative; other back ends differ by less, and other data by more
 log = logging.getLogger("ctrecon")
@@ -57,8 +58,13 @@ def _refit(problem: Problem, x: Array, mask: np.ndarray) -> tuple[np.ndarray, np
         _, slope, curvature = part.likelihood(part.projector.forward(x), 2)
         gradient += to_host((slope * chords).sum((1, 2), dtype=float))
         fisher += to_host((curvature * chords**2).sum((2, 3), dtype=float))
-    covariance = np.linalg.pinv(fisher, hermitian=True)
-    return -covariance @ gradient, np.sqrt(np.diag(covariance))
+    # The step is taken mixture by mixture, and only as far as each stands out of its noise.
+    units = 1 / problem.typical
+    information, mixtures = np.linalg.eigh(fisher * np.outer(units, units))
+    deviations, mixtures = information.clip(1e-30) ** -0.5, units[:, None] * mixtures
+    scores = -(gradient @ mixtures) * deviations
+    kept = np.maximum(1 - _DOUBTFUL**2 / np.maximum(scores**2, 1e-30), 0)
+    return mixtures @ (kept * scores * deviations), np.linalg.norm(mixtures * deviations, axis=1)
 
 
 def _batches(masks: list[np.ndarray]) -> Iterator[list[int]]:
@@ -86,7 +92,9 @@ def _solve_known(
     true, solved = means(known), means(_solve(method, known))
     contrast = standard_contrast(method.problem, method.problem.backend.array(maps))
     present = true > np.maximum(_SIGNIFICANT * np.array([deviation for _, deviation in refits]), _TRACE * contrast)
-    found = solved / np.where(present, true, 1)
+    # What the known object lost is what the real one is taken to have lost.
+    measured = means(maps)
+    found = measured / np.where(present, measured + true - solved, 1)
     # Where a region holds none of a material, the question is how much of a small amount it would show.
     for material in np.flatnonzero(~present.all(0)):
         absent, probed = ~present[:, material], known.copy()

@@ -92,7 +92,7 @@ def calibrate(
     the first material, at its usual density.
     """
     scan = _nominal(scan if isinstance(scan, Scan) else load_scan(scan))
-    if sum([bool(slabs), bool(known), anchor is not None or density is not None]) > 1:
+    if [bool(slabs), bool(known), anchor is not None or density is not None].count(True) > 1:
         raise InputError("give just one of slabs, known, and anchor with density")
     if per_pixel and not slabs:
         raise InputError("per_pixel goes with slabs")

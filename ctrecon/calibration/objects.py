@@ -28,7 +28,8 @@ _ROUNDS, _ITERATIONS = 8, 8  # of fitting, and of each round's reconstruction
 _STRENGTH = 0.15  # of its prior: what a stronger one moves between the maps would be fitted into the spectra
 _VIEWS, _RAYS = 60, 12_000  # that are fitted, of each acquisition
 _MODEL_ERROR = 0.003  # in −log signal, beside the noise
-_EVIDENCE = 3000
+_MOST_UNEXPLAINED = 0.3  # of the spread of the data; a phantom that leaves more is another object
+_EVIDENCE = 3000  # independent rays that all of them count as, since they share the errors of the model
 _WIDEST = {2: 224, 3: 96}  # pixels across the working image
 log = logging.getLogger("ctrecon")
 
@@ -45,12 +46,12 @@ class _Sample:
     given: np.ndarray  # scatter that came as an array
 
     @classmethod
-    def of(cls, own: Loaded) -> "_Sample":
-        acquisition, random = own.acquisition, np.random.default_rng(0)
-        count = max(_VIEWS, 2 * _RAYS // own.geometry.pixels)
-        views = np.unique(np.linspace(0, own.geometry.views - 1, count).astype(int))
+    def of(cls, loaded: Loaded) -> "_Sample":
+        acquisition, random = loaded.acquisition, np.random.default_rng(0)
+        count = max(_VIEWS, 2 * _RAYS // loaded.geometry.pixels)
+        views = np.unique(np.linspace(0, loaded.geometry.views - 1, count).astype(int))
         arrays, first = [], 0
-        for store in own.stores:
+        for store in loaded.stores:
             signal = store["signal"]
             mine = views[(views >= first) & (views < first + signal.shape[1])] - first
             first += signal.shape[1]
@@ -65,7 +66,7 @@ class _Sample:
         )
         counts = (signal * weights)[:, rays] + 0.5  # which makes the logarithm nearly unbiased
         return cls(
-            own.geometry.take(views),
+            loaded.geometry.take(views),
             rays,
             -np.log(counts / weights[:, rays]),
             counts**-0.5,
@@ -88,8 +89,8 @@ class _Sample:
                 primary = np.einsum("ebr,er->br", shares[..., self.rays % self.geometry.pixels], passed)
             else:
                 primary = shares.T @ passed
-            own = response.gain[:, None] * ((1 - response.glare) * primary + response.scatter[:, None])
-            return -np.log((own + response.glare * self.spread + self.given).clip(1e-30))
+            signal = response.gain[:, None] * ((1 - response.glare) * primary + response.scatter[:, None])
+            return -np.log((signal + response.glare * self.spread + self.given).clip(1e-30))
 
         return logs
 
@@ -103,7 +104,9 @@ def _fit(
 ) -> list[Curve]:
     """`doubts` are how far each ray's −log signal may be off for want of knowing the object."""
     nominal = [acquisition.response for acquisition in unknowns.acquisitions]
-    models = [sample.model(own, materials, path) for sample, own, path in zip(samples, nominal, lines, strict=True)]
+    models = [
+        sample.model(response, materials, path) for sample, response, path in zip(samples, nominal, lines, strict=True)
+    ]
     errors = [np.sqrt(s.noise**2 + _MODEL_ERROR**2 + doubt**2) for s, doubt in zip(samples, doubts, strict=True)]
 
     def residuals(values: np.ndarray) -> np.ndarray:
@@ -121,14 +124,15 @@ def _fit(
 
 
 def fit_known(unknowns: Unknowns, loaded: list[Loaded], phantom: Phantom) -> tuple[list[Curve], list[str]]:
-    samples = [_Sample.of(own) for own in loaded]
+    samples = [_Sample.of(measured) for measured in loaded]
 
     def lines(sample: _Sample, shift: np.ndarray) -> np.ndarray:
         beams = sample.geometry
         if not isinstance(beams, Beams):
             raise InputError("a known object needs a beam geometry, not a matrix")
         move = np.append(shift, 0)
-        beams = replace(beams, centre=beams.centre - move, source=beams.source - move * (not beams.parallel))
+        source = beams.source if beams.parallel else beams.source - move  # a direction does not move
+        beams = replace(beams, centre=beams.centre - move, source=source)
         return phantom.through(beams).reshape(len(phantom.materials), -1)[:, sample.rays]
 
     def unexplained(shift: np.ndarray) -> float:
@@ -141,7 +145,7 @@ def fit_known(unknowns: Unknowns, loaded: list[Loaded], phantom: Phantom) -> tup
     found = minimize(
         unexplained, np.zeros(2), method="Nelder-Mead", options={"initial_simplex": simplex, "xatol": 1e-3}
     )
-    if found.fun > 0.3:
+    if found.fun > _MOST_UNEXPLAINED:
         raise InputError(f"{phantom.path} does not look like the object in this scan, wherever it is placed")
     paths = [lines(sample, found.x) for sample in samples]
     curves = _fit(unknowns, samples, phantom.materials, paths, [np.zeros(path.shape[1]) for path in paths])
@@ -154,10 +158,10 @@ def fit_anchored(
     unknowns: Unknowns, loaded: list[Loaded], scan: Scan, anchor: int, density: float
 ) -> tuple[list[Curve], list[str]]:
     """Reconstruct, force the commonest content to be the anchor, fit the spectra to that object, and repeat."""
-    samples, backend = [_Sample.of(own) for own in loaded], choose_backend("auto", "single", None, Ranks())
+    samples, backend = [_Sample.of(measured) for measured in loaded], choose_backend("auto", "single", None, Ranks())
     working = copy.copy(scan)
     working.acquisitions = [copy.copy(acquisition) for acquisition in scan.acquisitions]
-    if all(isinstance(own.geometry, Beams) for own in loaded):
+    if all(isinstance(measured.geometry, Beams) for measured in loaded):
         coarser = max(1, max(scan.grid.shape[-2:]) / _WIDEST[scan.grid.dims])
         working.grid = Grid(tuple(int(np.ceil(n / coarser)) for n in scan.grid.shape), scan.grid.pixel * coarser)
     for turn in range(_ROUNDS):

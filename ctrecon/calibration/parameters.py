@@ -14,6 +14,7 @@ from ctrecon.scan.response import Response
 
 SMOOTH_TERMS = 3
 _FILTERS = {"Al": 3.0, "Cu": 0.05}  # mm that would be no surprise
+_GAP_PARTS = 2.05  # a threshold moves by under half the gap to its neighbour, so that the two never cross
 _ROBUST = 2.0  # deviations past which a residual counts only linearly
 
 
@@ -55,7 +56,7 @@ class Unknowns:
                 if keys.detector.thickness_mm:
                     add((n, "sensor"), Parameter(f"{at}: the sensor is {{:.2f}} times as thick", 0.7, 1, 0.05, 20))
                 thresholds = keys.detector.thresholds_keV or []
-                room = np.diff([0, *thresholds, 0.98 * response.spectra.energies[-1]]) / 2.05
+                room = np.diff([0, *thresholds, 0.98 * response.spectra.energies[-1]]) / _GAP_PARTS
                 for b in range(len(thresholds)):
                     add(
                         (n, "threshold", b),
@@ -122,9 +123,9 @@ class Unknowns:
         )
 
         def stacked(values: np.ndarray) -> np.ndarray:
-            own = np.nan_to_num(residuals(values), nan=1e3, posinf=1e3, neginf=-1e3)
-            tamed = own * np.sqrt(2 / (1 + np.sqrt(1 + (own / _ROBUST) ** 2)))
-            return np.append(tamed * min(1, evidence / len(own)) ** 0.5, (values - self.starts) / scale)
+            misfit = np.nan_to_num(residuals(values), nan=1e3, posinf=1e3, neginf=-1e3)
+            tamed = misfit * np.sqrt(2 / (1 + np.sqrt(1 + (misfit / _ROBUST) ** 2)))
+            return np.append(tamed * min(1, evidence / len(misfit)) ** 0.5, (values - self.starts) / scale)
 
         first = np.clip(self.values, low + 1e-3 * scale, high - 1e-3 * scale).clip(low, high)
         self.values = least_squares(stacked, first, bounds=(low, high), x_scale=scale, max_nfev=40, ftol=1e-5).x
@@ -132,12 +133,9 @@ class Unknowns:
     def notes(self) -> list[str]:
         pairs = zip(self.listed.values(), self.values, strict=True)
         notes = [f"  {parameter.words.format(value)}" for parameter, value in pairs if parameter.words]
-        smooth = any(not parameter.words for parameter in self.listed.values())
-        return [
-            "Fitted, as effective values that stand in for whatever else is wrong:",
-            *notes,
-            *["  and a smooth correction to each bin"] * smooth,
-        ]
+        if any(not parameter.words for parameter in self.listed.values()):
+            notes.append("  and a smooth correction to each bin")
+        return ["Fitted, as effective values that stand in for whatever else is wrong:", *notes]
 
 
 @dataclass(frozen=True)

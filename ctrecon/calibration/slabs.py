@@ -23,6 +23,10 @@ _PIXELS = 128  # that the shared parameters are fitted on
 _MODEL_ERROR = 3e-4  # in −log signal, beside the noise
 _ENOUGH_FOR_SMOOTH = 6  # different slabs
 _PIXEL_SPREAD = 0.1  # the prior deviation of a pixel's own correction
+_PIXEL_STEPS = 2  # of Gauss-Newton on that correction, which is small and so nearly linear
+_NUDGE = 1e-3  # the finite difference that gives its slopes
+_BLOCK = 1024  # pixels at a time, to bound the memory of their spectra
+_LEAST_PHOTONS = 10  # the logarithm of fewer is too biased to fit
 
 
 class SlabKeys(Keys):
@@ -61,7 +65,7 @@ class _Stack:
             expected(shares[..., pixels] if shares.ndim == 3 else shares, mu, self.lines[..., pixels]).clip(1e-30)
         )
         photons = np.nan_to_num(self.counts[..., pixels]).clip(0) * self.frames
-        weights = np.where((photons > 10) & (counts > 0), photons / (1 + photons * _MODEL_ERROR**2), 0)
+        weights = np.where((photons > _LEAST_PHOTONS) & (counts > 0), photons / (1 + photons * _MODEL_ERROR**2), 0)
         logs = np.log(np.where(weights > 0, counts, 1))
         level = (weights * (logs + model)).sum(1, keepdims=True) / weights.sum(1, keepdims=True).clip(1e-30)
         return level - logs, model, weights, np.exp(level[:, 0]) * weights.any(1)
@@ -71,9 +75,9 @@ def _read(scan: Scan, path: Path) -> list[_Stack]:
     given = read_toml(path)
     with about(path):
         keys = SlabsKeys.parse(given)
-        own = {material.name: material for material in scan.materials}
+        in_scan = {material.name: material for material in scan.materials}
         names = list(dict.fromkeys(name for slab in keys.slab for name in slab.mm))
-        materials = [own.get(name) or known_material(name) for name in names]
+        materials = [in_scan.get(name) or known_material(name) for name in names]
         densities = [
             keys.density_g_cm3.get(name) or m.usual_density() for name, m in zip(names, materials, strict=True)
         ]
@@ -126,7 +130,7 @@ def _slab(acquisition: Acquisition, keys: SlabKeys, names: list[str], densities:
 def fit_slabs(scan: Scan, path: Path, per_pixel: bool) -> tuple[list[Response], list[Curve], list[str]]:
     stacks = _read(scan, path)
     varied = min(len(np.unique(stack.lines.reshape(len(stack.lines), -1).round(0), axis=1).T) for stack in stacks)
-    unknowns = Unknowns(scan.acquisitions, {"dead time", *["smooth"] * (varied >= _ENOUGH_FOR_SMOOTH)})
+    unknowns = Unknowns(scan.acquisitions, {"dead time", "smooth"} if varied >= _ENOUGH_FOR_SMOOTH else {"dead time"})
     chosen = [np.unique(np.linspace(0, stack.counts.shape[2] - 1, _PIXELS).astype(int)) for stack in stacks]
 
     def residuals(values: np.ndarray) -> np.ndarray:
@@ -139,8 +143,8 @@ def fit_slabs(scan: Scan, path: Path, per_pixel: bool) -> tuple[list[Response], 
     responses, curves = [], []
     for n, stack in enumerate(stacks):
         response, count = unknowns.response(n, unknowns.values, stack.brightest), stack.counts.shape[2]
-        blocks = [slice(first, first + 1024) for first in range(0, count, 1024)]
-        for _ in range(2 * per_pixel):
+        blocks = [slice(first, first + _BLOCK) for first in range(0, count, _BLOCK)]
+        for _ in range(_PIXEL_STEPS if per_pixel else 0):
             factors = np.concatenate([_pixel_factors(stack, response, block) for block in blocks], 2)
             response = replace(response, spectra=response.spectra.filtered(factors))
         responses.append(
@@ -153,7 +157,11 @@ def fit_slabs(scan: Scan, path: Path, per_pixel: bool) -> tuple[list[Response], 
             Curve(measured[:, used], weights[:, used] ** -0.5, (nominal - old + measured)[:, used], model[:, used])
         )
     notes = ["Assumed: each slab faces the central ray, and has its stated thickness and density.", *unknowns.notes()]
-    return responses, curves, [*notes, "  and each pixel's gain" + " and spectra" * per_pixel]
+    return (
+        responses,
+        curves,
+        [*notes, "  and each pixel's gain and spectra" if per_pixel else "  and each pixel's gain"],
+    )
 
 
 def _pixel_factors(stack: _Stack, response: Response, pixels: slice) -> np.ndarray:
@@ -162,8 +170,8 @@ def _pixel_factors(stack: _Stack, response: Response, pixels: slice) -> np.ndarr
     measured, model, weights, _ = stack.compare(response, pixels)
     slopes = []
     for wave in basis:
-        moved = stack.compare(replace(response, spectra=response.spectra.filtered(np.exp(1e-3 * wave))), pixels)
-        slopes.append(((moved[1] - moved[0]) - (model - measured)) / 1e-3)
+        moved = stack.compare(replace(response, spectra=response.spectra.filtered(np.exp(_NUDGE * wave))), pixels)
+        slopes.append(((moved[1] - moved[0]) - (model - measured)) / _NUDGE)
     matrix = np.einsum("kbsp,lbsp,bsp->bpkl", slopes, slopes, weights) + np.eye(len(basis)) / _PIXEL_SPREAD**2
     terms = np.linalg.solve(matrix, np.einsum("kbsp,bsp->bpk", slopes, weights * (measured - model))[..., None])[..., 0]
     return np.exp(np.einsum("keb,bpk->ebp", basis, terms.clip(-1, 1)))

@@ -16,7 +16,7 @@ from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
 from pydicom.valuerep import format_number_as_ds
 
 from ctrecon.errors import InputError
-from ctrecon.export.images import Image
+from ctrecon.export.image import Image
 from ctrecon.io.output import atomic, claim
 from ctrecon.reconstruction.result import Result
 
@@ -27,6 +27,8 @@ _UNITS = {
     "relative to water": (1, "EDW", ("{ratio}", "UCUM", "ratio")),
     "Z": (1, "Z_EFF", ("129320", "DCM", "Effective Atomic Number")),
 }
+_LARGEST_STORED = 32767  # in a signed 16-bit pixel
+_WINDOW_CENTRE_HU, _WINDOW_WIDTH_HU = 40, 400  # the usual window for soft tissue
 _UNKNOWN = (
     *("PatientName", "PatientBirthDate", "PatientSex", "ReferringPhysicianName", "AccessionNumber"),
     *("PositionReferenceIndicator", "KVP", "AcquisitionNumber", "Laterality", "PatientPosition", "Manufacturer"),
@@ -89,18 +91,18 @@ def _acquisition(result: Result, now: datetime) -> Dataset:
     """
     found: dict[str, list[Dataset]] = defaultdict(list)
     paths, stamp = found["MultienergyCTPathSequence"], f"{now:%Y%m%d%H%M%S}"
-    for n, own in enumerate(result.settings["beams"], start=1):
+    for n, beam in enumerate(result.settings["beams"], start=1):
         first = len(paths) + 1
-        for index, (low, high) in enumerate(own["bins_keV"], start=first):
+        for index, (low, high) in enumerate(beam["bins_keV"], start=first):
             detector = _item(XRayDetectorIndex=index, XRayDetectorID=str(n), MultienergyDetectorType="INTEGRATING")
-            if not own["integrating"]:
+            if not beam["integrating"]:
                 detector.MultienergyDetectorType = "PHOTON_COUNTING"
                 detector.NominalMinEnergy, detector.NominalMaxEnergy = _decimal(low), _decimal(high)
             found["MultienergyCTXRayDetectorSequence"].append(detector)
             paths.append(
                 _item(MultienergyCTPathIndex=index, ReferencedXRaySourceIndex=n, ReferencedXRayDetectorIndex=index)
             )
-        used, (to_axis, to_detector) = list(range(first, len(paths) + 1)), own["distances_mm"]
+        used, (to_axis, to_detector) = list(range(first, len(paths) + 1)), beam["distances_mm"]
         items = {
             "MultienergyCTXRaySourceSequence": _item(
                 XRaySourceIndex=n, XRaySourceID=str(n), MultienergySourceTechnique="CONSTANT_SOURCE",
@@ -111,12 +113,12 @@ def _acquisition(result: Result, now: datetime) -> Dataset:
                 ExposureModulationType="NONE",
             ),
             "CTXRayDetailsSequence": _item(
-                ReferencedPathIndex=used, KVP=_decimal(own["top_keV"]), FocalSpots=0, FilterType="UNKNOWN",
+                ReferencedPathIndex=used, KVP=_decimal(beam["top_keV"]), FocalSpots=0, FilterType="UNKNOWN",
                 FilterMaterial="UNKNOWN",
             ),
             "CTAcquisitionDetailsSequence": _item(
-                ReferencedPathIndex=used, SingleCollimationWidth=own["row_mm"], TableHeight=0, GantryDetectorTilt=0,
-                TotalCollimationWidth=own["row_mm"] * own["rows"],
+                ReferencedPathIndex=used, SingleCollimationWidth=beam["row_mm"], TableHeight=0, GantryDetectorTilt=0,
+                TotalCollimationWidth=beam["row_mm"] * beam["rows"],
                 DataCollectionDiameter=_decimal(result.pixel_mm * result._grid.shape[-1]),
             ),
             "CTGeometrySequence": _item(
@@ -132,7 +134,7 @@ def _acquisition(result: Result, now: datetime) -> Dataset:
 def _series(study: Dataset, image: Image, number: int) -> tuple[Dataset, np.ndarray]:
     factor, rescale, (code, scheme, meaning) = _UNITS[image.unit]
     values = factor * image.values.reshape(-1, *image.values.shape[-2:]).astype(float)
-    slope = 10.0 ** np.ceil(np.log10(max(np.abs(values).max(), 1e-3) / 32767))
+    slope = 10.0 ** np.ceil(np.log10(max(np.abs(values).max(), 1e-3) / _LARGEST_STORED))
     slope = max(slope, 1.0) if image.unit == "HU" else slope
     low, high = np.percentile(values, [1, 99.9])
     series = copy.deepcopy(study)
@@ -141,8 +143,8 @@ def _series(study: Dataset, image: Image, number: int) -> tuple[Dataset, np.ndar
         SeriesDescription=image.name.replace("\\", "/").encode()[:64].decode(errors="ignore"),
         Rows=values.shape[1], Columns=values.shape[2],
         RescaleIntercept=0, RescaleSlope=_decimal(slope), RescaleType=rescale,
-        WindowCenter=_decimal(40 if image.unit == "HU" else (low + high) / 2),
-        WindowWidth=_decimal(400 if image.unit == "HU" else max(high - low, 1)),
+        WindowCenter=_decimal(_WINDOW_CENTRE_HU if image.unit == "HU" else (low + high) / 2),
+        WindowWidth=_decimal(_WINDOW_WIDTH_HU if image.unit == "HU" else max(high - low, 1)),
         RealWorldValueMappingSequence=[_item(
             RealWorldValueIntercept=0.0, RealWorldValueSlope=float(slope), LUTExplanation=meaning, LUTLabel=rescale,
             MeasurementUnitsCodeSequence=[_item(CodeValue=code, CodingSchemeDesignator=scheme, CodeMeaning=meaning)],

@@ -1,12 +1,12 @@
 """Chooses the images to export, and writes them as TIFF or NIfTI."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ctrecon.errors import InputError, suggest
+from ctrecon.export.image import Image
 from ctrecon.io import nifti
 from ctrecon.io.output import atomic, claim, file_name
 from ctrecon.reconstruction.result import Result
@@ -14,15 +14,7 @@ from ctrecon.reconstruction.result import Result
 FORMATS = ("tiff", "nifti", "dicom")
 DERIVED = ("vnc", "electron-density", "effective-z")
 _ENDINGS = {"tiff": (".tif", ".tiff"), "nifti": nifti.ENDINGS, "dicom": ("",)}
-
-
-@dataclass(frozen=True)
-class Image:
-    name: str
-    values: np.ndarray
-    unit: str
-    kind: str  # DICOM's word for it
-    kev: float | None = None
+_USUAL_KEV = 70  # gives about the contrast of a plain scan at 120 kV
 
 
 def chosen_images(result: Result, kev: Sequence[float], derived: Sequence[str], hu: bool) -> list[Image]:
@@ -36,7 +28,7 @@ def chosen_images(result: Result, kev: Sequence[float], derived: Sequence[str], 
         if name == "vnc":
             images += [
                 Image(f"vnc_{energy:g}keV", result.virtual_non_contrast(energy, hu=hu), unit, "MAT_REMOVED", energy)
-                for energy in dict.fromkeys(kev or [70])
+                for energy in dict.fromkeys(kev or [_USUAL_KEV])
             ]
         elif name == "electron-density":
             images.append(Image(name, result.electron_density(), "relative to water", "ELECTRON_DENSITY"))
@@ -70,7 +62,7 @@ def export_images(
     if len(images) == 1 and (ending or format == "dicom"):
         targets = [path]
     if format == "dicom":
-        from ctrecon.export.dicom import write_series
+        from ctrecon.export.dicom import write_series  # here, as pydicom is slow to load
 
         return write_series(result, images, targets, overwrite)
     for target in targets:

@@ -125,4 +125,5 @@ def _matches(pattern: str, folder: Path) -> list[Path]:
 def _number_list(path: Path) -> list[float]:
     """One number a line, as angles often come. The first line may be a title."""
     lines = [bare for line in read_text(path).split("\n") if (bare := line.split("#")[0].strip(' \t",;'))]
-    return [float(line.replace(",", ".")) for line in lines[bool(lines) and lines[0][0].isalpha() :]]
+    titled = lines and lines[0][0].isalpha()
+    return [float(line.replace(",", ".")) for line in (lines[1:] if titled else lines)]

@@ -9,6 +9,9 @@ from scipy.special import lambertw, ndtr
 from ctrecon.physics.materials import known_material
 from ctrecon.physics.spectra import Spectra, expected
 
+_MOST_BUSY = 0.95  # the share of the time that a counter may be dead; nearer to 1, undoing the loss magnifies any error
+_PILEUP_PASSES = 8  # of the fixed-point iteration that takes piled pulses apart
+
 
 def binned(energies: np.ndarray, thresholds: np.ndarray, blur: float, tail: float) -> np.ndarray:
     """The chance [energy, bin] that an absorbed photon is counted in each bin; the last has no upper end.
@@ -41,9 +44,9 @@ def integrating_variance(spectra: Spectra, signal: np.ndarray) -> np.ndarray:
     A photon's signal is its energy, so the variance is Σ n E² where the signal is Σ n E. The ratio grows as the beam
     hardens; the object is taken as water of whatever thickness gives the signal.
     """
-    own, mu = spectra.average().through([known_material("water")])
+    averaged, mu = spectra.average().through([known_material("water")])
     depths = np.append(0, np.geomspace(0.01, 200, 80))[None]
-    level, square = (expected(own.shares() * own.energies[:, None] ** n, mu, depths) for n in (0, 1))
+    level, square = (expected(averaged.shares() * averaged.energies[:, None] ** n, mu, depths) for n in (0, 1))
     ratio = square / level / square[:, :1]
     return np.stack([np.interp(s, a[::-1], r[::-1]) for s, a, r in zip(signal, level, ratio, strict=True)])
 
@@ -84,11 +87,11 @@ class DeadTime:
         """The true counts, NaN where none could give the record, and the share of them that was recorded."""
         total = recorded.sum(0).clip(1e-30)
         busy = total * self.per_count
-        busy = np.where(busy < (np.exp(-1) if self.paralysable else 0.95), busy, np.nan)
+        busy = np.where(busy < (np.exp(-1) if self.paralysable else _MOST_BUSY), busy, np.nan)
         load = -lambertw(-busy).real if self.paralysable else busy / (1 - busy)
         shares = seen = recorded / total
         piled = -np.expm1(-self.pileup * load)
-        for _ in range(8 if self.pileup else 0):
+        for _ in range(_PILEUP_PASSES if self.pileup else 0):
             shares = ((seen - piled * self._paired(shares)) / (1 - piled)).clip(0)
         return total / self._kept(load) * shares, self._kept(load)
 
@@ -107,4 +110,6 @@ class DeadTime:
         sums = energies[:, None] + energies
         top = np.eye(spectra.bins)[spectra.mean_energies().argmax()]
         chances = zip((counts / counts.sum(1, keepdims=True)).T, top, strict=True)
-        return np.array([within.T @ np.interp(sums, energies, own, right=beyond) @ within for own, beyond in chances])
+        return np.array(
+            [within.T @ np.interp(sums, energies, in_bin, right=beyond) @ within for in_bin, beyond in chances]
+        )

@@ -18,7 +18,8 @@ class Shape:
     angle: float = 0.0  # anticlockwise about z
 
     def _scaled(self, vectors: list[np.ndarray], moved: bool) -> list[np.ndarray]:
-        x, y, z = (v - c * moved for v, c in zip(vectors, (*self.centre, 0)[:3], strict=True))
+        origin = (*self.centre, 0)[:3] if moved else (0, 0, 0)
+        x, y, z = (v - c for v, c in zip(vectors, origin, strict=True))
         cos, sin = np.cos(self.angle), np.sin(self.angle)
         turned = (cos * x + sin * y, cos * y - sin * x, z)
         return [v * (2 / width) for v, width in zip(turned, (*self.size, np.inf)[:3], strict=True)]

@@ -107,9 +107,10 @@ class FilteredBackProjection:
         spectrum *= self.ramp
         volume = self.grid.dims == 3
         filtered, margin = backend.fft.irfft(spectrum, self.length), self.margin
-        padded = backend.zeros(*lines.shape[:2], beams.rows + 3 * volume, beams.columns + 2 * margin + 3)
-        padded[..., volume : beams.rows + volume, 1 : 1 + margin] = filtered[..., self.length - margin :]
-        padded[..., volume : beams.rows + volume, 1 + margin : -2] = filtered[..., : beams.columns + margin]
+        before, after = (1, 2) if volume else (0, 0)  # rows of border
+        padded = backend.zeros(*lines.shape[:2], before + beams.rows + after, beams.columns + 2 * margin + 3)
+        padded[..., before : before + beams.rows, 1 : 1 + margin] = filtered[..., self.length - margin :]
+        padded[..., before : before + beams.rows, 1 + margin : -2] = filtered[..., : beams.columns + margin]
         if volume:
             padded[:, :, 0], padded[:, :, -2] = padded[:, :, 1], padded[:, :, -3]
         slices, rows, columns = self.grid.box

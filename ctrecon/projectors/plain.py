@@ -52,6 +52,6 @@ class PlainProjector(Projector):
 
     def _add_back(self, y: Array, image: Array) -> None:
         for rays, index, weight in self._taps():
-            for own, sinogram in zip(image, y, strict=True):
-                values = (weight * sinogram.reshape(-1)[rays, None]).astype(own.dtype)
-                np.add.at(own.reshape(-1), index.ravel(), values.ravel())
+            for channel, sinogram in zip(image, y, strict=True):
+                values = (weight * sinogram.reshape(-1)[rays, None]).astype(channel.dtype)
+                np.add.at(channel.reshape(-1), index.ravel(), values.ravel())

@@ -7,6 +7,10 @@ from ctrecon.scan.gains import log_gains
 
 _LEAST_VIEWS = 24
 _LEAST_COLUMNS = 32
+_MOST_LISTED = 12  # columns that a warning names
+# How far from its neighbours a value must be, in Poisson deviations: so far that noise all but never does it.
+_STEP_SIGMAS, _DARK_SIGMAS, _BRIGHT_SIGMAS = 5, 6, 7
+_MOST_DRIFT = 0.3  # in log gain; a pixel that is further off is broken, and is masked rather than corrected
 
 
 def outliers(signal: np.ndarray, weights: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray]:
@@ -18,10 +22,12 @@ def outliers(signal: np.ndarray, weights: np.ndarray, columns: int) -> tuple[np.
     # A cheap first cut: a step to one side that is large, and far beyond the noise.
     step = np.zeros(rows.shape, bool)
     larger, jump = np.maximum(rows[:, 1:], rows[:, :-1]), np.abs(np.diff(rows))
-    step[:, 1:] = (3 * jump > larger) & (jump * jump * weights.reshape(rows.shape).max(1, keepdims=True) > 25 * larger)
+    step[:, 1:] = (3 * jump > larger) & (
+        jump * jump * weights.reshape(rows.shape).max(1, keepdims=True) > _STEP_SIGMAS**2 * larger
+    )
     step[:, :-1] |= step[:, 1:]
     where = np.flatnonzero(step.reshape(-1) & (weights.reshape(-1) > 0))
-    column, own, photons = where % columns, flat[where], weights.reshape(-1)[where]
+    column, value, photons = where % columns, flat[where], weights.reshape(-1)[where]
     near = where[:, None] + np.array([-2, -1, 1, 2])
     near = np.where(
         np.abs(near - where[:, None] + column[:, None] - (columns - 1) / 2) < columns / 2,
@@ -31,10 +37,12 @@ def outliers(signal: np.ndarray, weights: np.ndarray, columns: int) -> tuple[np.
     around = np.sort(flat[near], 1)
     # Against the second darkest and second brightest, so that one bad neighbour hides nothing and an edge passes.
     low, high = around[:, 1], around[:, 2]
-    dark = (own < low / 2) & ((low - own) ** 2 * photons > 36 * low) & (high < 1.5 * low)
-    bright = (own > 1.5 * high) & ((own - high) ** 2 * photons > 49 * own) & (around[:, 0] > high / 2)
-    bright |= (own > 1.5 * np.maximum(high, 1)) & ((own - high) ** 2 * photons > 49 * own)
-    certain = (dark & (own == 0) & (low > 0.02)) | (bright & (own > 1.5))
+    dark = (value < low / 2) & ((low - value) ** 2 * photons > _DARK_SIGMAS**2 * low) & (high < 1.5 * low)
+    bright = (
+        (value > 1.5 * high) & ((value - high) ** 2 * photons > _BRIGHT_SIGMAS**2 * value) & (around[:, 0] > high / 2)
+    )
+    bright |= (value > 1.5 * np.maximum(high, 1)) & ((value - high) ** 2 * photons > _BRIGHT_SIGMAS**2 * value)
+    certain = (dark & (value == 0) & (low > 0.02)) | (bright & (value > 1.5))
     return where[dark | bright], certain[dark | bright]
 
 
@@ -44,7 +52,7 @@ class Cleaner:
     def __init__(self, bins: int, rows: int, columns: int, angles: np.ndarray, dtype: np.dtype) -> None:
         self.columns, self.views = columns, len(angles)
         self.active = columns >= _LEAST_COLUMNS and self.views >= _LEAST_VIEWS
-        groups = min(self.views // 3, 24 if rows * columns < 10**5 else 8) * self.active  # of views, by angle
+        groups = min(self.views // 3, 24 if rows * columns < 10**5 else 8) if self.active else 0  # of views, by angle
         self.group = np.argsort(np.argsort(angles % (2 * np.pi), kind="stable")) * groups // len(angles)
         self.sums = np.zeros((2, bins, groups, rows * columns), dtype)  # of the log signal, and of one
         self.odd = np.zeros((bins, rows * columns))  # outliers
@@ -80,7 +88,7 @@ class Cleaner:
             drift[b] = found.ravel() * count.any(0)
         del self.sums
         # A pixel with a record of faults is rarely right in between. A thin wire makes outliers too, but it moves.
-        self.dead = (odd >= max(6, 0.05 * self.views)) | (np.abs(drift) > 0.3)
+        self.dead = (odd >= max(6, 0.05 * self.views)) | (np.abs(drift) > _MOST_DRIFT)
         self.gains = np.exp(drift * ~self.dead) if drift.any() else None
 
     def apply(self, views: range, signal: np.ndarray, weights: np.ndarray) -> None:
@@ -101,7 +109,8 @@ class Cleaner:
         notes, masked = [], int(ranks.total([self.masked])[0])
         if masked:
             columns = np.unique(np.flatnonzero(self.dead.any(0)) % self.columns).tolist()
-            listed = f" (columns {', '.join(map(str, columns[:12]))}{', ...' * (len(columns) > 12)})" if columns else ""
+            more = ", ..." if len(columns) > _MOST_LISTED else ""
+            listed = f" (columns {', '.join(map(str, columns[:_MOST_LISTED]))}{more})" if columns else ""
             notes.append(f"masked {masked} values from dead or hot pixels{listed}.")
         if self.gains is not None:
             changed = np.log(self.gains[self.gains != 1])

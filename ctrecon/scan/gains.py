@@ -8,6 +8,9 @@ from scipy.ndimage import binary_erosion, gaussian_filter1d, maximum_filter1d, m
 
 _LEAST_STRIPE = 0.004
 _LEAST_SPREAD = 5e-4
+_SIGMA_PER_MAD = 1.48  # a Gaussian's deviation over its median absolute deviation
+_MEDIAN_ERROR = 1.25  # √(π/2), the standard error of a median over that of a mean
+_LOW_QUANTILE, _LOW_NORMAL = 0.3, 0.385  # a quantile, and its value for the magnitude of a unit Gaussian
 
 
 def log_gains(profiles: np.ndarray, axis: float) -> tuple[np.ndarray, float]:
@@ -30,15 +33,15 @@ def log_gains(profiles: np.ndarray, axis: float) -> tuple[np.ndarray, float]:
 def _consensus(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The median over groups, and its standard error."""
     middle = np.median(values, 0)
-    deviation = 1.48 * np.median(np.abs(values - middle), 0)
-    return middle, 1.25 * maximum_filter1d(deviation, 3) / len(values) ** 0.5
+    deviation = _SIGMA_PER_MAD * np.median(np.abs(values - middle), 0)
+    return middle, _MEDIAN_ERROR * maximum_filter1d(deviation, 3) / len(values) ** 0.5
 
 
 def _stripes(profiles: np.ndarray) -> np.ndarray:
     """A clear step that is undone within three columns. The rim of a centred object is a step that is not."""
     steps, error = _consensus(np.diff(profiles))
     steps -= median_filter(steps, (1, 9), mode="nearest")
-    usual = 1.48 * np.median(np.abs(steps), 1, keepdims=True)
+    usual = _SIGMA_PER_MAD * np.median(np.abs(steps), 1, keepdims=True)
     steps *= np.abs(steps) > np.maximum(5 * np.maximum(error, usual), _LEAST_STRIPE)
     gains = np.zeros(profiles.shape[1:])
     for row, first in np.argwhere(steps):
@@ -57,7 +60,10 @@ def _spread(bends: np.ndarray, bend: np.ndarray) -> float:
     """
 
     def roughness(values: np.ndarray, order: int) -> float:
-        return float(np.quantile(np.abs(np.diff(values, order - 2)), 0.3) / (0.385 * comb(2 * order, order) ** 0.5))
+        return float(
+            np.quantile(np.abs(np.diff(values, order - 2)), _LOW_QUANTILE)
+            / (_LOW_NORMAL * comb(2 * order, order) ** 0.5)
+        )
 
     shared, noise = roughness(bend, 5), roughness(np.median(bends[::2], 0) - np.median(bends[1::2], 0), 5) / 2
     clear = shared > max(2.5 * noise, _LEAST_SPREAD, 0.7 * roughness(bend, 2))

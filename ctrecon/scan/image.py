@@ -26,7 +26,8 @@ def image_grid(keys: ImageKeys, geometries: list[Geometry]) -> Grid:
         volume = any(b.rows > 1 or np.ptp(b.centre[:, 2]) > 0 for b in beams)
         if keys.pixel_mm is None:
             pixel = width / max(shape[-2:]) if shape else min(pitches)
-        shape = shape or [max(1, round(length / pixel)) for length in [height] * volume + [width] * 2]
+        lengths = [height, width, width] if volume else [width, width]
+        shape = shape or [max(1, round(length / pixel)) for length in lengths]
         if volume and len(shape) == 2:
             raise InputError(
                 f"shape = {shape} is one slice, but the scan has several detector rows or heights. Give three numbers, "

@@ -51,7 +51,7 @@ class Layout:
 
     def __init__(self, stored: Stored, keys: AcquisitionKeys) -> None:
         needed = ["ray"] if keys.geometry == "matrix" else ["view", "column"]
-        allowed = ["bin", *needed] + ["row"] * (keys.geometry != "matrix")
+        allowed = ["bin", *needed] if keys.geometry == "matrix" else ["bin", *needed, "row"]
         if not set(needed) <= set(keys.axes) <= set(allowed):
             raise InputError(f"axes = {keys.axes}: {keys.geometry} geometry needs {needed}, and takes only {allowed}")
         named = name_axes(stored, keys.axes)
@@ -84,10 +84,10 @@ class Layout:
         """An array with the data's axes, or with some of them left out."""
         options = [[axis for axis in self.axes if axis not in left] for left in _LEFT_OUT]
         for axes in sorted(options, key=lambda axes: len(axes) != len(stored.shape)):
-            for own in (axes, [axis for axis in axes if self.sizes[axis] > 1]):
-                if 0 <= len(stored.shape) - len(own) <= stored.shape.count(1):
-                    named = name_axes(stored, own)
-                    if all(named.length(a) in (1, self.sizes[a]) or (any_views and a == "view") for a in own):
+            for present in (axes, [axis for axis in axes if self.sizes[axis] > 1]):
+                if 0 <= len(stored.shape) - len(present) <= stored.shape.count(1):
+                    named = name_axes(stored, present)
+                    if all(named.length(a) in (1, self.sizes[a]) or (any_views and a == "view") for a in present):
                         return named
         raise InputError(f"{stored.name} has the shape {stored.shape}, but {self.summary}")
 

@@ -14,6 +14,8 @@ from ctrecon.scan.cleaning import Cleaner
 from ctrecon.scan.plausibility import check_values
 from ctrecon.scan.survey import Survey
 
+_MOST_NORMALISED = 5  # an open beam no higher than this is a normalised signal, not a count
+
 Store = MutableMapping[str, np.ndarray]
 
 
@@ -76,7 +78,7 @@ def load(
             rows.append(np.stack([signal[..., central], weights[..., central]]))
             brightest = np.where(weights > 0, signal + 1 / np.maximum(weights, 1e-20), 0).max(0)
             depth = max(depth, -float(np.log(brightest.min(initial=1, where=brightest > 0))))
-        signal, weights = np.concatenate([row for own in ranks.gather(rows) for row in own], 2)
+        signal, weights = np.concatenate([row for of_rank in ranks.gather(rows) for row in of_rank], 2)
         survey = Survey(signal, weights, placement)
 
         unusable, total = int(ranks.total([unusable])[0]), layout.bins * len(layout.views) * layout.pixels
@@ -118,5 +120,10 @@ def _noise_scale(acquisition: Acquisition, survey: Survey, open_beam: np.ndarray
         if acquisition.flat is None:
             return None
         return np.array(keys.photons) / (level if len(keys.photons) > 1 else np.full_like(level, level.sum()))
-    counted = acquisition.key == "counts" and not acquisition.integrating and not keys.energy_keV and level.max() > 5
+    counted = (
+        acquisition.key == "counts"
+        and not acquisition.integrating
+        and not keys.energy_keV
+        and level.max() > _MOST_NORMALISED
+    )
     return None if counted else survey.photon_scale()

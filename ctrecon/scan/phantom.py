@@ -60,7 +60,7 @@ class Phantom:
 
     def through(self, beams: Beams) -> np.ndarray:
         """Line integrals [material, view, pixel] in g/cm²: exact chords, averaged over each pixel's face."""
-        rise = (beams.rows > 1) * beams.up
+        rise = beams.up if beams.rows > 1 else np.zeros_like(beams.up)
         chords = np.zeros((len(self.shapes), beams.views, beams.rows, beams.columns))
         for across, up in _FACE:
             rays = replace(beams, centre=beams.centre + across * beams.across + up * rise).rays()

@@ -17,6 +17,9 @@ _ORBIT_KEYS = (
     *("pitch_mm", "source_axis_mm", "source_detector_mm", "axis_column", "centre_row"),
     *("feed_mm_per_turn", "heights_mm", "tilt_deg"),
 )
+_WIDEST_ARC = 2.4  # radians that a curved detector may span, which is 137°
+_TWO_TURNS = 4.01 * np.pi  # with room for rounding; "degrees" that span no more are radians
+# Golden-angle orders, whose angles rightly run to many radians.
 _GOLDEN_STEPS = np.pi * np.array([0.381966, 0.618034, 0.763932, 1.236068])
 
 
@@ -37,7 +40,8 @@ class Placement:
         self.circular = keys.geometry != "matrix" and keys.vectors_mm is None
         unused: tuple[str, ...] = () if self.circular else _ORBIT_KEYS
         unused += ("angles_deg", "angles_rad", "vectors_mm", "curved") if keys.geometry == "matrix" else ("matrix_cm",)
-        unused += ("source_axis_mm", "source_detector_mm", "curved") * (keys.geometry == "parallel")
+        if keys.geometry == "parallel":
+            unused += ("source_axis_mm", "source_detector_mm", "curved")
         for key in filter(keys.sets, unused):
             raise InputError(
                 f"{key} has no meaning with {'vectors_mm' if keys.sets('vectors_mm') else keys.geometry + ' geometry'}"
@@ -82,7 +86,7 @@ class Placement:
                     f"({keys.source_axis_mm:g}), which puts the detector before the axis"
                 )
             self.distances = (keys.source_axis_mm / 10, keys.source_detector_mm / 10)
-            if keys.curved and layout.columns * self.pitch[1] > 2.4 * self.distances[1]:
+            if keys.curved and layout.columns * self.pitch[1] > _WIDEST_ARC * self.distances[1]:
                 raise InputError("pitch_mm: the curved detector would span more than 137°")
         if keys.axis_column is not None and not self.find_axis:
             if isinstance(keys.axis_column, bool) or not isinstance(keys.axis_column, int | float | np.number):
@@ -127,7 +131,7 @@ class Placement:
         span, step = float(np.ptp(angles)), float(np.median(np.diff(np.sort(angles))))
         if not span:
             raise InputError("every view has the same angle")
-        if key == "angles_deg" and span <= 4.01 * np.pi:
+        if key == "angles_deg" and span <= _TWO_TURNS:
             raise InputError(f"they span only {span:.3g} degrees. If they are radians, use angles_rad")
         if key == "angles_rad" and span > 45 and np.abs(step - _GOLDEN_STEPS).min() > 5e-3:
             doubt = f"they span {span:.4g} radians. If they are degrees, use angles_deg"

@@ -6,6 +6,7 @@ from ctrecon.errors import InputError
 from ctrecon.scan.acquisition import Acquisition, of_views
 
 _SAMPLE = 50_000  # rays
+_MOST_MINUS_LOG = 40  # no detector sees e⁻⁴⁰ of its beam, so larger values are counts
 
 
 def check_values(acquisition: Acquisition, views: range, raw: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -21,14 +22,14 @@ def check_values(acquisition: Acquisition, views: range, raw: np.ndarray) -> tup
     profile = raw.reshape(-1, layout.columns).mean(0)
     rim, middle = np.median(np.r_[profile[:3], profile[-3:]]), profile.mean()
     if acquisition.key == "minus_log":
-        if top > 40 or (rim > 0.5 and rim > 1.15 * middle):
+        if top > _MOST_MINUS_LOG or (rim > 0.5 and rim > 1.15 * middle):
             raise InputError(
                 f"minus_log: values reach {top:.4g} and are no lower in air. These look like counts; use the key counts"
             )
         assert stated is not None
         return stated, []
     faint = stated is not None and 0 < top < 1e-2 * np.nanmedian(stated) and layout.columns == 1
-    if top < 40 and (raw % 1).any() and (rim < 0.6 * middle or faint):
+    if top < _MOST_MINUS_LOG and (raw % 1).any() and (rim < 0.6 * middle or faint):
         raise InputError(
             f"counts: values reach only {top:.3g}, and are least in air. If they are −log data, use the key minus_log"
         )
@@ -49,7 +50,8 @@ def check_values(acquisition: Acquisition, views: range, raw: np.ndarray) -> tup
         ratios = np.nan_to_num(counts / shape, posinf=0).reshape(layout.bins, -1)
     total = counts.sum(0).ravel() / np.broadcast_to(np.nan_to_num(shape).sum(0) + 1e-300, counts.shape[1:]).ravel()
     bright = np.percentile(total, 97)
-    air = np.abs(total - bright) <= 0.03 * bright + 4 * bright / np.sqrt(counts.sum(0).max() + 1) * (top > 40)
+    noise = 4 * bright / np.sqrt(counts.sum(0).max() + 1) if top > _MOST_MINUS_LOG else 0
+    air = np.abs(total - bright) <= 0.03 * bright + noise
     level = ratios[:, air].mean(1) if air.any() else np.percentile(ratios, 97, axis=1)
 
     warnings = []

@@ -40,9 +40,9 @@ class Scan:
             keys = ScanKeys.parse(description)
             self.materials = build_materials(keys.materials, self.folder)
             self.acquisitions = []
-            for n, own in enumerate(keys.acquisition):
+            for n, given in enumerate(keys.acquisition):
                 with about(f"acquisition[{n}]"):
-                    self.acquisitions.append(Acquisition(own, self.folder, n, f"{path}: " if path else ""))
+                    self.acquisitions.append(Acquisition(given, self.folder, n, f"{path}: " if path else ""))
                     self.acquisitions[-1].response.spectra.through(self.materials)
             bins = sum(acquisition.layout.bins for acquisition in self.acquisitions)
             if bins < len(self.materials):

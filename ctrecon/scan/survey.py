@@ -11,6 +11,7 @@ from ctrecon.errors import InputError
 from ctrecon.projectors.geometry import Beams, Grid
 from ctrecon.scan.placement import Placement
 
+_MEDIAN_CHI_SQUARE = 0.455  # the median of a squared unit Gaussian
 _VIEWS = 40  # that are compared with their opposites
 _MOST_PHOTONS = 1e7  # the most that data with no visible noise are credited with
 
@@ -71,8 +72,8 @@ class Survey:
         before = (np.searchsorted(angles, wanted) - 1).clip(0, len(angles) - 2)
         one, other = (map_coordinates(views, [before + n, mirrored], order=1, mode="nearest") for n in (0, 1))
         opposite = one + (other - one) * ((wanted - angles[before]) / np.diff(angles)[before]).clip(-2, 3)
-        own = views[chosen[view], columns[column]]
-        return float(np.sqrt(np.mean((own - opposite) ** 2) / (own.var() + opposite.var() + 1e-12)))
+        direct = views[chosen[view], columns[column]]
+        return float(np.sqrt(np.mean((direct - opposite) ** 2) / (direct.var() + opposite.var() + 1e-12)))
 
     def find_axis(self, reversed_: bool = False) -> float:
         columns = self.signal.shape[2]
@@ -129,4 +130,4 @@ def _variance(signal: np.ndarray, weights: np.ndarray) -> float:
     level = (signal[2:] + 4 * signal[1:-1] + signal[:-2])[used]
     ratios = np.diff(signal, 2, axis=0)[used] ** 2 * weights[1:-1][used] / level
     ratios = ratios[ratios > 0]  # air that was clipped or simulated without noise says nothing
-    return float(np.median(ratios)) / 0.455 if len(ratios) >= 20 else np.inf
+    return float(np.median(ratios)) / _MEDIAN_CHI_SQUARE if len(ratios) >= 20 else np.inf

@@ -27,6 +27,9 @@ from ctrecon.scan.scan import Scan, described
 _RAYS = 1 << 15  # at a time
 _MOST_VALUES = 2 * 10**9
 _PHOTONS = 1e5
+_VIEWS_PER_PIXEL = 1.4  # across the image: near the π/2 that samples its rim fully
+_IMAGE_MM_PER_RADIUS_CM = 21  # the phantom's diameter, with 5 % to spare
+_GLARE_PASSES = 6  # glare spreads the signal that includes it, so it is found by iteration
 
 
 class ScannerKeys(Keys):
@@ -108,7 +111,7 @@ def simulate(
 
 
 def _image(body: Phantom) -> tuple[float, list[int]]:
-    keys, width = body.keys.image, 21 * body.radius()
+    keys, width = body.keys.image, _IMAGE_MM_PER_RADIUS_CM * body.radius()
     pixel = keys.pixel_mm or width / max((keys.shape or [256])[-2:])
     return pixel, keys.shape or [int(np.ceil(width / pixel))] * 2
 
@@ -149,7 +152,7 @@ def _fill(given: dict[str, Any], body: Phantom) -> tuple[dict[str, Any], Simulat
     slices = shape[0] if len(shape) == 3 and keys.geometry != "fan" else 1
     rows = extras.row_count or (1 if slices == 1 else int(np.ceil(slices * pixel * zoom / pitch[0] - 1e-9)))
     turns = extras.turns or (0.5 if keys.geometry == "parallel" else 1)
-    views = extras.view_count or int(np.ceil(1.4 * max(shape[-2:]) * max(1, turns)))
+    views = extras.view_count or int(np.ceil(_VIEWS_PER_PIXEL * max(shape[-2:]) * max(1, turns)))
     if not given.keys() & {"angles_deg", "angles_rad", "vectors_mm"}:
         given["angles_deg"] = {"start": extras.view_offset * 360 * turns / views, "step": 360 * turns / views}
     for key in ("angles_deg", "angles_rad", "vectors_mm"):
@@ -191,7 +194,7 @@ def _measure(
         views = range(first, min(first + step, beams.views))
         lines = body.through(beams.take(views))
         signal = primary = expected(shares, mu, lines)
-        for _ in range(6 if response.glare else 1):
+        for _ in range(_GLARE_PASSES if response.glare else 1):
             background = acquisition.background(views, signal, of_views(open_beam, views))
             signal = primary if background is None else (1 - response.glare) * primary + background
         parts.append(record(signal, lines))

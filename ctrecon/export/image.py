@@ -1,0 +1,14 @@
+"""One image to export, as every format's writer takes it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Image:
+    name: str
+    values: np.ndarray
+    unit: str
+    kind: str  # DICOM's word for it
+    kev: float | None = None

@@ -24,7 +24,8 @@ Number = Annotated[float, BeforeValidator(_no_truth_value)]
 Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
 Fraction = Annotated[Number, Field(ge=0, lt=1)]
-Count = Annotated[int, BeforeValidator(_no_truth_value), Field(gt=0)]
+WholeNumber = Annotated[int, BeforeValidator(_no_truth_value)]
+Count = Annotated[WholeNumber, Field(gt=0)]
 OneOrMore = BeforeValidator(_listed)  # a lone value stands for a list of one
 
 

@@ -1,5 +1,6 @@
 """Ellipsoids, cylinders and boxes, with exact chords."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,21 @@ class Shape:
         scaled = np.broadcast_arrays(*self._scaled(points, True))
         return np.all([sum(scaled[a] ** 2 for a in group) <= 1 + 1e-9 for group in _GROUPS[self.kind]], axis=0)
 
+    def radius(self) -> float:
+        """Of a cylinder along z, about the centre, that holds the shape."""
+        return math.hypot(*self.size[:2]) / 2 if self.kind == "box" else max(self.size[:2]) / 2
+
+    def gauge(self, points: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For balls at [ball, xyz]: bounds, low and high, on the factor that would scale the surface onto their points.
+
+        A ball is wholly outside if the low one is above 1, and wholly inside if the high one is not.
+        """
+        scaled, widths = self._scaled(list(points.T), True), (*self.size, np.inf)
+        groups = _GROUPS[self.kind]
+        norms = np.array([np.sqrt(sum(scaled[a] ** 2 for a in group)) for group in groups])
+        reach = np.array([2 * radii / min(widths[a] for a in group) for group in groups])
+        return (norms - reach).max(0), (norms + reach).max(0)
+
     def chords(self, points: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """The length inside, for lines given as [..., xyz]."""
         p, d = (self._scaled(list(np.moveaxis(v, -1, 0)), moved) for v, moved in ((points, True), (directions, False)))
@@ -47,6 +63,10 @@ class Shape:
         x, y, z = grid.coordinates()
         shifts = [(a, b, c) for a in offsets for b in offsets for c in (offsets if grid.dims == 3 else [0])]
         total = np.zeros(grid.box, np.float32)
-        for a, b, c in shifts:
-            total += self.contains([x + a, y + b, z + c])
+        reach = self.radius() + grid.pixel
+        rows, columns = (np.flatnonzero(np.abs(v - c) <= reach) for v, c in ((y, self.centre[1]), (x, self.centre[0])))
+        if len(rows) and len(columns):
+            near = total[:, rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+            for a, b, c in shifts:
+                near += self.contains([x[..., columns] + a, y[:, rows] + b, z + c])
         return (total / len(shifts)).reshape(grid.shape)

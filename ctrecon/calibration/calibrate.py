@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Never
 
 import numpy as np
 import tomli_w
@@ -9,7 +10,8 @@ import tomli_w
 from ctrecon.calibration import objects
 from ctrecon.calibration.parameters import Curve, Unknowns
 from ctrecon.calibration.slabs import fit_slabs
-from ctrecon.errors import InputError, suggest
+from ctrecon.errors import InputError, about, suggest
+from ctrecon.io.arguments import as_flag, as_number, as_path, refuse_unknown, wrong
 from ctrecon.io.output import claim, write_text
 from ctrecon.reconstruction.inspection import look_over
 from ctrecon.scan.description import FORMAT
@@ -26,6 +28,12 @@ class Calibration:
     _responses: list[Response]
     _curves: list[Curve]
 
+    def __repr__(self) -> str:
+        rows = (
+            f"{name}: {before:.3g} → {after:.3g} (noise {noise:.3g})" for name, before, after, noise in self.misfits
+        )
+        return "\n  ".join(["Calibration, with the rms misfit in −log signal before and after", *rows])
+
     @property
     def misfits(self) -> list[tuple[str, float, float, float]]:
         """For each bin: its name, and the rms in −log signal of the misfit before and after, and of the noise."""
@@ -41,8 +49,8 @@ class Calibration:
 
         For a scan of arrays in memory, only the last two: pass the first of them as the key `calibration`.
         """
-        path = Path(path)
-        claim(path, overwrite)
+        path = as_path("path", path)
+        claim(path, as_flag("overwrite", overwrite))
         stored = path.with_suffix(".calibration.h5")
         save_calibration(stored, self._responses, self.notes)
         self._draw(path.with_suffix(".png"))
@@ -85,23 +93,39 @@ def calibrate(
     anchor: str | None = None,
     density: float | None = None,
     per_pixel: bool = False,
+    **unknown: Never,
 ) -> Calibration:
     """Fit the spectra to a file of `slabs`, to a `known` phantom, or else to the scan itself.
 
-    In the last case, the commonest content of the object is taken to be `anchor` at `density` in g/cm³: by default
-    the first material, at its usual density.
+    In the last case, the commonest content of the object is taken to be `anchor` at `density`.
+
+    Args:
+        scan: A Scan, or the path of its description. Required.
+        slabs: A TOML file that lists scans of slabs or step wedges, with their thicknesses in mm. Default: none.
+        known: The phantom that was scanned, as a preset's name or a TOML file. Default: none.
+        anchor: The name of the scan's material that most of the object is made of. Default: the first.
+        density: The anchor's density in g/cm³, between 0 and 25. Default: its usual density.
+        per_pixel: With `slabs`, whether to fit each detector pixel's spectra as well as its gain. Default: False.
     """
-    scan = _nominal(scan if isinstance(scan, Scan) else load_scan(scan))
+    refuse_unknown(unknown, ["slabs", "known", "anchor", "density", "per_pixel"])
+    slabs, known = _optional_path("slabs", slabs), _optional_path("known", known)
+    if anchor is not None and not isinstance(anchor, str):
+        raise wrong("anchor", "the name of a material", anchor)
+    density = None if density is None else as_number("density", density)
+    per_pixel = as_flag("per_pixel", per_pixel)
+    scan = _nominal(scan if isinstance(scan, Scan) else load_scan(as_path("scan", scan, "a Scan or a path")))
     if [bool(slabs), bool(known), anchor is not None or density is not None].count(True) > 1:
         raise InputError("give just one of slabs, known, and anchor with density")
     if per_pixel and not slabs:
         raise InputError("per_pixel goes with slabs")
     if slabs:
-        responses, curves, notes = fit_slabs(scan, Path(slabs), per_pixel)
+        with about("slabs"):
+            responses, curves, notes = fit_slabs(scan, slabs, per_pixel)
         return Calibration(notes, scan, responses, curves)
     unknowns = Unknowns(scan.acquisitions, {"scan"})
     if known:
-        phantom = Phantom(known)
+        with about("known"):
+            phantom = Phantom(known)
         curves, notes = objects.fit_known(unknowns, look_over(scan), phantom)
     else:
         names = [material.name for material in scan.materials]
@@ -117,6 +141,10 @@ def calibrate(
         )
     responses = [unknowns.response(n, unknowns.values) for n in range(len(scan.acquisitions))]
     return Calibration(notes + unknowns.notes(), scan, responses, curves)
+
+
+def _optional_path(name: str, value: str | Path | None) -> Path | None:
+    return None if value is None or (isinstance(value, str) and not value) else as_path(name, value)
 
 
 def _nominal(scan: Scan) -> Scan:

@@ -5,7 +5,8 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ class Stored:
     dtype: np.dtype
     fetch: Callable[[tuple[slice, ...]], Any]
     whole: bool = False  # the format must be read whole for any part of it
+    source: tuple[str, Path] | None = None  # the reference and folder that it was opened from, if it is in a file
 
     def __post_init__(self) -> None:
         if self.dtype.kind not in "biuf":
@@ -41,6 +43,10 @@ class Stored:
                 f"{self.name} has the shape {self.shape}, which would need {self.size * self.dtype.itemsize / 1e9:.3g} "
                 f"GB of memory; an array may have at most {MOST_VALUES:.0e} values"
             )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A file is pickled as its name."""
+        return vars(self) | ({"fetch": _Reopened(self.source, self.shape)} if self.source else {})
 
     @property
     def size(self) -> int:
@@ -57,6 +63,24 @@ class Stored:
                 f"the limit for this key is {MOST_SIDE_VALUES:.0e} values"
             )
         return self.part((slice(None),) * len(self.shape)).astype(float)
+
+
+@dataclass
+class _Reopened:
+    """Opens a file at the first fetch. An error while unpickling would break a whole process pool, not one task."""
+
+    source: tuple[str, Path]
+    shape: tuple[int, ...]
+
+    @cached_property
+    def stored(self) -> Stored:
+        stored = open_array(*self.source)
+        if stored.shape != self.shape:
+            raise InputError(f"{stored.name} has changed: its shape was {self.shape}, and is now {stored.shape}")
+        return stored
+
+    def __call__(self, index: tuple[slice, ...]) -> Any:
+        return self.stored.fetch(index)
 
 
 @contextmanager
@@ -85,11 +109,15 @@ def open_array(given: Any, folder: Path) -> Stored:
         except ValueError:
             raise InputError("the lists are not all of one length") from None
         return Stored("the array", array.shape, array.dtype, array.__getitem__)
-    path, inside = split_reference(str(given), folder)
+    return replace(_open_file(str(given), folder), source=(str(given), folder.absolute()))
+
+
+def _open_file(reference: str, folder: Path) -> Stored:
+    path, inside = split_reference(reference, folder)
     name = f"{path}:{inside}" if inside else str(path)
     with reading(name):
-        if not path.exists() and re.search(r"[*?[]", str(given)):
-            return Stored(name, *formats.tiff_series(_matches(str(given), folder)))
+        if not path.exists() and re.search(r"[*?[]", reference):
+            return Stored(name, *formats.tiff_series(_matches(reference, folder)))
         with existing(path).open("rb") as file:
             head = file.read(2056)
         if head.startswith(b"\x93NUMPY"):

@@ -166,9 +166,30 @@ class Acquisition:
         place = {"distances_mm": [to_axis, to_detector], "row_mm": row, "rows": len(self.layout.rows)}
         return {"integrating": self.integrating} | self.response.spectra.ranges() | place
 
+    def in_brief(self) -> str:
+        """One line on the geometry, the size of the data and the beam."""
+        keys, layout = self.keys, self.layout
+        if keys.geometry == "matrix":
+            size = _counted(len(layout.views), "ray")
+        else:
+            size = f"{_counted(len(layout.views), 'view')} of {len(layout.rows)} × {layout.columns} pixels"
+        if keys.calibration is not None:
+            beam = "calibrated"
+        elif keys.energy_keV:
+            beam = f"{keys.energy_keV:g} keV"
+        elif keys.tube and keys.tube.kvp:
+            beam = f"{keys.tube.kvp:g} kV"
+        else:
+            beam = f"spectra to {self.response.spectra.ranges()['top_keV']:.0f} keV"
+        return f"{self.label}: {keys.geometry}, {size}, {_counted(layout.bins, 'bin')}, {beam}"
+
     def spread(self, signal: np.ndarray) -> np.ndarray:
         width = self.keys.glare_mm and self.keys.glare_mm / (self.keys.pitch_mm or [1])[-1]
         return detector.glare(signal, signal.shape[2] // self.layout.columns, width)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def of_views(frame: np.ndarray, views: range) -> np.ndarray:

@@ -1,16 +1,18 @@
 """Simulated scans: exact line integrals of a phantom, through the whole spectrum, with a real detector's faults."""
 
 import shutil
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Never
 
 import numpy as np
 import tomli_w
 from pydantic import Field
 
-from ctrecon.errors import InputError, about, suggest
+from ctrecon.errors import InputError, about
 from ctrecon.io import assets
+from ctrecon.io.arguments import OMITTED, ArraySource, as_flag, as_integer, as_path, given_keywords, refuse_unknown
 from ctrecon.io.arrays import open_array
 from ctrecon.io.output import atomic, claim, write_text
 from ctrecon.io.schema import Count, Fraction, Keys, OneOrMore
@@ -30,6 +32,8 @@ _PHOTONS = 1e5
 _VIEWS_PER_PIXEL = 1.4  # across the image: near the π/2 that samples its rim fully
 _IMAGE_MM_PER_RADIUS_CM = 21  # the phantom's diameter, with 5 % to spare
 _GLARE_PASSES = 6  # glare spreads the signal that includes it, so it is found by iteration
+# The keys of a scan that speak of its data, which a scanner does not have.
+DATA_KEYS = ("counts", "minus_log", "axes", "flat", "dark", "mask", "matrix_cm", "views", "rows", "calibration")
 
 
 class ScannerKeys(Keys):
@@ -48,16 +52,19 @@ class SimulatorKeys(Keys):
     flat_frames: Count | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Simulation:
     scan: Scan
     truth: dict[str, np.ndarray]  # each map in g/cm³
     regions: dict[str, np.ndarray]  # a mask for each named shape
 
+    def __repr__(self) -> str:
+        return f"Simulation: {self.scan!r}\n  regions: {', '.join(self.regions) or 'none'}"
+
     def save(self, folder: str | Path, *, overwrite: bool = True) -> Path:
         """Write scan.toml with its arrays, and truth.npz. Returns the path of the first."""
-        path = Path(folder) / "scan.toml"
-        claim(path, overwrite)
+        path = as_path("folder", folder) / "scan.toml"
+        claim(path, as_flag("overwrite", overwrite))
         description = dict(self.scan.description)
         description["acquisition"] = [dict(keys) for keys in description["acquisition"]]
         for n, keys in enumerate(description["acquisition"]):
@@ -82,13 +89,117 @@ class Simulation:
 
 
 def simulate(
-    phantom: str | Path, scanner: str | Path, *, seed: int = 0, noise: bool = True, **changes: Any
+    phantom: str | Path,
+    scanner: str | Path,
+    *,
+    seed: int = 0,
+    noise: bool = True,
+    view_count: int | None = OMITTED,
+    row_count: int | None = OMITTED,
+    column_count: int | None = OMITTED,
+    turns: float | None = OMITTED,
+    view_offset: float | None = OMITTED,
+    gain_spread: float | None = OMITTED,
+    flat_frames: int | None = OMITTED,
+    cumulative: bool | None = OMITTED,
+    photons: float | Sequence[float] | None = OMITTED,
+    geometry: str | None = OMITTED,
+    angles_deg: ArraySource = OMITTED,
+    angles_rad: ArraySource = OMITTED,
+    vectors_mm: ArraySource = OMITTED,
+    pitch_mm: float | Sequence[float] | None = OMITTED,
+    source_axis_mm: float | None = OMITTED,
+    source_detector_mm: float | None = OMITTED,
+    axis_column: float | str | None = OMITTED,
+    centre_row: float | None = OMITTED,
+    feed_mm_per_turn: float | None = OMITTED,
+    heights_mm: ArraySource = OMITTED,
+    curved: bool | None = OMITTED,
+    tilt_deg: float | Sequence[float] | None = OMITTED,
+    spectra: ArraySource = OMITTED,
+    energies_keV: ArraySource = OMITTED,
+    spectra_axes: Sequence[str] | None = OMITTED,
+    energy_unit: str | None = OMITTED,
+    energy_keV: float | None = OMITTED,
+    tube: Mapping[str, Any] | None = OMITTED,
+    detector: Mapping[str, Any] | None = OMITTED,
+    bowtie: Mapping[str, Any] | None = OMITTED,
+    scatter: ArraySource = OMITTED,
+    glare: float | None = OMITTED,
+    glare_mm: float | None = OMITTED,
+    dead_time_ns: float | None = OMITTED,
+    exposure_ms: float | None = OMITTED,
+    paralysable: bool | None = OMITTED,
+    pileup: float | None = OMITTED,
+    **unknown: Never,
 ) -> Simulation:
-    """Each is the name of a preset, or a file. Other keywords replace keys in each of the scanner's acquisitions."""
-    body, path = Phantom(phantom), assets.find("spectra", scanner)
-    listed = read_toml(path)
+    """Scan a phantom: exact line integrals, through the whole spectrum, with a real detector's faults.
+
+    Each keyword from `view_count` on replaces that key in all of the scanner's acquisitions, and None removes it. One
+    that is omitted keeps the scanner's value; its default below holds where the scanner has none.
+
+    Args:
+        phantom: The name of a preset, such as "contrast" or "trunk", or a TOML file. Required.
+        scanner: The name of a preset, such as "photon_counting" or "dual_kvp", or a TOML file. Required.
+        seed: Of the noise and the gains, a whole number from 0. It leaves the phantom's speckle as it is. Default: 0.
+        noise: Whether to draw Poisson counts, rather than give their means. Default: True.
+        view_count: The number of views. Default: 1.4 for each pixel across the image, in each turn.
+        row_count: The detector's rows. Default: enough for the image's slices.
+        column_count: The detector's columns. Default: enough for the phantom.
+        turns: The turns that the views span. Default: 0.5 in parallel beam, and otherwise 1.
+        view_offset: The first angle, in steps from 0 to 1. Default: 0.
+        gain_spread: The deviation of each pixel's log gain, from 0 to 1. Default: 0.
+        flat_frames: The frames that are averaged into a flat field. Default: no flat is made.
+        cumulative: Whether each channel counts everything above its threshold. Default: False.
+        photons: The count on a ray through air: one number for all bins together, or [bin]. Default: the sums of
+            `spectra`, or else 1e5.
+        geometry: "parallel", "fan" or "cone". The scanner or the call must give it.
+        angles_deg: Angles [view] in degrees, or {"start", "step"}, or {"start", "stop"} with `stop` after the last.
+            Default: even steps over `turns`.
+        angles_rad: The same in radians, in place of `angles_deg`.
+        vectors_mm: [view, 12] in mm, in place of the angles, pitch, distances and offsets: the source (or the rays'
+            direction), the detector's centre, and its steps to the next column and row. Default: none.
+        pitch_mm: The detector's pitch in mm: one number, or [row, column]. Default: the image's pixel, magnified.
+        source_axis_mm: From the source to the rotation axis, in mm. Required for a fan or cone with angles.
+        source_detector_mm: From the source to the detector, in mm. Required for a fan or cone with angles.
+        axis_column: The column, counted from 0, where the axis lands, or "auto" to find it. Default: the middle.
+        centre_row: The row, counted from 0, where the orbit's plane meets the detector. Default: the middle.
+        feed_mm_per_turn: The rise of a helix centred on z = 0, in mm a turn. Default: a circle.
+        heights_mm: The source's z [view] in mm, in place of `feed_mm_per_turn`. Default: 0.
+        curved: Whether the detector is a cylinder about the source, with the pitch along its arc. Default: False.
+        tilt_deg: Up to three turns of the detector in degrees: about the central ray, a row and z. Default: none.
+        spectra: Each bin's expected counts in air: a table [energy, 1 + bin] whose first column is the energy, or an
+            array with `energies_keV`. Give this, `tube` or `energy_keV`.
+        energies_keV: The energies [energy] of an array of `spectra`, in keV. Default: its first column.
+        spectra_axes: The stored order of "energy", "bin", "row" and "column" in `spectra`. Default: energy, then bin.
+        energy_unit: "eV", "keV" or "MeV", for a table of `spectra`. Default: told from its title or range.
+        energy_keV: The energy of a monochromatic beam in keV, in place of `spectra`.
+        tube: In place of `spectra`, and with `detector`: `kvp` or `spectrum`, and optionally `anode` ("W"),
+            `anode_angle_deg` (12) and `filters_mm` by material.
+        detector: `kind` ("counting" or "integrating"), and optionally `sensor` with `thickness_mm`, `thresholds_keV`
+            [bin], `blur_keV` (3), `tail` (0.1) or a measured `response`. Required with `tube`.
+        bowtie: `material`, and `thickness_mm` as a list spread evenly over the columns. Default: none.
+        scatter: A share of the open beam from 0 to 1, as a number or a list [bin]; or an array of counts with the axes
+            of the data. Default: none.
+        glare: The share of the signal, from 0 to 1, that is spread over the detector. Default: 0.
+        glare_mm: The deviation of the glare's Gaussian, in mm. Default: it is spread evenly over the view.
+        dead_time_ns: The counter's dead time in ns. Default: 0.
+        exposure_ms: The time over which a view is counted, in ms. Required with `dead_time_ns`.
+        paralysable: Whether a pulse during the dead time prolongs it. Default: False.
+        pileup: The part of the dead time, from 0 to 1, within which two pulses add their energies. Default: 0.
+    """
+    changes = given_keywords(locals(), _scanner_keys()) | unknown
+    refuse_unknown(unknown, [*_scanner_keys(), *DATA_KEYS])
+    seed, noise = as_integer("seed", seed), as_flag("noise", noise)
     if seed < 0:
         raise InputError(f"seed: should not be negative, and is {seed}")
+    phantom = as_path("phantom", phantom, "a preset's name or a path")
+    scanner = as_path("scanner", scanner, "a preset's name or a path")
+    with about("phantom"):
+        body = Phantom(phantom)
+    with about("scanner"):
+        path = assets.find("spectra", scanner)
+        listed = read_toml(path)
     with about(path):
         acquisitions = rebased(ScannerKeys.parse(listed).acquisition, path.parent, None)
         filled = []
@@ -110,6 +221,10 @@ def simulate(
     return Simulation(described(description, path), *body.draw(scan.grid))
 
 
+def _scanner_keys() -> list[str]:
+    return [key for key in (*AcquisitionKeys.model_fields, *SimulatorKeys.model_fields) if key not in DATA_KEYS]
+
+
 def _image(body: Phantom) -> tuple[float, list[int]]:
     keys, width = body.keys.image, _IMAGE_MM_PER_RADIUS_CM * body.radius()
     pixel = keys.pixel_mm or width / max((keys.shape or [256])[-2:])
@@ -118,20 +233,8 @@ def _image(body: Phantom) -> tuple[float, list[int]]:
 
 def _fill(given: dict[str, Any], body: Phantom) -> tuple[dict[str, Any], SimulatorKeys]:
     """A scan's keys, with zeros for counts. What the scanner leaves open is made to suit the phantom."""
-    for key in given.keys() - (known := {*AcquisitionKeys.model_fields, *SimulatorKeys.model_fields}):
-        raise InputError(f"unknown key {key!r}. {suggest(key, known)}")
-    for key in given.keys() & {
-        "counts",
-        "minus_log",
-        "axes",
-        "flat",
-        "dark",
-        "mask",
-        "matrix_cm",
-        "views",
-        "rows",
-        "calibration",
-    }:
+    refuse_unknown(given, [*_scanner_keys(), *DATA_KEYS])
+    for key in given.keys() & DATA_KEYS:
         raise InputError(f"{key} belongs in a scan description, not in a scanner")
     extras = SimulatorKeys.parse({key: given.pop(key) for key in SimulatorKeys.model_fields if key in given})
     given = {"counts": 0, "axes": ["bin", "view", "row", "column"]} | given

@@ -3,6 +3,7 @@
 import glob
 import math
 import re
+import reprlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -95,10 +96,16 @@ def reading(name: str) -> Iterator[None]:
 
 def split_reference(reference: str, folder: Path) -> tuple[Path, str | None]:
     """The file and the path inside it, from "file" or "file:path/inside"."""
-    found = None if (folder / reference).is_file() else _REFERENCE.fullmatch(reference)
-    name, inside = found.groups() if found else (reference, None)
-    path = folder / Path(name).expanduser()
-    return (path if path.exists() else folder / Path(name.replace("\\", "/")).expanduser()), inside
+    if "\0" in reference:
+        raise InputError(f"{reprlib.repr(reference)} is not a file's name")
+    try:
+        found = None if (folder / reference).is_file() else _REFERENCE.fullmatch(reference)
+        name, inside = found.groups() if found else (reference, None)
+        path = folder / Path(name).expanduser()
+        return (path if path.exists() else folder / Path(name.replace("\\", "/")).expanduser()), inside
+    except (OSError, RuntimeError) as error:  # a name that is too long, or "~" before an unknown user
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"{reprlib.repr(reference)} cannot be opened: {cause}") from None
 
 
 def open_array(given: Any, folder: Path) -> Stored:
@@ -108,6 +115,8 @@ def open_array(given: Any, folder: Path) -> Stored:
             array = given if hasattr(given, "__cuda_array_interface__") else np.asarray(given)
         except ValueError:
             raise InputError("the lists are not all of one length") from None
+        if array.dtype.kind not in "biuf" and not array.ndim:
+            raise InputError(f"should be numbers, an array or a file, not {reprlib.repr(given)}")
         return Stored("the array", array.shape, array.dtype, array.__getitem__)
     return replace(_open_file(str(given), folder), source=(str(given), folder.absolute()))
 

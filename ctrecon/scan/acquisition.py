@@ -43,7 +43,10 @@ class Acquisition:
         if not self.keys.sets(key) or (key == "scatter" and isinstance(self.keys.scatter, int | float | list | tuple)):
             return None
         with about(key):
-            return self.layout.companion(open_array(getattr(self.keys, key), self.folder), any_views)
+            stored = open_array(getattr(self.keys, key), self.folder)
+            if stored.size == 1 and not np.isfinite(stored.all()).all():
+                raise InputError("its one value is not finite")
+            return self.layout.companion(stored, any_views)
 
     def _response(self) -> Response:
         keys, layout = self.keys, self.layout

@@ -68,12 +68,12 @@ def count_bins(keys: AcquisitionKeys, folder: Path) -> int:
     """For a scanner, which has no data to tell it."""
     if not keys.sets("spectra"):
         return len((keys.detector and keys.detector.thresholds_keV) or [0])
-    with about("spectra"):
-        if keys.energies_keV is None:
+    if keys.energies_keV is None:
+        with about("spectra"):
             return _table(keys.spectra, folder, "spectrum", keys.energy_unit)[1].shape[1]
-        return name_axes(
-            open_array(keys.spectra, folder), keys.spectra_axes or ["energy", "bin"], "spectra_axes"
-        ).length("bin")
+    with about("spectra, as an array beside energies_keV"):
+        stored = open_array(keys.spectra, folder)
+        return name_axes(stored, keys.spectra_axes or ["energy", "bin"], "spectra_axes").length("bin")
 
 
 def build_spectra(keys: AcquisitionKeys, layout: Layout, folder: Path) -> Spectra:
@@ -96,7 +96,8 @@ def build_spectra(keys: AcquisitionKeys, layout: Layout, folder: Path) -> Spectr
         raise InputError(f"{key}: bin {lit.argmin()} (counted from 0) gets no photons")
     if keys.bowtie:
         with about("bowtie"):
-            profile = _not_negative(finite_list(keys.bowtie.thickness_mm, folder))
+            with about("thickness_mm"):
+                profile = _not_negative(finite_list(keys.bowtie.thickness_mm, folder))
             mm = np.interp(np.linspace(0, 1, layout.columns), np.linspace(0, 1, len(profile)), profile)
             passed = known_material(keys.bowtie.material).transmission(spectra.energies.clip(1), 1)
             spectra = spectra.filtered(passed[:, None, None] ** np.tile(mm, len(layout.rows)))
@@ -111,7 +112,9 @@ def _given(keys: AcquisitionKeys, layout: Layout, folder: Path) -> Spectra:
         if layout.bins == 1 and counts.shape[1] == 2 and str(keys.spectra).lower().endswith(".spk"):
             counts = counts[:, :1]  # SpekPy's third column is a part of its second
         return Spectra(energies, counts)
-    energies, stored = finite_list(keys.energies_keV, folder), open_array(keys.spectra, folder)
+    with about("energies_keV"):
+        energies = finite_list(keys.energies_keV, folder)
+    stored = open_array(keys.spectra, folder)
     default = (
         ["bin", "energy"] if stored.shape == (layout.bins, len(energies)) != stored.shape[::-1] else ["energy", "bin"]
     )
@@ -135,6 +138,8 @@ def _tube(keys: TubeKeys, folder: Path) -> tuple[np.ndarray, np.ndarray]:
     else:
         with about("spectrum"):
             energies, columns = _table(keys.spectrum, folder, "spectrum", keys.energy_unit)
+            if not (energies >= 1).any():
+                raise InputError("it has no energy of 1 keV or more")
         energies, photons = energies[energies >= 1], columns[energies >= 1, 0] / columns[:, 0].max().clip(1e-300)
     for name, mm in keys.filters_mm.items():
         with about("filters_mm"):
@@ -158,7 +163,10 @@ def _detect(keys: DetectorKeys, energies: np.ndarray, folder: Path) -> np.ndarra
     if keys.response is None:
         return absorbed * detector.binned(energies, thresholds, keys.blur_keV, keys.tail)
     with about("response"):
-        incident, heights = (finite_list(v, folder) for v in (keys.response_energies_keV, keys.response_heights_keV))
+        with about("response_energies_keV"):
+            incident = finite_list(keys.response_energies_keV, folder)
+        with about("response_heights_keV"):
+            heights = finite_list(keys.response_heights_keV, folder)
         named = name_axes(open_array(keys.response, folder), keys.response_axes, "response_axes")
         response = _not_negative(named.read(("energy", "height")))
         if (

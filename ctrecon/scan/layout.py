@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctrecon.errors import InputError
+from ctrecon.errors import InputError, about
 from ctrecon.io.arrays import Stored
 from ctrecon.scan.description import AcquisitionKeys
 
@@ -54,7 +54,8 @@ class Layout:
         allowed = ["bin", *needed] if keys.geometry == "matrix" else ["bin", *needed, "row"]
         if not set(needed) <= set(keys.axes) <= set(allowed):
             raise InputError(f"axes = {keys.axes}: {keys.geometry} geometry needs {needed}, and takes only {allowed}")
-        named = name_axes(stored, keys.axes)
+        with about("counts" if keys.minus_log is None else "minus_log"):
+            named = name_axes(stored, keys.axes)
         self.axes = ["view" if axis == "ray" else axis for axis in keys.axes]
         self.data = Named(stored, tuple("view" if axis == "ray" else axis for axis in named.axes))
         self.summary = f"{stored.name} has the shape {stored.shape} with axes = {keys.axes}"

@@ -111,7 +111,9 @@ class Phantom:
         moment, length = points[..., 0] * dy - points[..., 1] * dx, np.hypot(dx, dy)
         for speck, densities in self.specks:
             near = np.nonzero(np.abs(moment - speck.centre[0] * dy + speck.centre[1] * dx) <= speck.radius() * length)
-            lines[:, *near] += densities[:, None] * speck.chords(points[near], directions[near])
+            chords = speck.chords(points[near], directions[near])
+            for line, density in zip(lines, densities, strict=True):
+                line[near] += density * chords
         return lines
 
     def draw(self, grid: Grid) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:

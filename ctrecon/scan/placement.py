@@ -17,6 +17,7 @@ _ORBIT_KEYS = (
     *("pitch_mm", "source_axis_mm", "source_detector_mm", "axis_column", "centre_row"),
     *("feed_mm_per_turn", "heights_mm", "tilt_deg"),
 )
+_LARGEST = 1e100  # of a length or an angle, so that its square is still finite
 _WIDEST_ARC = 2.4  # radians that a curved detector may span, which is 137°
 _TWO_TURNS = 4.01 * np.pi  # with room for rounding; "degrees" that span no more are radians
 # Golden-angle orders, whose angles rightly run to many radians.
@@ -31,6 +32,11 @@ def finite_list(given: Any, folder: Path) -> np.ndarray:
     if not np.isfinite(values).all():
         raise InputError(f"{stored.name} holds a number that is not finite")
     return values
+
+
+def _check_size(values: Any) -> None:
+    if not (largest := np.abs(values).max()) < _LARGEST:
+        raise InputError(f"{largest:g} is too large")
 
 
 class Placement:
@@ -76,6 +82,9 @@ class Placement:
         for key in ("pitch_mm", "source_axis_mm", "source_detector_mm")[: 1 if keys.geometry == "parallel" else 3]:
             if not keys.sets(key):
                 raise InputError(f"{key}: {keys.geometry} geometry needs this key")
+        for key in ("source_axis_mm", "source_detector_mm", "pitch_mm", "centre_row", "feed_mm_per_turn"):
+            with about(key):
+                _check_size(getattr(keys, key) or 0)
         assert keys.pitch_mm
         self.pitch = (keys.pitch_mm[0] / 10 * layout.rows.step, keys.pitch_mm[-1] / 10)
         self.distances = None
@@ -97,6 +106,7 @@ class Placement:
         key = "angles_deg" if keys.sets("angles_deg") else "angles_rad"
         with about(key):
             angles = self._per_view(getattr(keys, key), "angles")
+            _check_size(angles)
             self._check_unit(angles, key)
         angles = np.radians(angles) if key == "angles_deg" else angles
         heights = np.zeros_like(angles)
@@ -105,6 +115,7 @@ class Placement:
                 if keys.sets("feed_mm_per_turn"):
                     raise InputError("give either this or feed_mm_per_turn")
                 heights = self._per_view(keys.heights_mm, "heights") / 10
+                _check_size(heights)
         elif keys.feed_mm_per_turn:
             turns = (np.unwrap(angles) if np.ptp(angles) <= 2 * np.pi else angles) / (2 * np.pi)
             from_middle = turns - (turns.min() + turns.max()) / 2

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ctrecon.errors import about
 from ctrecon.io.arrays import split_reference
 
 _FILE_KEYS = {
@@ -26,7 +27,8 @@ def rebased(value: Any, old: Path, new: Path | None, key: str = "") -> Any:
     if isinstance(value, str | Path):
         if key not in _FILE_KEYS:
             return str(value)
-        path, inside = split_reference(str(value), old)
+        with about(key):
+            path, inside = split_reference(str(value), old)
         path = path.parent.resolve() / path.name
         # A path that shares nothing but the root with the new folder is clearer in full.
         near = new is not None and path.parts[:2] == new.resolve().parts[:2]

@@ -28,6 +28,7 @@ from ctrecon.scan.scan import Scan, described
 
 _RAYS = 1 << 15  # at a time
 _MOST_VALUES = 2 * 10**9
+_MOST_POISSON = 9.2e18  # NumPy draws counts as 64-bit integers
 _PHOTONS = 1e5
 _VIEWS_PER_PIXEL = 1.4  # across the image: near the π/2 that samples its rim fully
 _IMAGE_MM_PER_RADIUS_CM = 21  # the phantom's diameter, with 5 % to spare
@@ -46,7 +47,7 @@ class SimulatorKeys(Keys):
     view_count: Count | None = None
     row_count: Count | None = None
     column_count: Count | None = None
-    turns: Annotated[float, Field(gt=0)] | None = None
+    turns: Annotated[float, Field(gt=0, le=_MOST_VALUES)] | None = None
     view_offset: Fraction = 0
     gain_spread: Fraction = 0
     flat_frames: Count | None = None
@@ -266,7 +267,8 @@ def _fill(given: dict[str, Any], body: Phantom) -> tuple[dict[str, Any], Simulat
         given.setdefault("photons", _PHOTONS)
     if (bins := count_bins(keys, Path())) * views * rows * columns > _MOST_VALUES:
         raise InputError(
-            f"{(bins, views, rows, columns)} counts are more than the simulator's limit of {_MOST_VALUES:.0e}"
+            f"{(bins, views, rows, columns)} counts are more than the simulator's limit of {_MOST_VALUES:.0e}; "
+            "lower view_count, row_count or column_count"
         )
     return given | {"counts": np.broadcast_to(np.uint8(0), (bins, views, rows, columns))}, extras
 
@@ -288,6 +290,9 @@ def _measure(
             counts = acquisition.dead_time().record(counts)
         if acquisition.integrating:  # the harder the beam, the larger each photon's share of the signal
             quantum = quantum * expected(squares / squares.sum(0), mu, lines) / expected(shares, mu, lines)
+        if noise and np.max(counts / quantum) > _MOST_POISSON:
+            keys = "photons and flat_frames give" if frames > 1 else "photons gives"
+            raise InputError(f"{keys} counts above {_MOST_POISSON:.2g}, the most whose noise can be drawn")
         counts = quantum * random.poisson(counts / quantum) if noise else counts
         counts = np.cumsum(counts[::-1], 0)[::-1] if acquisition.keys.cumulative else counts
         return counts.reshape(*counts.shape[:2], beams.rows, beams.columns).astype(np.float32 if noise else float)

@@ -78,7 +78,9 @@ class LogData(NonlinearSplit):
 
     local = warm_start = True
 
-    def __init__(self, part: Part, photons: np.ndarray, weighted: bool, noisy: bool = False, loss: Penalty | None = None) -> None:
+    def __init__(
+        self, part: Part, photons: np.ndarray, weighted: bool, noisy: bool = False, loss: Penalty | None = None
+    ) -> None:
         self.operator, self.store = part.projector, part.solver_store
         self.part, self.weighted, self.noisy, self.loss = part, weighted, noisy, loss
         self.photons = part.backend.array(photons.reshape(-1, 1, 1))

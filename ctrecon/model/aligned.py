@@ -86,26 +86,21 @@ class AlignedPrior:
             gradient += weight / length * part
         return value, gradient
 
-    def stiffness(self, height: np.ndarray) -> np.ndarray:
-        """K such that the prior pulls on a lone edge of that `height` [..., material] with K height, for each pixel."""
+    def stiffness(self, height: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        """K such that the prior pulls on a lone edge of that `height` [..., material] with K height, for each pixel.
+
+        The line is learnt from the `whole` edge, as the multiplier shows what the prior has flattened of it.
+        """
         whitening, reach = self.differences.whitening, _WINDOW[2][0]
-        edge, identity = height @ whitening.T, np.eye(len(whitening))
-
-        def outer(vector: np.ndarray) -> np.ndarray:
-            return vector[..., None] * vector[..., None, :]
-
-        stiffness = 0 * outer(edge)
-        for _ in range(2):  # the second time with the multiplier, which is the pull that the first time found
-            hidden = _HIDDEN / self.strength * (stiffness @ edge[..., None])[..., 0]
-            # The edge fills one row of its window, and the multiplier reaches into the others.
-            moments = (outer(edge + hidden) + reach * outer(hidden)) / (2 * reach + 1)
-            moments[..., 0, 0] += _LEAN**2
-            line = np.linalg.eigh(moments)[1][..., -1]
-            on = np.abs((line * edge).sum(-1))[..., None, None] + 1e-9
-            off = np.sqrt(((edge**2).sum(-1)[..., None, None] - on**2).clip(1e-12))
-            across = self.strength * _ACROSS / (1 + off / (3**0.5 * _KNEE))
-            stiffness = self.along / on * outer(line) + across / off * (identity - outer(line))
-        return whitening.T @ stiffness @ whitening
+        edge, seen, identity = height @ whitening.T, whole @ whitening.T, np.eye(len(whitening))
+        moments = seen[..., None] * seen[..., None, :] / (2 * reach + 1)  # the edge fills one row of its window
+        moments[..., 0, 0] += _LEAN**2
+        line = np.linalg.eigh(moments)[1][..., -1]
+        onto = line[..., None] * line[..., None, :]
+        on = np.abs((line * edge).sum(-1))[..., None, None] + 1e-9
+        off = np.sqrt(((edge**2).sum(-1)[..., None, None] - on**2).clip(1e-12))
+        across = self.strength * _ACROSS / (1 + off / (3**0.5 * _KNEE))
+        return whitening.T @ (self.along / on * onto + across / off * (identity - onto)) @ whitening
 
     def split(self, sigma: float, line: Array, across: Array, target: Array, u: Array, reflected: Array) -> list[float]:
         """The value at `target` and ADMM's residual. With no `u`, only the value is found."""

@@ -14,6 +14,7 @@ from ctrecon.reconstruction.method import Method
 from ctrecon.reconstruction.setup import object_mask
 
 _CONTRAST = 0.2  # of the object's mean attenuation: 200 HU in water, or about 5 mg/cm³ of iodine
+_RIM = 1.7  # on the pull, for a ragged rim and a halo; fitted to the inserts of validation/resolution.py
 _KEPT = 0.5  # of that contrast, at the size that is reported
 _MOSTLY_PRIOR = 1 / 8  # of the object's width
 _LEAST_PIXELS = 6  # a map that is this sharp is limited by its pixels, however small the object
@@ -32,18 +33,19 @@ class Resolution:
 
 
 def resolution(method: Method, x: Array) -> Resolution:
-    problem, stiffness = method.problem, method.prior.edge_stiffness()
+    problem = method.problem
     contrast, inside = standard_contrast(problem, x), object_mask(problem, x)
+    true = np.diag(contrast)  # a row for each insert
+    stiffness = method.prior.edge_stiffness(true)
     if stiffness is None or method.options.published or not contrast.all():
         return Resolution({}, [])
     diameters = np.geomspace(1, max(problem.grid.shape[-2:]), 48)  # in pixels
     radii = diameters[:, None, None, None] / 2
     # Each view's squared chords through a disc add up to 16r³/3, where those through one pixel give 2/3.
     data = 8 * radii**3 * method.statistics.pixel_information() * 1.5 ** (problem.grid.dims - 2)
-    true = np.diag(contrast)  # a row for each insert
     wanted, found = data @ true[..., None], true * np.ones((len(diameters), 1, 1))
     for _ in range(_REWEIGHTINGS):
-        found = np.linalg.solve(data + 2 * np.pi * radii * stiffness(found), wanted)[..., 0]
+        found = np.linalg.solve(data + _RIM * 2 * np.pi * radii * stiffness(found), wanted)[..., 0]
     kept = np.diagonal(found, axis1=1, axis2=2) / contrast
 
     mm, warnings, pixel_mm = {}, [], 10 * problem.grid.pixel

@@ -99,5 +99,5 @@ class AlignedTV(Prior):
         block.learn(x)
         return Smoothed(on_differences(self.differences, rounded), _CURVATURE * self.term.information)
 
-    def edge_stiffness(self) -> Callable[[np.ndarray], np.ndarray]:
-        return self.term.stiffness
+    def edge_stiffness(self, whole: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        return lambda height: self.term.stiffness(height, whole)

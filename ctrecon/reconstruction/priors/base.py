@@ -86,8 +86,8 @@ class Prior:
     def smoothed(self, x: Array, stage: Stage) -> Smoothed:
         return Smoothed(lambda x, gradient: 0.0, np.diag(0 * self.edge_penalty))
 
-    def edge_stiffness(self) -> Callable[[np.ndarray], np.ndarray] | None:
-        """See `EdgePrior.stiffness`. None if it is not known."""
+    def edge_stiffness(self, whole: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+        """`EdgePrior.stiffness`, for edges whose true heights are `whole`. None if it is not known."""
         return lambda height: np.zeros((*height.shape, height.shape[-1]))
 
 

@@ -115,7 +115,7 @@ class Penalised(Prior):
         add_gradient = on_differences(term.differences, lambda edges: term.smoothed(edges, softness))
         return Smoothed(add_gradient, _CURVATURE * np.diag(self.edge_penalty))
 
-    def edge_stiffness(self) -> Callable[[np.ndarray], np.ndarray] | None:
+    def edge_stiffness(self, whole: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
         return None if self.options.tv_limit else self.term().stiffness
 
 

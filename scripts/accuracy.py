@@ -17,7 +17,7 @@ from validation import measures
 
 
 def ending(result: ctrecon.Result) -> str:
-    return f"{result.iterations} iterations" + ", not converged" * (not result.converged)
+    return f"{result.iterations} iterations" + ("" if result.converged else ", not converged")
 
 
 def hard_cases(data: Path, folder: Path) -> Iterator[tuple[str, str]]:

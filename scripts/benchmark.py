@@ -46,7 +46,7 @@ class Bench:
     def command(self, scan: Path, *flags: str, threads: int = THREADS, ranks: int = 1) -> tuple[float, float]:
         """Seconds an iteration, and peak bytes, in a fresh process."""
         out = self.scratch / "out.h5"
-        launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] * (ranks > 1)
+        launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] if ranks > 1 else []
         words = [
             "reconstruct",
             scan,
@@ -169,10 +169,10 @@ def five_bin(bench: Bench) -> Iterator[tuple]:
     yield ratio("one pass, beside RTK's cheapest", each, a_pass(result))
     yield ratio("converged, beside one RTK iteration", each, result.solve_seconds)
     figure, (axes,) = pictures.panels(1, len(names))
-    for m, own in enumerate(axes):
-        own.loglog(seconds, errors[:, m], ".-", label="ctrecon, defaults")
-        own.loglog(peer["seconds"], theirs[:, m], "x", color="C3", label="RTK, each setting tried")
-        own.set(title=names[m], xlabel="seconds", ylabel="RMSE, mg/cm³")
+    for m, plot in enumerate(axes):
+        plot.loglog(seconds, errors[:, m], ".-", label="ctrecon, defaults")
+        plot.loglog(peer["seconds"], theirs[:, m], "x", color="C3", label="RTK, each setting tried")
+        plot.set(title=names[m], xlabel="seconds", ylabel="RMSE, mg/cm³")
     axes[0].legend()
     pictures.save(figure, bench.arguments.output / "speed.png")
 
@@ -181,10 +181,14 @@ def projector(bench: Bench) -> Iterator[tuple]:
     scan = ctrecon.load_scan(bench.five_bin / "scan.toml")
     x, times, images = np.random.default_rng(0).random((3, *scan.grid.shape)), [], []
     for backend, repeats in ((NumpyBackend(), 2), (bench.backend, 7)):  # the first projects with ASTRA
-        own, image = make_projector(scan.acquisitions[0].placement.geometry, scan.grid, backend), backend.array(x)
-        images.append(ctrecon.arrays.to_host(own.forward(image)))
+        projector, image = make_projector(scan.acquisitions[0].placement.geometry, scan.grid, backend), backend.array(x)
+        images.append(ctrecon.arrays.to_host(projector.forward(image)))
         times.append(
-            min(timeit.repeat(lambda o=own, i=image: float(o.adjoint(o.forward(i)).max()), number=1, repeat=repeats))
+            min(
+                timeit.repeat(
+                    lambda o=projector, i=image: float(o.adjoint(o.forward(i)).max()), number=1, repeat=repeats
+                )
+            )
         )
     yield ratio("forward and back, beside ASTRA's CPU projector", *times)
     yield "their difference", f"{np.linalg.norm(images[0] - images[1]) / np.linalg.norm(images[0]):.1g}", "relative"

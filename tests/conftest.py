@@ -14,11 +14,23 @@ from ctrecon.cli import main
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 SMALL = Path(__file__).parent / "files" / "small.toml"
 SMALL_VOLUME = SMALL.with_name("small_volume.toml")
+ODD = '<img src=x onerror="document.title=1"></script> é/$x$'
 
 
 @cache
 def simulated(phantom=SMALL, scanner="k_edge", **changes):
     return ctrecon.simulate(phantom, scanner, **changes)
+
+
+@cache
+def volume():
+    scan = remade(simulated(SMALL_VOLUME, "cone"), materials=["water", {"name": ODD, "formula": "I"}])
+    return ctrecon.reconstruct(scan, uncertainty=True)
+
+
+@cache
+def image():
+    return ctrecon.reconstruct(simulated().scan)
 
 
 def remade(simulation, materials=None, image=None, **changes):

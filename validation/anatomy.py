@@ -15,7 +15,14 @@ import ctrecon
 
 FINER = 2
 ENERGIES = np.arange(15.5, 140)
-FORMULAS = {"water": "H2O", "bone": "Bone, Cortical (ICRP)", "iodine": "I", "gadolinium": "Gd", "gold": "Au"}
+FORMULAS = {
+    "water": "H2O",
+    "bone": "Bone, Cortical (ICRP)",
+    "iodine": "I",
+    "gadolinium": "Gd",
+    "gold": "Au",
+    "tungsten": "W",
+}
 CORTICAL = 1.85  # g/cm³
 
 
@@ -43,13 +50,15 @@ class Body:
     def truth(self) -> dict[str, np.ndarray]:
         return {name: coarsened(image, tuple(range(image.ndim))) for name, image in self.fine.items()}
 
-    def scan(self, *beams: np.ndarray, views: int | None = None, seed: int = 0) -> ctrecon.Scan:
-        """In parallel beam. Several beams take turns from view to view, as in kVp switching."""
+    def scan(
+        self, *beams: np.ndarray, views: int | None = None, seed: int = 0, interleaved: bool = True
+    ) -> ctrecon.Scan:
+        """In parallel beam. Several beams take turns from view to view, as in kVp switching, or share their rays."""
         shape = next(iter(self.truth.values())).shape
         views, random, acquisitions = views or 3 * shape[-1] // 2, np.random.default_rng(seed), []
         mu = np.array([[xraylib.CS_Total_CP(FORMULAS[name], energy) for energy in ENERGIES] for name in self.fine])
         for number, spectra in enumerate(beams):
-            angles = (np.arange(views) + number / len(beams)) * 180 / views
+            angles = (np.arange(views) + (number / len(beams) if interleaved else 0)) * 180 / views
             paths = self._paths(np.radians(angles))
             expected = np.stack([np.exp(-view @ mu) @ spectra for view in paths])
             counts = random.poisson(coarsened(expected, tuple(range(1, expected.ndim - 1))))

@@ -13,7 +13,7 @@ def ratios(phantom: str | Path, scans: int, asked: int, **options: object) -> di
     Pixels are those in the object, and count by their rms. `regions` is the geometric mean of `each region`.
     """
     simulations = [ctrecon.simulate(phantom, "k_edge", seed=seed) for seed in range(scans)]
-    results = [ctrecon.reconstruct(own.scan, uncertainty=n < asked, **options) for n, own in enumerate(simulations)]
+    results = [ctrecon.reconstruct(made.scan, uncertainty=n < asked, **options) for n, made in enumerate(simulations)]
     masks, inside = simulations[0].regions.values(), sum(simulations[0].truth.values()) > 0.1
     pixels, regions = [], []
     for name in results[0].materials:

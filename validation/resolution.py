@@ -25,7 +25,9 @@ def inserts(materials: tuple[str, ...], chosen: str) -> tuple[Body, list[np.ndar
     return Body(maps, 1.0), [Body({"share": size}, 1.0).truth["share"] for size in sizes]
 
 
-def reported_and_seen(materials: tuple[str, ...], chosen: str, photons: float, **options: object) -> tuple[float, float]:
+def reported_and_seen(
+    materials: tuple[str, ...], chosen: str, photons: float, **options: object
+) -> tuple[float, float]:
     """Diameters in mm from which an insert keeps half its contrast. What is seen lies within `DIAMETERS`."""
     body, shares = inserts(materials, chosen)
     result = ctrecon.reconstruct(body.scan(beam(120, photons, THRESHOLDS)), **options)

@@ -1,9 +1,12 @@
 """Images that follow from the maps and their materials."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import xraylib
 
 from ctrecon.errors import InputError, suggest
+from ctrecon.io.arguments import as_number, wrong
 from ctrecon.physics.materials import Material, known_material
 
 Maps = dict[str, np.ndarray]
@@ -19,8 +22,8 @@ def _weighted(maps: Maps, basis: list[Material], factors: list[float]) -> np.nda
 
 
 def monoenergetic(maps: Maps, basis: list[Material], kev: float, hu: bool) -> np.ndarray:
-    water = known_material("water")
-    for material in basis + [water] * hu:
+    water, kev = known_material("water"), as_number("kev", kev)
+    for material in [*basis, water] if hu else basis:
         if not material.covers(np.array(kev)):
             low, high = material.energies[[0, -1]]
             raise InputError(
@@ -34,9 +37,11 @@ def without_contrast(basis: list[Material], names: list[str] | None) -> list[Mat
     known = [material.name for material in basis]
     if names is None:
         names = [m.name for m in basis if sum(share for z, share in m.composition().items() if z >= _HEAVY) > 0.2]
-    for name in (names := [names] if isinstance(names, str) else names):
+    if not isinstance(names, Iterable):
+        raise wrong("without", "a list of the maps' names", names)
+    for name in (names := [names] if isinstance(names, str) else list(names)):
         if name not in known:
-            raise InputError(f"there is no map of {name!r}. {suggest(name, known)}")
+            raise InputError(f"without: there is no map of {name!r}. {suggest(str(name), known)}")
     return [material for material in basis if material.name not in names]
 
 

@@ -1,15 +1,19 @@
 """How near maps are to a known truth."""
 
 import math
+from collections.abc import Container
 
 import numpy as np
 from scipy.ndimage import uniform_filter
 
 from ctrecon.errors import InputError
+from ctrecon.io.arguments import wrong
 
 
 def compare(maps: dict[str, np.ndarray], truth: dict[str, np.ndarray]) -> dict[str, dict[str, float]]:
     """The relative measures are those of Gao, Pan and Chen: of the map, and of its anisotropic total variation."""
+    if isinstance(truth, str | list | tuple | np.ndarray) or not isinstance(truth, Container):
+        raise wrong("truth", "arrays by the maps' names", truth)
     found = {}
     for name in filter(truth.__contains__, maps):
         image, wanted = maps[name].astype(float), np.asarray(truth[name], float)

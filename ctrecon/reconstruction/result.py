@@ -12,6 +12,7 @@ from ctrecon._version import __version__
 from ctrecon.analysis import derived, regions
 from ctrecon.errors import InputError
 from ctrecon.io import stored
+from ctrecon.io.arguments import as_flag, as_path
 from ctrecon.io.output import atomic, claim, escape
 from ctrecon.physics.materials import Material
 from ctrecon.projectors.geometry import Grid
@@ -121,7 +122,7 @@ class Result:
         found = [regions.measure(self.materials, self.replicates, self._grid, mask) for mask in masks]
         if scan is not None and not recovery:
             raise InputError("scan goes with recovery")
-        if recovery:
+        if as_flag("recovery", recovery):
             from ctrecon.reconstruction.methods import stored_options
             from ctrecon.reconstruction.recovery import recoveries
 
@@ -137,7 +138,7 @@ class Result:
         from ctrecon.scan.scan import Scan, described, load_scan
 
         if given is not None:
-            return given if isinstance(given, Scan) else load_scan(given)
+            return given if isinstance(given, Scan) else load_scan(as_path("scan", given, "a Scan or a path"))
         if self._scan:
             return self._scan
         try:
@@ -153,8 +154,9 @@ class Result:
         return {name: measures | shared for name, measures in compare(self.materials, truth).items()}
 
     def save(self, path: str | Path, *, overwrite: bool = True) -> None:
-        claim(Path(path), overwrite)
-        with atomic(Path(path)) as partial, stored.writing(partial, "result", FORMAT) as file:
+        """Write the result as HDF5. With `overwrite=False`, a file that exists is refused."""
+        claim(path := as_path("path", path), overwrite)
+        with atomic(path) as partial, stored.writing(partial, "result", FORMAT) as file:
             names = ("pixel_mm", "solver", "backend", "iterations", "converged", "solve_seconds", "relative_misfit")
             file.attrs.update({name: getattr(self, name) for name in names}, ctrecon_version=self.version)
             file.attrs.update({name: json.dumps(getattr(self, name)) for name in (*_JSON, "resolution_mm")})
@@ -171,7 +173,8 @@ class Result:
 
 
 def load_result(path: str | Path) -> Result:
-    with stored.reading(Path(path), "result", FORMAT) as file:
+    """Read a result that this or any earlier release saved."""
+    with stored.reading(as_path("path", path), "result", FORMAT) as file:
         attributes = file.attrs
         images = {kind: {d.attrs["name"]: d[...] for d in file.get(kind, {}).values()} for kind in _IMAGES}
         if not images["materials"]:

@@ -99,7 +99,9 @@ def test_the_presets_are_what_their_script_makes(tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {path.name for path in (ROOT / "spectra").iterdir()}
     for path in tmp_path.glob("*.csv"):
         assert np.allclose(
-            *(np.loadtxt(own, delimiter=",", skiprows=2) for own in (path, ROOT / "spectra" / path.name)), 1e-3, 1e-3
+            *(np.loadtxt(table, delimiter=",", skiprows=2) for table in (path, ROOT / "spectra" / path.name)),
+            1e-3,
+            1e-3,
         )
     assert all(path.read_text() == (ROOT / "spectra" / path.name).read_text() for path in tmp_path.glob("*.toml"))
 
@@ -146,7 +148,7 @@ def test_the_solver_and_penalty_examples_in_the_docs(tmp_path):
 def test_stored_files_of_format_1_still_open(tmp_path):
     folder = shutil.copytree(Path(__file__).parents[1] / "files" / "format1", tmp_path / "stored")
     stored, seen = ctrecon.load_result(folder / "result.h5"), []
-    assert stored.region(circle_mm=(18, 12, 8))["iodine"].mean == pytest.approx(0.01, rel=0.1)
+    assert stored.region(circle_mm=(18, 12, 8))["iodine"].mean == pytest.approx(0.01, rel=0.03)
     ctrecon.write_report(stored, tmp_path / "report.html")
     ctrecon.export_images(stored, tmp_path / "dicom", "dicom", kev=[70])
     resumed = ctrecon.reconstruct(

@@ -9,21 +9,26 @@ from ctrecon.solvers import FixedStep, LineSearch
 from validation import measures
 from validation.measures import worst_mean
 
-PRIORS = ["none", "joint-tv", "log-sum", "log-sum-split", *REGISTRY]
+PRIORS = ["none", "aligned-tv", "joint-tv", "log-sum", "log-sum-split", *REGISTRY]
 
 
 def test_the_five_bin_benchmark(data):
     result, rmse, bias = measures.five_bin(data)
     assert result.converged
-    assert result.iterations <= 60
-    assert np.less_equal(rmse, [0.15, 0.15, 7]).all()
-    assert bias < 0.05
+    assert result.iterations <= 30
+    assert np.less_equal(rmse, [0.1, 0.1, 5]).all()
+    assert bias < 0.01
     assert not result.warnings
+
+
+def test_the_invex_penalties_have_less_bias_than_tv_on_it(data):
+    _, rmse, bias = measures.five_bin(data, prior="tv")
+    assert np.less_equal(rmse, [0.075, 0.085, 1.7]).all()
+    assert bias < 0.035
     for prior in ("mcp", "lp", "log"):
         _, rmse, less = measures.five_bin(data, prior=prior)
-        assert less < bias
-    assert less < 0.01
-    assert np.less_equal(rmse, [0.07, 0.07, 7]).all()
+        assert less < 0.01 < bias
+    assert np.less_equal(rmse, [0.04, 0.05, 7]).all()
 
 
 def test_the_measured_disc_is_flatter_than_filtered_back_projection(data):
@@ -31,12 +36,13 @@ def test_the_measured_disc_is_flatter_than_filtered_back_projection(data):
 
 
 def test_a_matrix_is_fitted_to_its_noise_and_the_default_prior_converges(data):
-    free, default = (ctrecon.reconstruct(data / "barber_sidky" / "scan.toml", prior=prior) for prior in ("none", "tv"))
+    free, default = (ctrecon.reconstruct(data / "barber_sidky" / "scan.toml", prior=prior) for prior in ("none", None))
     assert free.converged
     assert default.converged
     assert max(residual["ratio"] for residual in free.residuals) < 1.2
-    truth = np.load(data / "barber_sidky" / "expected.npz")["truth"][2]
-    assert np.linalg.norm(maps(default)[2] - truth) < np.linalg.norm(maps(free)[2] - truth)
+    truth = np.load(data / "barber_sidky" / "expected.npz")["truth"]
+    assert np.linalg.norm(maps(default)[2] - truth[2]) < np.linalg.norm(maps(free)[2] - truth[2])
+    assert np.linalg.norm(maps(default) - truth) < 0.06 * np.linalg.norm(truth)
 
 
 @pytest.mark.parametrize("name", measures.PHANTOMS)
@@ -46,7 +52,7 @@ def test_the_same_defaults_on_unlike_phantoms(name):
     result = ctrecon.reconstruct(simulation.scan)
     assert result.converged
     assert result.iterations <= 40
-    assert worst_mean(result, simulation) < 0.1
+    assert worst_mean(result, simulation) < 0.035
 
 
 @pytest.mark.parametrize("prior", ["lp", "log-lp"])
@@ -61,7 +67,7 @@ def test_a_prior_with_a_cusp_converges(prior):
 def test_interleaved_voltages(solver):
     result = ctrecon.reconstruct(simulated("head", "dual_kvp").scan, solver=solver)
     assert result.converged
-    assert worst_mean(result, simulated("head", "dual_kvp")) < 0.08
+    assert worst_mean(result, simulated("head", "dual_kvp")) < 0.04
 
 
 def test_the_six_schemes_reach_the_same_image():
@@ -72,12 +78,18 @@ def test_the_six_schemes_reach_the_same_image():
     assert max(apart(other, first) for other in others) < 2e-3
 
 
-def test_unlike_solvers_reach_the_same_minimum():
+@pytest.mark.parametrize("prior", ["tv", "aligned-tv"])
+def test_unlike_solvers_reach_the_same_minimum(prior):
     first, *others = (
-        ctrecon.reconstruct(simulated().scan, solver=name, tolerance=1e-3) for name in ("admm", "mocca", "epd", "lbfgs")
+        ctrecon.reconstruct(simulated().scan, solver=name, prior=prior, tolerance=1e-3)
+        for name in ("admm", "mocca", "epd", "lbfgs")
     )
     assert max(apart(other, first) for other in others) < 0.02
-    assert others[0].history["gap"][-1] < 1e-4 * others[0].history["gap"][0]
+
+
+def test_moccas_gap_closes():
+    gap = ctrecon.reconstruct(simulated().scan, solver="mocca", prior="tv", tolerance=1e-3).history["gap"]
+    assert gap[-1] < 1e-4 * gap[0]
 
 
 @pytest.mark.parametrize(
@@ -129,7 +141,7 @@ def test_free_vectors_equal_the_orbit_that_they_describe():
     beams = simulation.scan.acquisitions[0].placement.geometry
     unused = dict.fromkeys(("angles_deg", "pitch_mm", "source_axis_mm", "source_detector_mm"))
     scan = remade(simulation, vectors_mm=10 * np.hstack([beams.source, beams.centre, beams.across, beams.up]), **unused)
-    assert apart(*(ctrecon.reconstruct(own, iterations=5) for own in (scan, simulation.scan))) < 1e-3
+    assert apart(*(ctrecon.reconstruct(each, iterations=5) for each in (scan, simulation.scan))) < 1e-3
 
 
 def test_an_object_longer_than_the_volume():

@@ -255,11 +255,11 @@ def test_spectra_that_do_not_fit_finish_with_a_warning():
 @pytest.mark.parametrize("sensor", ["CdTe", "CZT", "Si", "GaAs", "CsI", "GOS"])
 def test_sensors_need_no_density(sensor):
     detector = {"kind": "counting", "sensor": sensor, "thickness_mm": 0.3, "thresholds_keV": [20, 30, 40, 50, 60, 70]}
-    own, ideal = (
+    found, ideal = (
         remade(simulated(), **TUBE, detector=d).acquisitions[0].response.spectra.counts.sum()
         for d in (detector, detector | {"thickness_mm": 500})
     )
-    assert 0.01 < own / ideal < 0.9
+    assert 0.01 < found / ideal < 0.9
 
 
 def logs():

@@ -63,7 +63,7 @@ def algorithm_1(b, c, y, q, r):
 
 def iterates(solver, name="x"):
     seen = []
-    history = solver.solve(ITERATIONS, callback=lambda own: seen.append(getattr(own, name).copy()))
+    history = solver.solve(ITERATIONS, callback=lambda solver: seen.append(getattr(solver, name).copy()))
     return np.array(seen), history
 
 

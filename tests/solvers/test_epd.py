@@ -99,7 +99,7 @@ def library(first=F0, sigma_a=SIGMA_A, misfit=None, **keywords):
 
 def iterates(solver):
     seen = []
-    history = solver.solve(ITERATIONS, callback=lambda own: seen.append(own.x.copy()))
+    history = solver.solve(ITERATIONS, callback=lambda solver: seen.append(solver.x.copy()))
     return np.array(seen), history
 
 

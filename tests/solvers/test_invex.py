@@ -26,7 +26,7 @@ def admm(a, b, y, x, z, best_x, best_z):
 
 def iterates(solver):
     seen = []
-    history = solver.solve(ITERATIONS, callback=lambda own: seen.append(np.concatenate([own.x, own.z])))
+    history = solver.solve(ITERATIONS, callback=lambda solver: seen.append(np.concatenate([solver.x, solver.z])))
     return np.array(seen), history
 
 

@@ -78,7 +78,7 @@ def test_moccas_gap_vanishes():
 def test_the_running_mean():
     solver, seen = ADMM(np.zeros(12), [Split(A, least_squares(B), 1)], FixedStep(1 / NORM)), []
     solver.keep_mean()
-    solver.solve(7, callback=lambda own: seen.append(own.x.copy()))
+    solver.solve(7, callback=lambda solver: seen.append(solver.x.copy()))
     assert np.allclose(solver.mean, np.mean(seen, 0))
 
 

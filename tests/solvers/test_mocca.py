@@ -79,7 +79,7 @@ def library(rows=(slice(None),), **keywords):
     f_term = Term(big_f, lambda w, step: soft(w, NU * step), grad_f_diff)
     g_term = Term(big_g, lambda x, step: soft(x, KAPPA * step), grad_g_diff)
     solver, seen = MOCCA(X0, [Split(K[r], f_term, SIGMA[r]) for r in rows], FixedStep(T), g_term, **keywords), []
-    history = solver.solve(ITERATIONS, callback=lambda own: seen.append(own.x.copy()))
+    history = solver.solve(ITERATIONS, callback=lambda solver: seen.append(solver.x.copy()))
     return np.array(seen), history
 
 

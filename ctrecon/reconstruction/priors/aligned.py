@@ -40,6 +40,8 @@ class AlignedTV(Prior):
     def __init__(self, setup: Setup, options: Options) -> None:
         super().__init__(setup, options)
         problem, information = self.problem, self.statistics.pixel_information()
+        if len(information) == 1:  # nothing to align, so the weight is plain TV's
+            information = np.diag(self.statistics.noise)
         information += _LEAST_INFORMATION * np.diag(np.diag(information))
         self.differences = WhitenedDifferences(problem.grid, problem.backend, information, problem.typical)
         self.term = AlignedPrior(self.differences, options.strength)

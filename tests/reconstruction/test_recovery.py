@@ -1,0 +1,84 @@
+"""What a result says of the prior's cost: each region's recovery, and each map's resolution."""
+
+import csv
+import shutil
+from functools import cache
+
+import numpy as np
+import pytest
+from conftest import counts_of, image, remade, simulated
+
+import ctrecon
+from validation import bodies, resolution
+from validation.anatomy import beam
+
+INSERTS = [(22 * n - 33.4, 15.3, mm, {"iodine": 0.008}) for n, mm in enumerate((14, 9, 6, 4))]
+CIRCLE = (18, 12, 8)
+
+
+@cache
+def inserts():
+    thing = bodies.discs(128, 1.0, [(0, 0, 120, {"water": 1, "gadolinium": 0}), *INSERTS])
+    masks = [bodies.discs(128, 1.0, [(*place, {"share": 1})]).truth["share"] > 0.5 for *place, _ in INSERTS]
+    return thing, thing.scan(beam(120, 1e4, bodies.SIX_BINS)), masks
+
+
+@pytest.mark.parametrize("options", [{}, {"prior": "tv"}, {"prior": "tv", "strength": 2}], ids=str)
+def test_the_reported_recovery_is_the_true_one(options):
+    thing, scan, masks = inserts()
+    result = ctrecon.reconstruct(scan, **options)
+    found = [result.region(mask, recovery=True)["iodine"] for mask in masks]
+    true = [region.mean / thing.truth["iodine"][mask].mean() for region, mask in zip(found, masks, strict=True)]
+    assert [region.recovery for region in found] == pytest.approx(true, abs=0.1)
+    assert true[-1] < 0.7 or not options, "TV should lose enough for the test to mean something"
+
+
+def test_an_empty_region_reports_what_it_would_keep_of_a_faint_insert():
+    result = ctrecon.reconstruct(inserts()[1], prior="tv")
+    wide, narrow = (result.region(circle_mm=(0, -30, mm), recovery=True)["gadolinium"].recovery for mm in (15, 1.5))
+    assert narrow < 0.3 < 0.85 < wide < 1.02
+
+
+def test_the_command_finds_the_scan_or_asks_for_it(cli, tmp_path):
+    scan = simulated().save(tmp_path / "here")
+    cli("reconstruct", scan, "-o", tmp_path / "r.h5")
+    words = ("regions", tmp_path / "r.h5", "--circle", "18,12,8", "--recovery", "-o", tmp_path / "t.csv", "--overwrite")
+    cli(*words)
+    table = (tmp_path / "t.csv").read_text()
+    assert [float(row["recovery"]) for row in csv.DictReader(table.splitlines())] == pytest.approx([1, 1], abs=0.02)
+    shutil.move(tmp_path / "here", tmp_path / "there")
+    assert "needs the scan" in cli(*words, status=2)
+    cli(*words, "--scan", tmp_path / "there" / scan.name)
+    assert (tmp_path / "t.csv").read_text() == table
+
+
+def test_recovery_refuses_another_scan_and_leaves_the_result_alone():
+    before = image().region(circle_mm=CIRCLE)
+    assert image().region(circle_mm=CIRCLE, recovery=True) == before == image().region(circle_mm=CIRCLE)
+    for other in (remade(simulated(), counts=counts_of(simulated())[:, ::-1]), simulated("disc").scan):
+        with pytest.raises(ctrecon.InputError, match="not the result's scan"):
+            image().region(circle_mm=CIRCLE, recovery=True, scan=other)
+
+
+@pytest.mark.parametrize("prior", ["aligned-tv", "tv"])
+@pytest.mark.parametrize(("material", "photons"), [("water", 3e4), ("iodine", 1e4), ("iodine", 1e5)])
+def test_the_reported_resolution_is_near_the_one_seen(prior, material, photons):
+    reported, seen = resolution.reported_and_seen(("water", "iodine"), material, photons, prior=prior)
+    assert 1 / 1.5 < reported / seen < 1.5
+
+
+@pytest.mark.parametrize("prior", ["aligned-tv", "tv"])
+def test_a_map_that_is_mostly_prior_is_named(prior):
+    thing = inserts()[0]
+    starved, usual = (
+        ctrecon.reconstruct(thing.scan(beam(120, photons, bodies.SIX_BINS)), prior=prior) for photons in (100, 3e3)
+    )
+    assert any("iodine map is mostly prior" in warning for warning in starved.warnings)
+    assert usual.warnings == []
+
+
+def test_the_resolution_is_stored_and_follows_the_strength(tmp_path):
+    results = ctrecon.sweep(inserts()[1], [0.5, 1, 4])
+    assert (np.diff([result.resolution_mm["iodine"] for result in results.values()]) > 0).all()
+    results[1].save(tmp_path / "r.h5")
+    assert ctrecon.load_result(tmp_path / "r.h5").resolution_mm == results[1].resolution_mm

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import scipy.sparse
+import xraylib
+from conftest import maps
+
+import ctrecon
+from validation import bodies
+from validation.anatomy import ENERGIES, FORMULAS, beam
+
+ROD = bodies.discs(64, 1.5, [(1, -2, 86, {"water": 1}), (15, 10, 24, {"iodine": 0.015})])
+
+
+@pytest.mark.parametrize(
+    ("soft", "hard"),
+    [((45, 1), (140, 20)), ((55, 1.5), (110, 15)), ((70, 0.5), (90, 10)), ((140, 30), (50, 2))],
+    ids=str,
+)
+@pytest.mark.parametrize("interleaved", [False, True])
+def test_no_pair_of_beams_sends_the_start_away(soft, hard, interleaved):
+    beams = [beam(kvp, 3e5, aluminium_mm=mm) for kvp, mm in (soft, hard)]
+    result = ctrecon.reconstruct(ROD.scan(*beams, interleaved=interleaved))
+    assert result.converged
+    assert result.iterations <= 50
+    assert not any("cautious" in warning for warning in result.warnings)
+    assert bodies.score(result, ROD).recovery == pytest.approx(1, abs=0.05)
+
+
+def test_noise_in_a_wide_field_of_air_does_not_keep_a_run_going():
+    listed = [(0, 0, 70, {"water": 1}), (10, 10, 20, {"iodine": 0.01})]
+    scans = (bodies.discs(size, 1.5, listed).scan(beam(120, 3e3, bodies.FOUR_BINS), views=90) for size in (52, 160))
+    tight, wide = (ctrecon.reconstruct(scan) for scan in scans)
+    assert wide.converged
+    assert wide.iterations <= 1.5 * tight.iterations
+
+
+def exact_scan(matrix, truth):
+    """Counts with no noise, of water and iodine seen through a matrix of lengths in cm."""
+    spectra = beam(120, 1e6, bodies.FOUR_BINS)
+    mu = np.array(
+        [[xraylib.CS_Total_CP(FORMULAS[name], energy) for energy in ENERGIES] for name in ("water", "iodine")]
+    )
+    counts = np.exp(-(matrix @ truth.reshape(2, -1).T) @ mu) @ spectra
+    return ctrecon.Scan(
+        ["water", "iodine"], {"shape": list(truth.shape[1:]), "pixel_mm": 10}, counts=counts, axes=["ray", "bin"],
+        geometry="matrix", matrix_cm=scipy.sparse.csr_array(matrix), spectra=spectra, energies_keV=ENERGIES,
+    )  # fmt: skip
+
+
+def errors(result, truth):
+    return np.linalg.norm(maps(result) - truth, axis=(1, 2)) / np.linalg.norm(truth, axis=(1, 2))
+
+
+TRUTH = np.random.default_rng(0).uniform(0.2, 1, (2, 12, 12)) * np.array([1, 0.02])[:, None, None]
+
+
+@pytest.mark.parametrize("solver", ["admm", "epd", "mocca", "lbfgs"])
+def test_with_the_identity_every_solver_is_as_exact_as_two_step(solver):
+    scan = exact_scan(10 * np.eye(144), TRUTH)
+    result, baseline = (ctrecon.reconstruct(scan, solver=name, prior="none") for name in (solver, "two-step"))
+    assert result.converged
+    assert errors(baseline, TRUTH).max() < 5e-3
+    assert (errors(result, TRUTH) < errors(baseline, TRUTH) + 2e-4).all()
+
+
+@pytest.mark.parametrize("solver", ["admm", "epd", "mocca", "lbfgs"])
+@pytest.mark.parametrize("width", [0.5, 0.8, 1])
+def test_convergence_is_never_reported_far_from_the_minimum(solver, width):
+    """The wider the blur, the less the data say of fine detail, and the smaller the steps towards it."""
+    blur = np.exp(-0.5 * (np.subtract.outer(np.arange(12), np.arange(12)) / width) ** 2)
+    matrix = np.kron(blur, blur)
+    result = ctrecon.reconstruct(exact_scan(10 * matrix / matrix.sum(1).max(), TRUTH), solver=solver, prior="none")
+    assert errors(result, TRUTH).max() < 0.03 or not result.converged
+    assert result.converged or width > 0.5

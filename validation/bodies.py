@@ -1,0 +1,71 @@
+"""Scans of objects on which no constant was chosen, and their scores. Densities in a score are in mg/cm³."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import binary_fill_holes
+
+import ctrecon
+from validation.anatomy import FINER, Body, beam, body, without_bone
+
+FOUR_BINS, SIX_BINS = (22, 34, 52, 70), (20, 34, 43, 51, 66, 81)
+VESSEL, BONE = 0.005, 0.3  # g/cm³ of an agent and of bone, above which a pixel counts as such
+
+
+def discs(size: int, pixel_mm: float, listed: list[tuple[float, float, float, dict[str, float]]]) -> Body:
+    """Each disc is x, y and its diameter in mm, and the densities that it adds."""
+    y, x = (np.indices((FINER * size,) * 2) - (FINER * size - 1) / 2) * pixel_mm / FINER
+    maps = {name: np.zeros_like(x) for *_, densities in listed for name in densities}
+    for across, down, diameter, densities in listed:
+        share = np.clip((diameter / 2 - np.hypot(x - across, y - down)) * FINER / pixel_mm + 0.5, 0, 1)
+        for name, density in densities.items():
+            maps[name] += density * share
+    return Body(maps, pixel_mm)
+
+
+def _counted(thing: Body, photons: float, thresholds: tuple[int, ...] = FOUR_BINS) -> tuple[Body, ctrecon.Scan]:
+    return thing, thing.scan(beam(125, photons, thresholds))
+
+
+def _switched() -> tuple[Body, ctrecon.Scan]:
+    thing = without_bone(body(23, (160, 160), 320))
+    return thing, thing.scan(beam(80, 4e5, aluminium_mm=7), beam(135, 4e5, aluminium_mm=12))
+
+
+def _bone_rod() -> tuple[Body, ctrecon.Scan]:
+    listed = [(0, 0, 180, {"water": 1}), (-45, 20, 26, {"iodine": 0.009}), (30, -40, 28, {"bone": 1.8, "water": -1})]
+    return _counted(discs(128, 1.5, listed), 1e6)
+
+
+SCANS: dict[str, Callable[[], tuple[Body, ctrecon.Scan]]] = {
+    "trunk, 30 cm": lambda: _counted(body(21, (160, 160), 320), 1e6),
+    "the same at a tenth of the dose": lambda: _counted(body(21, (160, 160), 320), 1e5),
+    "trunk, kVp switching": _switched,
+    "small trunk, two agents": lambda: _counted(body(22, (128, 128), 160, ("iodine", "gadolinium")), 5e5, SIX_BINS),
+    "volume": lambda: _counted(body(24, (12, 96, 96), 200), 3e5),
+    "rod of bone in water": _bone_rod,
+}
+
+
+class Score(NamedTuple):
+    rmse: dict[str, float]  # within the outline
+    recovery: float  # of iodine in the vessels, with their edge pixels
+    iodine_in_bone: float  # that is not there; zero with no bone
+
+    def __str__(self) -> str:
+        errors = ", ".join(f"{name} {error:.3g}" for name, error in self.rmse.items())
+        return f"RMSE {errors}; recovery {self.recovery:.2f}; iodine in bone {self.iodine_in_bone:.2f}"
+
+
+def score(result: ctrecon.Result, thing: Body) -> Score:
+    truth = thing.truth
+    slices = (truth["water"] > 0.1).reshape(-1, *truth["water"].shape[-2:])
+    inside = np.reshape([binary_fill_holes(tissue) for tissue in slices], truth["water"].shape)
+    errors = {name: 1000 * (result.materials[name] - image) for name, image in truth.items()}
+    vessels = truth["iodine"] > VESSEL
+    return Score(
+        {name: float(np.sqrt(np.mean(error[inside] ** 2))) for name, error in errors.items()},
+        float(result.materials["iodine"][vessels].mean() / truth["iodine"][vessels].mean()),
+        float(errors["iodine"][truth["bone"] > BONE].mean()) if "bone" in truth else 0.0,
+    )

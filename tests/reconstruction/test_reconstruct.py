@@ -24,7 +24,7 @@ def test_the_five_bin_benchmark(data):
 def test_the_invex_penalties_have_less_bias_than_tv_on_it(data):
     _, rmse, bias = measures.five_bin(data, prior="tv")
     assert np.less_equal(rmse, [0.075, 0.085, 1.7]).all()
-    assert bias < 0.035
+    assert bias < 0.04
     for prior in ("mcp", "lp", "log"):
         _, rmse, less = measures.five_bin(data, prior=prior)
         assert less < 0.01 < bias

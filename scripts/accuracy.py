@@ -13,7 +13,7 @@ import tomli_w
 import ctrecon
 from ctrecon.io import assets
 from ctrecon.reconstruction.inspection import look_over
-from validation import measures
+from validation import bodies, measures, resolution
 
 
 def ending(result: ctrecon.Result) -> str:
@@ -21,7 +21,7 @@ def ending(result: ctrecon.Result) -> str:
 
 
 def hard_cases(data: Path, folder: Path) -> Iterator[tuple[str, str]]:
-    """Scans whose bins know little, with the defaults and with the two usual remedies."""
+    """Scans whose bins know little, with the defaults and with TV."""
     body = tomllib.loads(assets.find("phantoms", "four_materials").read_text())
     body["image"]["pixel_mm"] *= 1.5
     for shape in body["shape"]:
@@ -32,13 +32,37 @@ def hard_cases(data: Path, folder: Path) -> Iterator[tuple[str, str]]:
         "three, 600 photons": ctrecon.simulate("contrast", "photon_counting", photons=600),
     }
     truth = np.load(data / "barber_sidky" / "expected.npz")["truth"]
-    for options in ({}, {"prior": "log"}, {"strength": 0.2}):
+    for options in ({}, {"prior": "tv"}):
         for name, simulation in simulations.items():
             result = ctrecon.reconstruct(simulation.scan, **options)
             yield f"{name}, {options}", f"worst mean {measures.worst_mean(result, simulation):.1%}, {ending(result)}"
         result = ctrecon.reconstruct(data / "barber_sidky" / "scan.toml", **options)
         error = np.linalg.norm(list(result.materials.values()) - truth) / np.linalg.norm(truth)
         yield f"thin rods, {options}", f"rms error {error:.1%}, {ending(result)}"
+
+
+def textured_bodies() -> Iterator[tuple[str, str]]:
+    for name, make in bodies.SCANS.items():
+        thing, scan = make()
+        for prior in ("aligned-tv", "tv"):
+            result = ctrecon.reconstruct(scan, prior=prior)
+            yield f"{name}, {prior}", f"{bodies.score(result, thing)}; {ending(result)}"
+    trunk = ctrecon.simulate("trunk", "photon_counting")
+    for prior in ("aligned-tv", "tv"):
+        maps = ctrecon.reconstruct(trunk.scan, prior=prior).materials
+        means = (f"{name} {1000 * maps['iodine'][mask].mean():.1f}" for name, mask in trunk.regions.items())
+        yield f"iodine in the trunk phantom, {prior}", ", ".join(means)
+
+
+def costs_of_the_prior() -> Iterator[tuple[str, str]]:
+    """What results report of their recovery and resolution, beside what is known."""
+    for prior in ("aligned-tv", "tv"):
+        reported, true = bodies.recoveries(8, prior=prior).mean(0).round(2)
+        yield f"recovery, {prior}", f"reported {reported}, true {true}"
+        for materials in (("water", "iodine", "gadolinium"), ("water", "bone", "iodine")):
+            cases = ((chosen, photons) for chosen in materials for photons in (2e3, 2e4, 2e5))
+            ratios = [np.divide(*resolution.reported_and_seen(materials, *case, prior=prior)) for case in cases]
+            yield f"resolution, reported over seen, {prior}, {materials[1]}", str(np.round(ratios, 2))
 
 
 def figures(data: Path, folder: Path, quick: bool) -> Iterator[tuple[str, str]]:
@@ -52,8 +76,12 @@ def figures(data: Path, folder: Path, quick: bool) -> Iterator[tuple[str, str]]:
             )
     if quick:
         return
+    yield from textured_bodies()
     yield from hard_cases(data, folder)
-    for prior in ("tv", "log", "lp", "mcp"):
+    yield from costs_of_the_prior()
+    result, rods = measures.xcist_rods(data)
+    yield "XCIST", f"{', '.join(f'{found:.4g} for {true:g}' for true, found in rods)}; {ending(result)}"
+    for prior in ("aligned-tv", "tv", "log", "lp", "mcp"):
         result, rmse, bias = measures.five_bin(data, prior=prior)
         yield (
             f"five-bin, {prior}",

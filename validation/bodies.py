@@ -48,6 +48,25 @@ SCANS: dict[str, Callable[[], tuple[Body, ctrecon.Scan]]] = {
 }
 
 
+def small_inserts() -> tuple[Body, list[np.ndarray]]:
+    """Inserts of iodine 14, 9, 6 and 4 mm wide, and their masks."""
+    places = [(22 * n - 33.4, 15.3, mm) for n, mm in enumerate((14, 9, 6, 4))]
+    water = (0, 0, 120, {"water": 1, "gadolinium": 0})
+    thing = discs(128, 1.0, [water, *((*place, {"iodine": 0.008}) for place in places)])
+    return thing, [discs(128, 1.0, [(*place, {"share": 1})]).truth["share"] > 0.5 for place in places]
+
+
+def recoveries(scans: int, **options: object) -> np.ndarray:
+    """[scan, (reported, true), insert] at a dose so low that TV loses much. The true ones carry each scan's noise."""
+    (thing, masks), found = small_inserts(), []
+    for seed in range(scans):
+        result = ctrecon.reconstruct(thing.scan(beam(125, 1e4, SIX_BINS), seed=seed), **options)
+        regions = [measured["iodine"] for measured in result._regions(masks, True, None)]
+        true = [region.mean / thing.truth["iodine"][mask].mean() for region, mask in zip(regions, masks, strict=True)]
+        found.append([[region.recovery for region in regions], true])
+    return np.array(found)
+
+
 class Score(NamedTuple):
     rmse: dict[str, float]  # within the outline
     recovery: float  # of iodine in the vessels, with their edge pixels

@@ -1,5 +1,6 @@
 """The measures behind docs/accuracy.md. scripts/accuracy.py prints them, and the tests hold them to their bars."""
 
+import json
 import tomllib
 from pathlib import Path
 
@@ -50,6 +51,19 @@ def five_bin(data: Path, **options: object) -> tuple[ctrecon.Result, list[float]
         for name, image in result.materials.items()
     )
     return result, [1000 * measures["rmse"] for measures in result.compare(truth).values()], bias
+
+
+def xcist_rods(data: Path) -> tuple[ctrecon.Result, list[tuple[float, float]]]:
+    """With bone as a third material: the result, and each rod's true and found mg/cm³, three pixels from its rim."""
+    described = ctrecon.load_scan(data / "xcist" / "scan.toml").description
+    acquisitions = rebased(described, data / "xcist", None)["acquisition"]
+    result = ctrecon.reconstruct(ctrecon.Scan(["water", "iodine", "bone"], described["image"], acquisitions))
+    rows, columns = np.indices(described["image"]["shape"])
+    found = []
+    for rod in json.loads((data / "xcist" / "rods.json").read_text()):
+        inside = np.hypot(rows - rod["row"], columns - rod["column"]) < rod["radius_pixels"] - 3
+        found.append((rod["mg_cm3"], 1000 * float(result.materials[rod["material"]][inside].mean())))
+    return result, found
 
 
 def variant(path: Path, copy: Path, **changes: object) -> Path:

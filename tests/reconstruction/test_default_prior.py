@@ -5,7 +5,7 @@ import pytest
 from conftest import apart, simulated
 
 import ctrecon
-from validation import bodies
+from validation import bodies, measures
 from validation.anatomy import beam, body
 
 # The most RMSE of each map and the most false iodine in bone, in mg/cm³. TV misses every one.
@@ -29,6 +29,14 @@ def test_concentrations_in_textured_bodies(name):
     assert np.less(list(score.rmse.values()), most_rmse).all(), score
     assert 0.9 < score.recovery < 1.05
     assert abs(score.iodine_in_bone) <= most_in_bone
+
+
+def test_a_third_material_that_the_bins_can_hardly_tell(data):
+    result, rods = measures.xcist_rods(data)
+    assert result.converged
+    assert result.iterations <= 60
+    for true, found in rods:
+        assert found == pytest.approx(true, rel=0.03, abs=0.3)
 
 
 def test_small_and_hidden_inserts_keep_their_iodine():

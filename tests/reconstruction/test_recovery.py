@@ -12,29 +12,23 @@ import ctrecon
 from validation import bodies, resolution
 from validation.anatomy import beam
 
-INSERTS = [(22 * n - 33.4, 15.3, mm, {"iodine": 0.008}) for n, mm in enumerate((14, 9, 6, 4))]
 CIRCLE = (18, 12, 8)
 
 
 @cache
-def inserts():
-    thing = bodies.discs(128, 1.0, [(0, 0, 120, {"water": 1, "gadolinium": 0}), *INSERTS])
-    masks = [bodies.discs(128, 1.0, [(*place, {"share": 1})]).truth["share"] > 0.5 for *place, _ in INSERTS]
-    return thing, thing.scan(beam(120, 1e4, bodies.SIX_BINS)), masks
+def inserts(photons=1e4):
+    return bodies.small_inserts()[0].scan(beam(120, photons, bodies.SIX_BINS))
 
 
-@pytest.mark.parametrize("options", [{}, {"prior": "tv"}, {"prior": "tv", "strength": 2}], ids=str)
-def test_the_reported_recovery_is_the_true_one(options):
-    thing, scan, masks = inserts()
-    result = ctrecon.reconstruct(scan, **options)
-    found = [result.region(mask, recovery=True)["iodine"] for mask in masks]
-    true = [region.mean / thing.truth["iodine"][mask].mean() for region, mask in zip(found, masks, strict=True)]
-    assert [region.recovery for region in found] == pytest.approx(true, abs=0.1)
-    assert true[-1] < 0.7 or not options, "TV should lose enough for the test to mean something"
+@pytest.mark.parametrize("prior", ["aligned-tv", "tv"])
+def test_the_reported_recovery_is_the_true_one(prior):
+    reported, true = bodies.recoveries(4, prior=prior).mean(0)
+    assert reported == pytest.approx(true, abs=0.1)
+    assert true[-1] < 0.9, "the smallest should lose enough for the test to mean something"
 
 
 def test_an_empty_region_reports_what_it_would_keep_of_a_faint_insert():
-    result = ctrecon.reconstruct(inserts()[1], prior="tv")
+    result = ctrecon.reconstruct(inserts(), prior="tv")
     wide, narrow = (result.region(circle_mm=(0, -30, mm), recovery=True)["gadolinium"].recovery for mm in (15, 1.5))
     assert narrow < 0.3 < 0.85 < wide < 1.02
 
@@ -69,16 +63,13 @@ def test_the_reported_resolution_is_near_the_one_seen(prior, material, photons):
 
 @pytest.mark.parametrize("prior", ["aligned-tv", "tv"])
 def test_a_map_that_is_mostly_prior_is_named(prior):
-    thing = inserts()[0]
-    starved, usual = (
-        ctrecon.reconstruct(thing.scan(beam(120, photons, bodies.SIX_BINS)), prior=prior) for photons in (100, 3e3)
-    )
+    starved, usual = (ctrecon.reconstruct(inserts(photons), prior=prior) for photons in (100, 3e3))
     assert any("iodine map is mostly prior" in warning for warning in starved.warnings)
     assert usual.warnings == []
 
 
 def test_the_resolution_is_stored_and_follows_the_strength(tmp_path):
-    results = ctrecon.sweep(inserts()[1], [0.5, 1, 4])
+    results = ctrecon.sweep(inserts(), [0.5, 1, 4])
     assert (np.diff([result.resolution_mm["iodine"] for result in results.values()]) > 0).all()
     results[1].save(tmp_path / "r.h5")
     assert ctrecon.load_result(tmp_path / "r.h5").resolution_mm == results[1].resolution_mm

@@ -13,7 +13,7 @@ import tomli_w
 import ctrecon
 from ctrecon.io import assets
 from ctrecon.reconstruction.inspection import look_over
-from validation import bodies, measures, resolution
+from validation import anatomy, bodies, measures, resolution
 
 
 def ending(result: ctrecon.Result) -> str:
@@ -54,6 +54,15 @@ def textured_bodies() -> Iterator[tuple[str, str]]:
         yield f"iodine in the trunk phantom, {prior}", ", ".join(means)
 
 
+def causes_of_iodine_in_bone() -> Iterator[tuple[str, str]]:
+    rod, spectra = bodies.bone_rod(), anatomy.beam(125, 1e6, bodies.FOUR_BINS)
+    scans = [rod.scan(spectra, seed=None, partial_volume=partial) for partial in (True, False)]
+    slower = ({"solver": "epd"}, {"solver": "mocca"}, {"solver": "lbfgs"}, {"nonnegative": True})
+    for options in ({"prior": "tv"}, {"prior": "none", "iterations": 30}, {"solver": "two-step"}, {}, *slower):
+        found = [bodies.score(ctrecon.reconstruct(scan, **options), rod).iodine_in_bone for scan in scans]
+        yield f"iodine in the rod, {options}", "{:.2f} with partial volume, {:.2f} without".format(*found)
+
+
 def costs_of_the_prior() -> Iterator[tuple[str, str]]:
     """What results report of their recovery and resolution, beside what is known."""
     for prior in ("aligned-tv", "tv"):
@@ -77,6 +86,7 @@ def figures(data: Path, folder: Path, quick: bool) -> Iterator[tuple[str, str]]:
     if quick:
         return
     yield from textured_bodies()
+    yield from causes_of_iodine_in_bone()
     yield from hard_cases(data, folder)
     yield from costs_of_the_prior()
     result, rods = measures.xcist_rods(data)

@@ -51,17 +51,28 @@ class Body:
         return {name: coarsened(image, tuple(range(image.ndim))) for name, image in self.fine.items()}
 
     def scan(
-        self, *beams: np.ndarray, views: int | None = None, seed: int = 0, interleaved: bool = True
+        self,
+        *beams: np.ndarray,
+        views: int | None = None,
+        seed: int | None = 0,
+        interleaved: bool = True,
+        partial_volume: bool = True,
     ) -> ctrecon.Scan:
-        """In parallel beam. Several beams take turns from view to view, as in kVp switching, or share their rays."""
+        """In parallel beam. Several beams take turns from view to view, as in kVp switching, or share their rays.
+
+        With no `seed` there is no noise. Without `partial_volume`, a pixel averages line integrals, as none can.
+        """
         shape = next(iter(self.truth.values())).shape
         views, random, acquisitions = views or 3 * shape[-1] // 2, np.random.default_rng(seed), []
         mu = np.array([[xraylib.CS_Total_CP(FORMULAS[name], energy) for energy in ENERGIES] for name in self.fine])
         for number, spectra in enumerate(beams):
             angles = (np.arange(views) + (number / len(beams) if interleaved else 0)) * 180 / views
             paths = self._paths(np.radians(angles))
+            across = tuple(range(1, paths.ndim - 1))
+            paths = paths if partial_volume else coarsened(paths, across)
             expected = np.stack([np.exp(-view @ mu) @ spectra for view in paths])
-            counts = random.poisson(coarsened(expected, tuple(range(1, expected.ndim - 1))))
+            expected = coarsened(expected, across) if partial_volume else expected
+            counts = expected if seed is None else random.poisson(expected)
             acquisitions.append(
                 {
                     "counts": counts,

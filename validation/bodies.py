@@ -33,9 +33,9 @@ def _switched() -> tuple[Body, ctrecon.Scan]:
     return thing, thing.scan(beam(80, 4e5, aluminium_mm=7), beam(135, 4e5, aluminium_mm=12))
 
 
-def _bone_rod() -> tuple[Body, ctrecon.Scan]:
+def bone_rod() -> Body:
     listed = [(0, 0, 180, {"water": 1}), (-45, 20, 26, {"iodine": 0.009}), (30, -40, 28, {"bone": 1.8, "water": -1})]
-    return _counted(discs(128, 1.5, listed), 1e6)
+    return discs(128, 1.5, listed)
 
 
 SCANS: dict[str, Callable[[], tuple[Body, ctrecon.Scan]]] = {
@@ -44,7 +44,7 @@ SCANS: dict[str, Callable[[], tuple[Body, ctrecon.Scan]]] = {
     "trunk, kVp switching": _switched,
     "small trunk, two agents": lambda: _counted(body(22, (128, 128), 160, ("iodine", "gadolinium")), 5e5, SIX_BINS),
     "volume": lambda: _counted(body(24, (12, 96, 96), 200), 3e5),
-    "rod of bone in water": _bone_rod,
+    "rod of bone in water": lambda: _counted(bone_rod(), 1e6),
 }
 
 

@@ -15,9 +15,7 @@ from ctrecon.solvers import Diverged, History
 from ctrecon.solvers.loop import Settling, Solver, run
 
 TOLERANCE = 0.01
-# A map that is nearly empty is judged against the larger of these:
-_LEAST_ATTENUATION = 0.1  # of the whole image's
-_NOISE = 0.2  # of a pixel's noise with no prior, which is about what a prior leaves of it at low dose
+_LEAST_ATTENUATION = 0.1  # of the whole image's: a map that is nearly empty is judged against this
 _ROUNDING = 1e-7  # of the counts: an objective below this, a misfit of 0.05 %, is judged as if it were this large
 # An objective this many times the first is divergence. The papers' iterations swing widely on their way down.
 _CEILING, _PUBLISHED_CEILING = 30, 1e6
@@ -118,8 +116,7 @@ class Schedule:
         vars(self).pop("solver", None)  # free its memory before the next is made
         self.solver: Solver = self.method.solver(x, self.stage)
         floors = _LEAST_ATTENUATION * statistics.level / self.problem.typical
-        if self.options.penalty_name:
-            floors = np.maximum(floors, _NOISE * statistics.deviations())
+        floors = np.maximum(floors, self.method.prior.noise_left * statistics.deviations())
         self.settling = Settling(self.tolerance, floors, _ROUNDING * statistics.counts, self.object)
 
     def _recover(self, error: Diverged) -> None:

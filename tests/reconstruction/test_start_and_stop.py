@@ -7,6 +7,7 @@ from conftest import maps
 import ctrecon
 from validation import bodies
 from validation.anatomy import ENERGIES, FORMULAS, beam
+from validation.measures import worst_mean
 
 ROD = bodies.discs(64, 1.5, [(1, -2, 86, {"water": 1}), (15, 10, 24, {"iodine": 0.015})])
 
@@ -72,3 +73,12 @@ def test_convergence_is_never_reported_far_from_the_minimum(solver, width):
     result = ctrecon.reconstruct(exact_scan(10 * matrix / matrix.sum(1).max(), TRUTH), solver=solver, prior="none")
     assert errors(result, TRUTH).max() < 0.03 or not result.converged
     assert result.converged or width > 0.5
+
+
+@pytest.mark.parametrize("prior", ["aligned-tv", "tv"])
+def test_at_a_very_low_dose_a_run_does_not_stop_while_its_means_still_creep(prior):
+    simulation = ctrecon.simulate("contrast", "photon_counting", photons=600, seed=1)
+    result = ctrecon.reconstruct(simulation.scan, prior=prior)
+    longer = ctrecon.reconstruct(simulation.scan, prior=prior, tolerance=0, iterations=max(200, 2 * result.iterations))
+    assert result.converged
+    assert worst_mean(result, simulation) == pytest.approx(worst_mean(longer, simulation), abs=0.03)

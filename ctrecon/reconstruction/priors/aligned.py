@@ -36,6 +36,7 @@ _NOISY_SWEEPS = 3  # of those, that pass before any line is learnt
 
 class AlignedTV(Prior):
     sweeps: ClassVar[dict[int, int]] = {2: 8, 3: 3}
+    noise_left = 0.2  # as seen at low dose
 
     def __init__(self, setup: Setup, options: Options) -> None:
         super().__init__(setup, options)

@@ -51,6 +51,8 @@ class Prior:
     """No prior at all, and the base of the others."""
 
     sweeps: ClassVar[dict[int, int]] = {2: 4, 3: 2}  # of the prior for each pass over the rays, by the image's axes
+    # The share of a pixel's noise that stays in a map, beside which a change is judged. TV leaves next to none.
+    noise_left = 0.0
 
     def __init__(self, setup: Setup, options: Options) -> None:
         self.setup, self.problem, self.statistics, self.options = setup, setup.problem, setup.statistics, options

@@ -1,4 +1,7 @@
-"""Scans of objects on which no constant was chosen, and their scores. Densities in a score are in mg/cm³."""
+"""Scans of objects on which the default prior's weights were not chosen, and their scores.
+
+Densities in a score are in mg/cm³.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

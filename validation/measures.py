@@ -53,11 +53,11 @@ def five_bin(data: Path, **options: object) -> tuple[ctrecon.Result, list[float]
     return result, [1000 * measures["rmse"] for measures in result.compare(truth).values()], bias
 
 
-def xcist_rods(data: Path) -> tuple[ctrecon.Result, list[tuple[float, float]]]:
+def xcist_rods(data: Path, **options: object) -> tuple[ctrecon.Result, list[tuple[float, float]]]:
     """With bone as a third material: the result, and each rod's true and found mg/cm³, three pixels from its rim."""
     described = ctrecon.load_scan(data / "xcist" / "scan.toml").description
     acquisitions = rebased(described, data / "xcist", None)["acquisition"]
-    result = ctrecon.reconstruct(ctrecon.Scan(["water", "iodine", "bone"], described["image"], acquisitions))
+    result = ctrecon.reconstruct(ctrecon.Scan(["water", "iodine", "bone"], described["image"], acquisitions), **options)
     rows, columns = np.indices(described["image"]["shape"])
     found = []
     for rod in json.loads((data / "xcist" / "rods.json").read_text()):

@@ -15,7 +15,7 @@ BARS = {
     "trunk, kVp switching": ([20.5, 0.5], 0),
     "small trunk, two agents": ([21, 14, 0.26, 0.22], 0.2),
     "volume": ([22.5, 16, 0.33], 0.3),
-    "rod of bone in water": ([11, 0.14, 11], 1),
+    "rod of bone in water": ([11.5, 0.08, 10.5], 0.45),
 }
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ctrecon.arrays import Array
 from ctrecon.model.aligned import AlignedBlock, AlignedPrior, WhitenedDifferences
 from ctrecon.model.memory import Footprint
+from ctrecon.model.partial_volume import account_for_partial_volume
 from ctrecon.model.preconditioners import Fourier
 from ctrecon.reconstruction.options import Options
 from ctrecon.reconstruction.priors.base import (
@@ -53,6 +54,7 @@ class AlignedTV(Prior):
 
     @classmethod
     def prepare(cls, setup: Setup) -> None:
+        account_for_partial_volume(setup.problem)
         # Rays that graze the object would otherwise be fitted far below the error of the pixel grid itself.
         rays = setup.statistics.rays
         for n, part in setup.problem.each_part():

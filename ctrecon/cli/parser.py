@@ -67,7 +67,7 @@ def build_parser() -> Parser:
     options(command("solving.reconstruct", "turn a scan into material maps, and draw them", "scan", "OUT.h5"))
 
     subparser = command("scans.simulate", "write a simulated scan and its truth", "", "DIR")
-    subparser.add_argument("phantom", help="a file, or contrast, four_materials, head, mouse, disc or balls")
+    subparser.add_argument("phantom", help="a file, or contrast, four_materials, head, mouse, trunk, disc or balls")
     subparser.add_argument("scanner", help="a file, or photon_counting, k_edge, dual_kvp, cone or helical")
     subparser.add_argument("--seed", type=int, default=0)
     subparser.add_argument("--photons", type=float, help="counted on a ray through air, in all bins")

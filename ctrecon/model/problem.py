@@ -14,7 +14,7 @@ from ctrecon.model.memory import Plan
 from ctrecon.penalties import Penalty
 from ctrecon.physics.quadrature import reduce_energies
 from ctrecon.projectors.base import Projector
-from ctrecon.projectors.choose import make_projector
+from ctrecon.projectors.choose import Choice, choose_projector, make_projector
 from ctrecon.projectors.geometry import Geometry
 from ctrecon.scan.layout import MOST
 from ctrecon.scan.loading import Loaded, Store, load
@@ -100,6 +100,7 @@ class Group:
     labels: list[str]  # of the bins
     photons: np.ndarray  # the typical open-beam count in each
     typical: np.ndarray  # each material's attenuation in the beam
+    choice: Choice  # of projector, for all its parts
     parts: list[Part] = field(default_factory=list)
 
 
@@ -107,7 +108,15 @@ class Problem:
     """With `clean`, faulty pixels are masked. With `every_energy`, no shorter list stands for the spectrum."""
 
     def __init__(
-        self, scan: Scan, backend: Backend, ranks: Ranks, plan: Plan, *, clean: bool, every_energy: bool
+        self,
+        scan: Scan,
+        backend: Backend,
+        ranks: Ranks,
+        plan: Plan,
+        *,
+        clean: bool,
+        every_energy: bool,
+        projector: str = "auto",
     ) -> None:
         self.grid, self.backend, self.ranks = scan.grid, backend, ranks
         self.shape = (len(scan.materials), *scan.grid.shape)
@@ -126,7 +135,7 @@ class Problem:
                 sets.append([loaded])
             else:
                 same.append(loaded)
-        self.groups = [self._group(members, every_energy) for members in sets]
+        self.groups = [self._group(members, every_energy, projector) for members in sets]
         self.typical = np.mean([group.typical for group in self.groups], 0)
         self.warnings = [warning for loaded in self.loaded for warning in loaded.warnings]
 
@@ -164,7 +173,7 @@ class Problem:
             self.ranks.add_up(gradient)
         return float(self.ranks.total([value])[0])
 
-    def _group(self, members: list[Loaded], every_energy: bool) -> Group:
+    def _group(self, members: list[Loaded], every_energy: bool, wanted: str) -> Group:
         backend, geometry = self.backend, members[0].geometry
         tables, shares, labels = [], [], []
         for loaded in members:
@@ -180,7 +189,9 @@ class Problem:
         depth = max(loaded.depth for loaded in members)
         beam, lightest = mean @ photons, mu.min(1)
         hardened = beam * np.exp(-min(depth, 4) / 2 * lightest / (beam @ lightest / photons.sum()))
-        group = Group(geometry, labels, photons, hardened @ mu / hardened.sum())
+        # Devices may differ in rounding, so the first rank's choice holds for all.
+        choice = self.ranks.gather(choose_projector(geometry, self.grid, backend, wanted))[0]
+        group = Group(geometry, labels, photons, hardened @ mu / hardened.sum(), choice)
         if any(s.ndim == 3 for s in shares):
             joined, row, column = np.zeros((*mean.shape, geometry.pixels)), 0, 0
             for s in shares:
@@ -196,6 +207,6 @@ class Problem:
                 if any(key in store for store in staged):
                     arrays = [store.pop(key) if key in store else np.zeros_like(store["signal"]) for store in staged]
                     data[key] = backend.array(np.concatenate(arrays) if len(arrays) > 1 else arrays[0])
-            projector = make_projector(geometry.take(slice(views.start, views.stop)), self.grid, backend)
+            projector = make_projector(geometry.take(slice(views.start, views.stop)), self.grid, backend, choice)
             group.parts.append(Part(views, projector, mu, joined, data, self._store(backend.array)))
         return group

@@ -38,6 +38,7 @@ def reconstruct(
     tolerance: float | None = None,
     uncertainty: bool = False,
     backend: str = "auto",
+    projector: str = "auto",
     precision: str = "single",
     threads: int | None = None,
     max_memory: int | str | None = None,
@@ -74,6 +75,7 @@ def reconstruct(
         tolerance: of the test of convergence (default 0.01); 0 turns it off
         uncertainty: also estimate each map's deviation from noise
         backend: auto (default), cuda, cpu or numpy
+        projector: auto (default), astra or joseph. On a GPU, auto takes astra wherever its pair is sound
         precision: single (default) or double
         threads: how many to use (default: every core that this process may)
         max_memory: stay under it, in bytes or as in 8GB, or refuse before starting (default: what there is)
@@ -116,6 +118,7 @@ def sweep(
     iterations: int | None = None,
     tolerance: float | None = None,
     backend: str = "auto",
+    projector: str = "auto",
     precision: str = "single",
     threads: int | None = None,
     max_memory: int | str | None = None,

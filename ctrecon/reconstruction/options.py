@@ -18,6 +18,7 @@ _PENALTY_OF = {ALIGNED: "l1", "tv": "l1", "joint-tv": "l1", "log-sum": "log", "l
 _INCIDENTAL = {
     "iterations",
     "backend",
+    "projector",
     "threads",
     "uncertainty",
     "checkpoint",
@@ -61,6 +62,7 @@ class Options(Keys):
     tolerance: NotNegative | None = None
     uncertainty: bool = False
     backend: Literal["auto", "cuda", "cpu", "numpy"] = "auto"
+    projector: Literal["auto", "astra", "joseph"] = "auto"
     precision: Literal["single", "double"] = "single"
     threads: Annotated[Count, Field(le=4096)] | None = None
     max_memory: Annotated[Count, BeforeValidator(_bytes)] | None = None

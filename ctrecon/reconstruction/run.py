@@ -180,7 +180,8 @@ class _Run:
     def _settings(self, options: Options) -> dict[str, Any]:
         beams = [acquisition.summary() for acquisition in self.scan.acquisitions]
         scan = rebased(self.scan.description, self.scan.folder, None)
-        return {"options": options.stored(), "scan": scan, "beams": beams}
+        projectors = [group.choice.name for group in self.problem.groups]
+        return {"options": options.stored(), "scan": scan, "beams": beams, "projectors": projectors}
 
     def _maps(self, x: Array) -> dict[str, np.ndarray]:
         return {material.name: to_host(image).copy() for material, image in zip(self.scan.materials, x, strict=True)}

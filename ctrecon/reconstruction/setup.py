@@ -56,7 +56,9 @@ def load(scan: Scan, options: Options, footprint: memory.Footprint, backend: Bac
         plan = memory.plan(scan, footprint, backend, ranks, options.max_memory)
     log.info("Memory: about %s%s.", memory.size_text(plan.peak), _CHUNKS[plan.place])
     clean, every_energy = options.clean and not options.published, options.published or options.precision == "double"
-    problem = Problem(scan, backend, ranks, plan, clean=clean, every_energy=every_energy)
+    problem = Problem(scan, backend, ranks, plan, clean=clean, every_energy=every_energy, projector=options.projector)
+    for taken in dict.fromkeys(group.choice.describe() for group in problem.groups):
+        log.info("Projector: %s.", taken)
     if options.loss == "unweighted":
         problem.weigh_logs_alike()
     for loaded in problem.loaded:

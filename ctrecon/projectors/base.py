@@ -22,6 +22,11 @@ class Projector(ABC):
         self._add_back(y, add_to)
         return add_to
 
+    def _check_shapes(self, image: Array, sinogram: Array) -> None:
+        """A kernel would read or write out of bounds."""
+        if image.shape[1:] != self.grid.shape or sinogram.shape != (len(image), *self.sinogram_shape):
+            raise ValueError(f"shapes {image.shape} and {sinogram.shape} do not fit this projector")
+
     @abstractmethod
     def _project(self, x: Array, out: Array) -> None: ...
 

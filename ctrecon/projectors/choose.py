@@ -9,6 +9,7 @@ from ctrecon.errors import InputError
 from ctrecon.projectors.base import Projector
 from ctrecon.projectors.geometry import Geometry, Grid, MatrixRays
 from ctrecon.projectors.joseph import JosephProjector
+from ctrecon.projectors.joseph_cuda import CudaJosephProjector
 from ctrecon.projectors.matrix import MatrixProjector
 from ctrecon.projectors.plain import PlainProjector
 
@@ -32,7 +33,7 @@ def choose_projector(geometry: Geometry, grid: Grid, backend: Backend, wanted: s
     if wanted != "auto":
         return Choice(wanted)
     flat = grid.dims == 2 and not geometry.curved and backend.precision == "single"
-    if backend.name == "cuda" or (backend.name == "numpy" and flat and find_spec("astra")):
+    if backend.name == "numpy" and flat and find_spec("astra"):
         return Choice("astra")
     return Choice("joseph")
 
@@ -47,4 +48,6 @@ def make_projector(geometry: Geometry, grid: Grid, backend: Backend, choice: Cho
         return AstraProjector(geometry, grid, backend)
     if isinstance(backend, CpuBackend):
         return JosephProjector(geometry, grid, backend)
+    if backend.name == "cuda":
+        return CudaJosephProjector(geometry, grid, backend)
     return PlainProjector(geometry, grid, backend)

@@ -92,8 +92,12 @@ class Beams:
         offsets = np.arange(self.columns) - (self.columns - 1) / 2
         if not self.curved:
             return offsets, np.zeros_like(offsets)
-        angle = np.linalg.norm(self.across[0]) / np.linalg.norm(self.outward()[0])
+        angle = self.column_angle()
         return np.sin(offsets * angle) / angle, np.cos(offsets * angle) - 1
+
+    def column_angle(self) -> float:
+        """From one column of a curved detector to the next."""
+        return float(np.linalg.norm(self.across[0]) / np.linalg.norm(self.outward()[0]))
 
     def rays(self, rows: Any = slice(None), columns: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel's centre and the unit direction of its ray, as [view, row, column, xyz]."""

@@ -26,29 +26,35 @@ class _Layout(NamedTuple):
     block: int  # planes that are swept together
 
 
+def view_vectors(beams: Beams, grid: Grid) -> np.ndarray:
+    """For each view: source, centre, across, up and outward, in voxels along (slice, row, column)."""
+    source = grid.steps(beams.source) if beams.parallel else grid.places(beams.source)
+    steps = [grid.steps(v) for v in (beams.across, beams.up, beams.outward())]
+    return np.hstack([source, grid.places(beams.centre), *steps])
+
+
+def views_by_axis(beams: Beams, grid: Grid) -> dict[int, np.ndarray]:
+    """The views that may have a ray along each axis, judged with a margin from a lattice of their rays."""
+    rows, columns = (np.unique(np.linspace(0, n - 1, 9).astype(int)) for n in (beams.rows, beams.columns))
+    if beams.parallel:
+        rows, columns = rows[:1], columns[:1]
+    size = np.abs(beams.rays(rows, columns)[1][..., ::-1])
+    spacing = [np.abs(np.diff(size, axis=axis)).max(initial=0) for axis in (1, 2)]
+    possible = (size >= size.max(-1, keepdims=True) - sum(spacing) - 1e-4).any((1, 2))
+    axes = range(3 - grid.dims, 3)
+    return {axis: np.flatnonzero(possible[:, axis]) for axis in axes if possible[:, axis].any()}
+
+
 class JosephProjector(Projector):
     backend: CpuBackend
 
     def __init__(self, beams: Beams, grid: Grid, backend: CpuBackend) -> None:
         super().__init__(beams, grid, backend)
         self.beams = beams
-        source = grid.steps(beams.source) if beams.parallel else grid.places(beams.source)
-        steps = [grid.steps(v) for v in (beams.across, beams.up, beams.outward())]
-        self.vectors = backend.array(np.hstack([source, grid.places(beams.centre), *steps]))
+        self.vectors = backend.array(view_vectors(beams, grid))
         self.along, self.depth = (backend.array(np.pad(table, (0, _LANES), "edge")) for table in beams.column_tables())
-        self.choices = self._views_by_axis()
+        self.choices = views_by_axis(beams, grid)
         self.sweep = "image" if self._suits_image_sweep() else "general"
-
-    def _views_by_axis(self) -> dict[int, np.ndarray]:
-        """The views that may have a ray along each axis, judged with a margin from a lattice of their rays."""
-        rows, columns = (np.unique(np.linspace(0, n - 1, 9).astype(int)) for n in (self.beams.rows, self.beams.columns))
-        if self.beams.parallel:
-            rows, columns = rows[:1], columns[:1]
-        size = np.abs(self.beams.rays(rows, columns)[1][..., ::-1])
-        spacing = [np.abs(np.diff(size, axis=axis)).max(initial=0) for axis in (1, 2)]
-        possible = (size >= size.max(-1, keepdims=True) - sum(spacing) - 1e-4).any((1, 2))
-        axes = range(3 - self.grid.dims, 3)
-        return {axis: np.flatnonzero(possible[:, axis]) for axis in axes if possible[:, axis].any()}
 
     def _suits_image_sweep(self) -> bool:
         """It needs a flat detector, a source well clear of the image, and a narrow fan in each vector of rays."""
@@ -82,8 +88,7 @@ class JosephProjector(Projector):
 
     def _run(self, image: Array, sinogram: Array, adjoint: bool) -> None:
         box, threads, launch = self.grid.box, self.backend.threads, self.backend.launch_tasks
-        if image.shape[1:] != self.grid.shape or sinogram.shape != (len(image), *self.sinogram_shape):
-            raise ValueError(f"shapes {image.shape} and {sinogram.shape} do not fit this projector")
+        self._check_shapes(image, sinogram)
         strides = (box[1] * box[2], box[2], 1)
         sizes = {"MATERIALS": len(image), "ADJOINT": adjoint}
         for axis, choice in self.choices.items():

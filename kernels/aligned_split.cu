@@ -6,23 +6,7 @@
 //
 // `line` is a unit vector in material space for each pixel. Without UPDATE, nothing is stored.
 // Sums: the prior at the target, and |change of u|^2 / sigma.
-#include "small_matrix.cuh"
-
-// A pixel's edges, parted into a multiple of its line on each axis and the rest.
-struct Parted {
-  num on[DIMS], off[DIMS][M], length_on, length_off;
-
-  INLINE Parted(const num (&edges)[DIMS][M], const num (&line)[M]) {
-    num square_on = spread(0), square_off = spread(0);
-    EACH(a, DIMS) {
-      on[a] = spread(0);
-      EACH(m, M) on[a] += line[m] * edges[a][m];
-      EACH(m, M) off[a][m] = edges[a][m] - on[a] * line[m], square_off += off[a][m] * off[a][m];
-      square_on += on[a] * on[a];
-    }
-    length_on = root(square_on), length_off = root(square_off);
-  }
-};
+#include "aligned.cuh"
 
 KERNEL(double sigma, double along, const real* line, const real* across, const real* target, real* u,
        real* reflected) {
@@ -41,14 +25,11 @@ KERNEL(double sigma, double along, const real* line, const real* across, const r
       load_all(at, u + a * size, DIMS * size, dual[a]);
       EACH(m, M) edges[a][m] = dual[a][m] + real(sigma) * edges[a][m];
     }
-    const Parted wanted(edges, direction);
-    const num share_on = at_most(real(along) / at_least(wanted.length_on, TINY), 1);
-    const num share_off = at_most(weight_off / at_least(wanted.length_off, TINY), 1);
+    project(edges, direction, real(along), weight_off);
     num square = spread(0);
     EACH(a, DIMS) EACH(m, M) {
       const i64 i = (m * DIMS + a) * size + at.flat;
-      const num next = share_on * wanted.on[a] * direction[m] + share_off * wanted.off[a][m];
-      const num change = next - dual[a][m];
+      const num next = edges[a][m], change = next - dual[a][m];
       square += change * change;
       at.store(u + i, next);
       at.store(reflected + i, next + change);

@@ -43,15 +43,50 @@ struct Lanes {
   }
 };
 
-// Each thread writes its own share and the caller adds them, so totals repeat exactly.
+// Where a launch's sums go. `arrived` is zero between launches.
+struct Sums {
+  double* totals;     // [sum]
+  double* shares;     // [sum, block]
+  unsigned* arrived;  // [sum], the blocks that have left their share
+};
+
+// The total over a block of whole warps, in its first thread.
+INLINE double block_total(double value) {
+  __shared__ double of_warp[32];
+  UNROLL for (int step = 16; step > 0; step /= 2) value += __shfl_down_sync(~0u, value, step);
+  if (threadIdx.x % 32 == 0) of_warp[threadIdx.x / 32] = value;
+  __syncthreads();
+  if (threadIdx.x == 0) {
+    for (unsigned warp = 1; warp < blockDim.x / 32; ++warp) value += of_warp[warp];
+  }
+  __syncthreads();
+  return value;
+}
+
+// The last block to finish adds up every block's share. The order is fixed, so totals repeat exactly.
 struct Sum {
   double total = 0;
   INLINE void add(const Lanes&, num value) { total += value; }
-  INLINE void report(double* sums, int which) const {
-    sums[which * thread_count() + thread_number()] = total;
+
+  // Every thread must call it.
+  INLINE void report(const Sums& sums, int which) const {
+    volatile double* shares = sums.shares + which * gridDim.x;
+    const double share = block_total(total);
+    bool last = false;
+    if (threadIdx.x == 0) {
+      shares[blockIdx.x] = share;
+      __threadfence();  // the share must be seen before the arrival
+      last = atomicInc(sums.arrived + which, gridDim.x - 1) == gridDim.x - 1;
+      __threadfence();
+    }
+    if (!__syncthreads_or(last)) return;
+    double all = 0;
+    for (unsigned block = threadIdx.x; block < gridDim.x; block += blockDim.x) all += shares[block];
+    all = block_total(all);
+    if (threadIdx.x == 0) sums.totals[which] = all;
   }
 };
 
 #define KERNEL(...) \
-  extern "C" __global__ void entry(i64 rows, i64 cols, double* sums, __VA_ARGS__)
+  extern "C" __global__ void entry(i64 rows, i64 cols, Sums sums, __VA_ARGS__)
 #define FOR_EACH(at) for (Lanes at(rows, cols); at.more(); at.next())

@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
-from ctrecon.backend import selfcheck, source
+from ctrecon.backend import cosine, selfcheck, source
 from ctrecon.backend.base import Defines
 from ctrecon.backend.cuda import OPTIONS
 
@@ -38,6 +38,7 @@ def kernels(materials: int = 3, bins: int = 5) -> dict[str, Defines]:
     """The constants of one variant of each kernel: in a volume, with the log penalty and a curved detector."""
     listed = {case.kernel: case.defines for case in (*selfcheck.ray_cases(materials, bins), *selfcheck.image_cases())}
     rays = {"MATERIALS": materials, "DIMS": 3, "PARALLEL": False, "CURVED": True}
+    listed["cosine_lines"] = cosine.defines(1920)
     return listed | {"joseph_forward": rays, "joseph_back": rays | {"STEEP": False}}
 
 

@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 from threadpoolctl import ThreadpoolController
 
-from ctrecon.arrays import Array
+from ctrecon.arrays import PLAIN, Algebra, Array, Scalar
 
 Defines = Mapping[str, Any]
 
@@ -27,6 +27,7 @@ class Backend(ABC):
     name: str
     xp: Any = np
     fft: Any = scipy.fft
+    algebra: Algebra = PLAIN
 
     def __init__(self, precision: str = "single", threads: int | None = None) -> None:
         self.precision = precision
@@ -40,6 +41,14 @@ class Backend(ABC):
 
         `defines` are its compile-time constants. Arguments go by the names in its source.
         """
+
+    def enqueue(self, kernel: str, work: tuple[int, int], defines: Defines, **arguments: Any) -> Sequence[Scalar]:
+        """As `launch`, but a GPU keeps the sums, and the host goes on without waiting for them."""
+        return self.launch(kernel, work, defines, **arguments)
+
+    def cosine_filter(self, shape: tuple[int, ...]) -> Callable[[Array, Array, Array, Array], Array] | None:
+        """A `cosine.CosineFilter` for images of that shape, or None if `fft` must serve."""
+        return None
 
     def describe(self) -> str:
         return self.name
@@ -56,6 +65,9 @@ class Backend(ABC):
     def free_memory(self) -> int | None:
         """Bytes free on the device, if the arrays live on one."""
         return None
+
+    def release_memory(self) -> None:  # noqa: B027
+        """Give the device back what no array is using, so that another library can have it."""
 
     @contextmanager
     def active(self) -> Iterator[None]:

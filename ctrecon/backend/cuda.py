@@ -1,20 +1,29 @@
 """The kernels compiled by CuPy, a thread to an item."""
 
 import time
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from ctrecon.arrays import Scalar
 from ctrecon.backend import source
 from ctrecon.backend.base import Backend, Defines, Unavailable
+from ctrecon.backend.cosine import CosineFilter
+from ctrecon.backend.scalars import DeviceAlgebra
 
 OPTIONS = ("--std=c++17",)
 _BLOCK = 128  # threads; at 255 registers each, a block still fits a multiprocessor
 _MOST_BLOCKS = 4096
+_MOST_SUMS = 128  # of one kernel
+_SUMS = np.dtype([("totals", np.uintp), ("shares", np.uintp), ("arrived", np.uintp)])  # as in device_lanes.cuh
 
 
 class CudaBackend(Backend):
     """Everything runs on CuPy's default stream, because ASTRA takes no other."""
 
     name = "cuda"
+    algebra: DeviceAlgebra
 
     def __init__(self, precision: str = "single", threads: int | None = None, local_rank: int | None = None) -> None:
         super().__init__(precision, threads)
@@ -35,10 +44,14 @@ class CudaBackend(Backend):
         cupy.cuda.Device(self.device).use()
         astra.set_gpu_index(self.device)
         self.xp, self.fft = cupy, cupyx.scipy.fft
-        name = cupy.cuda.runtime.getDeviceProperties(self.device)["name"].decode()
+        properties = cupy.cuda.runtime.getDeviceProperties(self.device)
+        name = properties["name"].decode()
+        self.shared_memory = max(properties["sharedMemPerBlock"], properties["sharedMemPerBlockOptin"])
         driver = cupy.cuda.runtime.driverGetVersion()
         self.identity = f"{name}, driver {driver}, CuPy {cupy.__version__}, ASTRA {astra.__version__}"
         self._functions: dict[str, Any] = {}
+        self._arrived = cupy.zeros(_MOST_SUMS, "uint32")
+        self.algebra = DeviceAlgebra(self)
 
     def describe(self) -> str:
         return f"cuda (device {self.device}: {self.identity})"
@@ -46,15 +59,48 @@ class CudaBackend(Backend):
     def free_memory(self) -> int:
         return int(self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes())
 
+    def release_memory(self) -> None:
+        self.xp.get_default_memory_pool().free_all_blocks()
+
+    def cosine_filter(self, shape: tuple[int, ...]) -> CosineFilter | None:
+        return CosineFilter(self, shape) if CosineFilter.fits(self, shape) else None
+
     def launch(self, kernel: str, work: tuple[int, int], defines: Defines, **arguments: Any) -> list[float]:
+        return [float(total) for total in self.enqueue(kernel, work, defines, **arguments)]
+
+    def enqueue(self, kernel: str, work: tuple[int, int], defines: Defines, **arguments: Any) -> Sequence[Scalar]:
+        blocks = max(1, min(_MOST_BLOCKS, -(-int(work[0]) * int(work[1]) // _BLOCK)))
+        return self.launch_blocks(kernel, work, defines, blocks, _BLOCK, 0, **arguments)
+
+    def launch_blocks(
+        self,
+        kernel: str,
+        work: tuple[int, int],
+        defines: Defines,
+        blocks: int,
+        threads: int,
+        shared: int,
+        **arguments: Any,
+    ) -> Sequence[Scalar]:
+        """With that many blocks, of at most that many threads, and `shared` bytes of dynamic shared memory each."""
         code = source.load(kernel, defines, self.precision)
-        if code.text not in self._functions:
+        function, most_threads = self._function(code.text, shared)
+        bound = code.bind(arguments, self.dtype, self.xp.ndarray)
+        totals, places = self.algebra.new_scalars(code.sums) if code.sums else [], np.zeros(1, _SUMS)
+        if totals:
+            assert code.sums <= _MOST_SUMS
+            shares = self.xp.empty((code.sums, blocks), "float64")
+            places[0] = (totals[0].array.data.ptr, shares.data.ptr, self._arrived.data.ptr)
+        function((blocks,), (min(threads, most_threads),), (*map(int, work), places, *bound), shared_mem=shared)
+        return totals
+
+    def _function(self, text: str, shared: int) -> tuple[Any, int]:
+        """The compiled kernel, and how many threads its registers allow in a block."""
+        if text not in self._functions:
             began = time.perf_counter()
-            self._functions[code.text] = self.xp.RawModule(code=code.text, options=OPTIONS).get_function("entry")
+            function = self.xp.RawModule(code=text, options=OPTIONS).get_function("entry")
+            if shared:
+                function.max_dynamic_shared_size_bytes = shared
+            self._functions[text] = function, function.max_threads_per_block
             self.compile_seconds += time.perf_counter() - began
-        rows, cols = map(int, work)
-        blocks = max(1, min(_MOST_BLOCKS, -(-rows * cols // _BLOCK)))
-        sums = self.xp.empty((code.sums, blocks * _BLOCK), "float64") if code.sums else None
-        values = (rows, cols, sums, *code.bind(arguments, self.dtype, self.xp.ndarray))
-        self._functions[code.text]((blocks,), (_BLOCK,), values)
-        return [] if sums is None else sums.sum(axis=1).get().tolist()
+        return self._functions[text]

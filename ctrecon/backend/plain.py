@@ -4,14 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 from ctrecon.backend.base import Backend, Defines
-from ctrecon.backend.twins import aligned, images, rays
+from ctrecon.backend.twins import aligned, images, rays, sums
 
 _TWINS: dict[str, Callable[..., list[float] | None]] = {
     twin.__name__: twin
     for twin in (
         *(rays.ray_likelihood, rays.ray_split, rays.ray_newton, rays.ray_decompose, rays.ray_log_model),
         *(images.differences, images.penalty, images.edge_split, images.smear),
-        *(aligned.aligned_split, aligned.aligned_line),
+        *(aligned.whitened_edges, aligned.whitened_adjoint),
+        *(aligned.aligned_split, aligned.aligned_sweep, aligned.aligned_line),
+        *(sums.inner_product, sums.movement),
     )
 }
 

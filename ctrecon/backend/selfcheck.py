@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ctrecon.arrays import to_host
+from ctrecon.backend import loop_checks
 from ctrecon.backend.base import Backend
 from ctrecon.backend.plain import NumpyBackend
 from ctrecon.penalties import L1, Cauchy, Log, Penalty
@@ -107,6 +108,7 @@ def image_cases(dims: int = 3, penalties: Iterable[Penalty] = (L1(), Log())) -> 
         groups = {"GROUP_M": 2 - n % 2, "GROUP_D": 1 if n % 3 == 1 else dims}
         yield Case("edge_split", work, {"PENALTY": penalty, "DIMS": dims} | groups, arguments | tables)
     yield from _aligned_cases(random, work, shape)
+    yield from (Case(*case) for case in loop_checks.cases(dims))
     cameras = np.array([[0.9, 0.2, 0, 1], [0.01, 0, 1.1, 0.3], [0, 0.02, 0, 1]]) + 0.01 * random.random((4, 3, 4))
     tall = 5 if dims == 3 else 1
     arguments = {
@@ -161,6 +163,7 @@ def check(backend: Backend) -> tuple[float, list[str]]:
     """The largest relative error of a kernel, and what is out of tolerance."""
     try:
         errors = [(case.kernel, case.error(backend)) for case in (*ray_cases(), *image_cases())]
+        errors += loop_checks.errors(backend).items()
         projectors = projector_errors(backend)
     except Exception as error:  # compilers, CuPy and ASTRA each have their checked errors
         return np.inf, [f"{type(error).__name__}: {error}"]

@@ -18,7 +18,7 @@ _INCLUDE = re.compile(r'#include (?:"(.+)"|PENALTY)')
 class Source:
     text: str
     parameters: tuple[tuple[str, str], ...]  # (name, C type) in order
-    sums: int
+    sums: int  # the constant SUMS if there is one, or else one for each report in the text
 
     def bind(self, arguments: dict[str, Any], dtype: np.dtype, array_type: type) -> list[Any]:
         """The arguments in the kernel's order and types. Neither CuPy nor ctypes would check them."""
@@ -72,4 +72,4 @@ def _load(kernel: str, constants: tuple[tuple[str, Any], ...], precision: str) -
     text = "\n".join(lines) + "\n"
     signature = text.split("\nKERNEL(")[1].split(")")[0].replace("const ", "")
     parameters = tuple((name, kind) for kind, name in map(str.split, signature.split(",")))
-    return Source(text, parameters, text.count(".report(sums"))
+    return Source(text, parameters, int(dict(constants).get("SUMS", text.count(".report(sums"))))

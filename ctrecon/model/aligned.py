@@ -4,10 +4,13 @@ Within a few pixels, the maps of a real object change along one line in material
 The prior learns that line at each pixel, and charges an edge little for following it and much for leaving it.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
-from ctrecon.arrays import Array, Stored, mix
-from ctrecon.backend.base import Backend
+from ctrecon.arrays import Array, Scalar, Stored
+from ctrecon.backend.base import Backend, Defines
 from ctrecon.model.edges import Differences, EdgeBlock
 from ctrecon.projectors.geometry import Grid
 from ctrecon.solvers.blocks import Move, Update
@@ -34,17 +37,37 @@ class WhitenedDifferences(Differences):
         super().__init__(grid, backend)
         order = np.argsort(typical, kind="stable")
         self.whitening = np.linalg.cholesky(information[np.ix_(order, order)]).T[:, np.argsort(order)]
-        self._into, self._back = backend.array(self.whitening), backend.array(self.whitening.T)
+        self.matrix = backend.array(self.whitening)
+        self.sizes = {"MATERIALS": len(order), "DIMS": grid.dims}
 
     def forward(self, x: Array, out: Array | None = None) -> Array:
-        return super().forward(mix(self._into, x), out)
+        out = self.backend.empty(len(x), self.grid.dims, *self.grid.shape) if out is None else out
+        self.enqueue("whitened_edges", {"ADD": False, "SUMS": 0}, share=0, x=x, extra=None, edges=out)
+        return out
+
+    def forward_plus(self, x: Array, share: float, extra: Array, out: Array) -> Array:
+        """DWx + `share` × `extra`."""
+        self.enqueue("whitened_edges", {"ADD": True, "SUMS": 0}, share=share, x=x, extra=extra, edges=out)
+        return out
+
+    def square(self, x: Array, factor: float) -> Scalar:
+        """`factor` × |DWx|²."""
+        return self.enqueue("whitened_edges", {"ADD": False, "SUMS": 1}, share=factor, x=x, extra=None, edges=None)[0]
 
     def adjoint(self, y: Array, add_to: Array | None = None) -> Array:
-        image = mix(self._back, super().adjoint(y))
-        if add_to is None:
-            return image
-        add_to += image
-        return add_to
+        add_to = self.backend.zeros(len(y), *self.grid.shape) if add_to is None else add_to
+        return self.adjoint_plus(y, add_to, add_to)
+
+    def adjoint_plus(self, y: Array, base: Array, out: Array) -> Array:
+        """(DW)ᵀy + `base`."""
+        self.enqueue("whitened_adjoint", {}, edges=y, base=base, out=out)
+        return out
+
+    def enqueue(self, kernel: str, defines: Defines, **arguments: Any) -> Sequence[Scalar]:
+        """Run a kernel that takes whitened differences."""
+        return self.backend.enqueue(
+            kernel, self.work, {**self.sizes, **defines}, height=self.grid.box[1], whitening=self.matrix, **arguments
+        )
 
 
 class AlignedPrior:
@@ -56,7 +79,7 @@ class AlignedPrior:
         self.along = strength * (_ALONG if len(whitening) > 1 else _ALONE)
         self.information = whitening.T @ whitening
         self._pure = self.backend.array((whitening / np.linalg.norm(whitening, axis=0)).T)
-        self._sizes = {"MATERIALS": len(whitening), "DIMS": differences.grid.dims}
+        self._sizes = differences.sizes
 
     def first_lines(self) -> tuple[Array, Array]:
         """Total attenuation everywhere, and the full weight off it."""
@@ -65,10 +88,9 @@ class AlignedPrior:
         line[0] = 1
         return line, self.backend.zeros(*shape) + self.strength * _ACROSS
 
-    def learn(self, edges: Array, multiplier: Array, line: Array, across: Array) -> None:
-        """Bring `line` and `across` up to date. It overwrites `edges`."""
-        for channel, hidden in zip(edges, multiplier, strict=True):
-            channel += _HIDDEN / self.strength * hidden
+    def learn(self, x: Array, multiplier: Array, line: Array, across: Array, room: Array) -> None:
+        """Bring `line` and `across` up to date. It overwrites `room` with edges."""
+        edges = self.differences.forward_plus(x, _HIDDEN / self.strength, multiplier, room)
         reach, slices = _WINDOW[self.differences.grid.dims]
         self.backend.launch(
             "aligned_line", self.differences.work, self._sizes | {"REACH": reach, "SLICES": slices},
@@ -107,9 +129,11 @@ class AlignedPrior:
             stiffness = self.along / on * outer(line) + across / off * (identity - outer(line))
         return whitening.T @ stiffness @ whitening
 
-    def split(self, sigma: float, line: Array, across: Array, target: Array, u: Array, reflected: Array) -> list[float]:
+    def split(
+        self, sigma: float, line: Array, across: Array, target: Array, u: Array, reflected: Array
+    ) -> Sequence[Scalar]:
         """The value at `target` and ADMM's residual. With no `u`, only the value is found."""
-        return self.backend.launch(
+        return self.backend.enqueue(
             "aligned_split", self.differences.work, self._sizes | {"UPDATE": u is not None},
             sigma=sigma, along=self.along, line=line, across=across, target=target, u=u, reflected=reflected,
         )  # fmt: skip
@@ -129,7 +153,10 @@ class AlignedBlock(EdgeBlock):
             self.line, self.across = prior.first_lines()
 
     def learn(self, x: Array) -> None:
-        self.prior.learn(self.operator.forward(x, self.edges), self.u, self.line, self.across)
+        self.prior.learn(x, self.u, self.line, self.across, self.edges)
+
+    def curvature(self, direction: Array) -> Scalar:
+        return self.prior.differences.square(direction, self.sigma)
 
     def follow(self, move: Move) -> tuple[Array, Array]:
         if self.learning:
@@ -137,8 +164,16 @@ class AlignedBlock(EdgeBlock):
         return super().follow(move)
 
     def value(self, ax: Array) -> float:
-        return self.prior.split(self.sigma, self.line, self.across, ax, None, None)[0]
+        return float(self.prior.split(self.sigma, self.line, self.across, ax, None, None)[0])
 
     def update(self, target: Array, out: Array) -> Update:
         value, residual = self.prior.split(self.sigma, self.line, self.across, target, self.u, out)
         return Update(out, value, residual)
+
+    def update_ahead(self, x: Array, direction: Array, base: Array) -> Array:
+        differences = self.prior.differences
+        differences.enqueue(
+            "aligned_sweep", {}, sigma=self.sigma, along=self.prior.along, line=self.line, across=self.across,
+            x=x, step=direction, u=self.u, out=self.edges,
+        )  # fmt: skip
+        return differences.adjoint_plus(self.edges, base, np.empty_like(base))

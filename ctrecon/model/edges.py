@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctrecon.arrays import Array, Stored, inner
+from ctrecon.arrays import Array, Scalar, Stored
 from ctrecon.backend.base import Backend
 from ctrecon.penalties import L1, Penalty
 from ctrecon.projectors.geometry import Grid
@@ -124,9 +124,9 @@ class EdgeBlock(Block):
     def probe(self, direction: Array) -> None:
         """`follow` takes the differences afresh."""
 
-    def curvature(self, direction: Array) -> float:
+    def curvature(self, direction: Array) -> Scalar:
         edges = self.operator.forward(self.image_sigma**0.5 * direction, self.edges)
-        return inner(edges, edges)
+        return self.algebra.inner(edges, edges)
 
     def follow(self, move: Move) -> tuple[Array, Array]:
         """Dx⁺ twice: an update may work in place, and `extrapolate` needs no change."""
@@ -134,15 +134,15 @@ class EdgeBlock(Block):
         return edges, edges
 
     def extrapolate(self, move: Move, theta: float, ax: Array, change: Array) -> Array:
-        return self.operator.forward(move.x + theta * move.length * move.direction)
+        return self.operator.forward(move.x + theta * float(move.length) * move.direction)
 
     def y_after(self, target: Array, update: Update) -> Array:
         return target - (update.reflected - self.u) / self.image_sigma[:, None]
 
-    def update_ahead(self, there: Array, direction: Array, gradient: Array) -> None:
-        edges = self.operator.forward(there, self.edges)
-        self.operator.adjoint(self.update(edges, out=edges).reflected, gradient)
-        self.operator.adjoint(self.operator.forward(-self.image_sigma * direction, edges), gradient)
+    def update_ahead(self, x: Array, direction: Array, base: Array) -> Array:
+        edges = self.operator.forward(x + direction, self.edges)
+        gradient = self.operator.adjoint(self.update(edges, out=edges).reflected, base.copy())
+        return self.operator.adjoint(self.operator.forward(-self.image_sigma * direction, edges), gradient)
 
 
 class PenaltyBlock(EdgeBlock):
@@ -161,7 +161,7 @@ class PenaltyBlock(EdgeBlock):
     def update(self, target: Array, out: Array) -> Update:
         prior, dims = self.prior, self.prior.differences.grid.dims
         groups = {"GROUP_M": len(target) if prior.joint else 1, "GROUP_D": dims if prior.isotropic else 1}
-        value, residual = self.backend.launch(
+        value, residual = self.backend.enqueue(
             "edge_split",
             prior.differences.work,
             {"PENALTY": prior.penalty, "DIMS": dims, **groups},

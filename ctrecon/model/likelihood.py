@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctrecon.arrays import Array, inner, mix
+from ctrecon.arrays import Array, Scalar, inner, mix
 from ctrecon.model.problem import Part, robust
 from ctrecon.penalties import Penalty
 from ctrecon.solvers import Linearisation, NonlinearSplit, Term, least_squares
@@ -40,6 +40,13 @@ class GaussNewton(_Poisson):
 
     def times_sigma(self, change: Array) -> Array:
         return mix(self.matrix, change * self.part.scale if self.scaled else change)
+
+    def curvature(self, direction: Array) -> Scalar:
+        if self.scaled:
+            return super().curvature(direction)
+        change, part = self.a_direction, self.part
+        defines, work = {"MATERIALS": len(change), "METRIC": True}, part.projector.sinogram_shape
+        return part.backend.enqueue("inner_product", work, defines, matrix=self.matrix, a=change, b=change)[0]
 
     def update(self, target: Array, out: Array) -> Update:
         u, about = self.u, self._expansion() if self.mirror else None

@@ -7,9 +7,10 @@ from scipy.linalg import eigh
 
 from ctrecon.arrays import Array, mix
 from ctrecon.model.problem import Part, Problem
+from ctrecon.solvers.steps import Preconditioner
 
 
-class Diagonal:
+class Diagonal(Preconditioner):
     """The inverse of data[pixel] × `matrix` + prior[pixel] × `sigma` + `constant`, all matrices across materials.
 
     One basis makes the first two diagonal. If it leaves the third full, a diagonal that bounds it stands in.
@@ -23,12 +24,20 @@ class Diagonal:
         sizes = np.sqrt(np.diag(constant).clip(1e-300))
         bounds = sizes * (np.abs(constant) @ (1 / sizes))  # Gershgorin's, after scaling to a unit diagonal
         self.backend = problem.backend
-        self.into, self.back = self.backend.array(basis.T), self.backend.array(basis)
+        self.into, self.back, self.back_downhill = map(self.backend.array, (basis.T, basis, -basis))
         pairs = zip(ratios.clip(0).tolist(), bounds.tolist(), strict=True)
-        self.gains = np.stack([1 / (data + ratio * prior + bound) for ratio, bound in pairs])
+        self.gains = self.backend.empty(*problem.shape)
+        for gain, (ratio, bound) in zip(self.gains, pairs, strict=True):
+            gain[...] = 1 / (data + ratio * prior + bound)
 
     def __call__(self, gradient: Array) -> Array:
-        return mix(self.back, self._filter(mix(self.into, gradient)))
+        return self._apply(gradient, self.back)
+
+    def descent(self, gradient: Array) -> Array:
+        return self._apply(gradient, self.back_downhill)
+
+    def _apply(self, gradient: Array, back: Array) -> Array:
+        return mix(back, self._filter(mix(self.into, gradient)))
 
     def _filter(self, modes: Array) -> Array:
         modes *= self.gains
@@ -51,6 +60,10 @@ class Fourier(Diagonal):
         laplacian = sum(array(4 * np.sin(np.pi * f) ** 2) for f in frequencies)
         constant = np.zeros_like(matrix) if constant is None else constant
         super().__init__(problem, matrix, sigma, constant, array(step / (np.pi * radius)), laplacian)
+        self.fused = self.backend.cosine_filter(shape)
+
+    def _apply(self, gradient: Array, back: Array) -> Array:
+        return self.fused(gradient, self.into, self.gains, back) if self.fused else super()._apply(gradient, back)
 
     def _filter(self, modes: Array) -> Array:
         fft, axes = self.backend.fft, tuple(range(1, modes.ndim))

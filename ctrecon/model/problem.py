@@ -1,13 +1,13 @@
 """A scan's rays on a back end, in groups that share a geometry and in parts that fit in memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from ctrecon.arrays import Array, Stored, mix
+from ctrecon.arrays import Array, Scalar, Stored, mix
 from ctrecon.backend.base import Backend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.model.memory import Plan
@@ -58,14 +58,14 @@ class Part:
         self.trust = trust = 1 / np.hypot(1, (photons * self.signal).sum(0) / brightest)
         self.weights = photons * trust
 
-    def launch(self, kernel: str, defines: dict[str, Any], **arguments: Any) -> list[float]:
+    def launch(self, kernel: str, defines: dict[str, Any], **arguments: Any) -> Sequence[Scalar]:
         """Run a ray kernel on this part's data."""
         if kernel != "ray_log_model":
             arguments |= {"signal": self.signal, "weights": self.weights, "scatter": self.scatter}
         sizes = {"MATERIALS": self.mu.shape[1], "BINS": self.spectra.shape[1], "PER_PIXEL": self.spectra.ndim == 3}
         defines = sizes | {"SCATTER": arguments.get("scatter") is not None, "PENALTY": None} | defines
         work = self.projector.sinogram_shape
-        return self.backend.launch(
+        return self.backend.enqueue(
             kernel, work, defines, mu=self.mu, spectra=self.spectra, energies=len(self.mu), **arguments
         )
 
@@ -74,7 +74,7 @@ class Part:
         gradient, curvature = self.empty(len(y)) if order else None, self.empty(len(y), len(y)) if order > 1 else None
         defines = {"ORDER": order, "PENALTY": loss}
         (value,) = self.launch("ray_likelihood", defines, y=y, gradient=gradient, curvature=curvature, **robust(loss))
-        return value, gradient, curvature
+        return float(value), gradient, curvature
 
     def log_model(self, y: Array, order: int) -> tuple[Array, Array]:
         """The logarithm of the signal without scatter, and from order 1 its Jacobian [bin, material, ...]."""

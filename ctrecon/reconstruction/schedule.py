@@ -120,7 +120,8 @@ class Schedule:
         floors = _LEAST_ATTENUATION * statistics.level / self.problem.typical
         if self.options.penalty_name:
             floors = np.maximum(floors, _NOISE * statistics.deviations())
-        self.settling = Settling(self.tolerance, floors, _ROUNDING * statistics.counts, self.object)
+        least, algebra = _ROUNDING * statistics.counts, self.problem.backend.algebra
+        self.settling = Settling(self.tolerance, floors, least, self.object, algebra)
 
     def _recover(self, error: Diverged) -> None:
         if remedy := self.method.remedy(self.stage):

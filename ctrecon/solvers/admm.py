@@ -8,7 +8,7 @@ import numpy as np
 from ctrecon.arrays import Array
 from ctrecon.solvers.blocks import Block, Move
 from ctrecon.solvers.loop import Progress
-from ctrecon.solvers.splitting import Report, Splitting
+from ctrecon.solvers.splitting import Report, Splitting, Totals
 
 
 class ADMM(Splitting):
@@ -43,7 +43,7 @@ class ADMM(Splitting):
         block.operator.adjoint(update.reflected, self.dual_gradient)  # Aᵀ(u⁺ + Σr)
         return Report(block.value(ax) if update.value is None else update.value, update.residual)
 
-    def _finish(self, report: Report) -> Progress:
+    def _finish(self, report: Totals) -> Progress:
         if self.mean is not None:
             self.averaged += 1
             self.mean += (self.x - self.mean) / self.averaged

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctrecon.arrays import Array, Stored, inner
+from ctrecon.arrays import PLAIN, Algebra, Array, Scalar, Stored
 from ctrecon.solvers.operators import as_operator
 from ctrecon.solvers.terms import Term
 
@@ -18,19 +18,20 @@ class Move:
 
     x: Array
     direction: Array
-    length: float
+    length: Scalar
 
 
 class Update(NamedTuple):
     reflected: Array  # 2u⁺ − u, which is also u⁺ + Σr
-    value: float | None  # g at the target, if it came free
-    residual: float  # |u⁺ − u|² in the metric Σ⁻¹, which is zero at a fixed point
+    value: Scalar | None  # g at the target, if it came free
+    residual: Scalar  # |u⁺ − u|² in the metric Σ⁻¹, which is zero at a fixed point
 
 
 class Block(ABC):
     KEPT: tuple[str, ...] = ("mapped", "y", "u")  # the keys in `store` that outlast an iteration
     local = False  # if set, this is one process's share of a term
     warm_start = False  # if set, a new solver keeps the multiplier that is in `store`
+    algebra: Algebra = PLAIN  # the solver puts its own here
 
     ax = Stored("mapped")
     y = Stored()
@@ -67,10 +68,10 @@ class Block(ABC):
         """Take note of where x is about to go."""
         self.a_direction = self.operator.forward(direction, self.a_direction)
 
-    def curvature(self, direction: Array) -> float:
+    def curvature(self, direction: Array) -> Scalar:
         """|A direction|² in the metric Σ, for the direction last probed."""
         change = self.a_direction
-        return inner(change, self.times_sigma(change))
+        return self.algebra.inner(change, self.times_sigma(change))
 
     def follow(self, move: Move) -> tuple[Array, Array]:
         """Ax⁺ and A(x⁺ − x), with no new product by A. The second may be overwritten."""
@@ -78,8 +79,7 @@ class Block(ABC):
         if not move.length:
             return ax, np.zeros_like(ax)
         change = self.a_direction
-        change *= move.length
-        ax += change
+        self.algebra.scale_and_advance(ax, move.length, change)
         self.ax = ax
         return ax, change
 
@@ -95,11 +95,11 @@ class Block(ABC):
     def y_after(self, target: Array, update: Update) -> Array:
         return self.y
 
-    def update_ahead(self, there: Array, direction: Array, gradient: Array) -> None:
-        """Update at `there`, which x has not gone to, and add this block's gradient at `there` − `direction`."""
+    def update_ahead(self, x: Array, direction: Array, base: Array) -> Array:
+        """Update at x + `direction`, which x has not gone to. Returns `base` plus this block's gradient at x."""
         change = self.operator.forward(direction)
-        reflected = self.update(self.operator.forward(there), np.empty_like(change)).reflected
-        self.operator.adjoint(reflected - self.times_sigma(change), gradient)
+        reflected = self.update(self.operator.forward(x + direction), np.empty_like(change)).reflected
+        return self.operator.adjoint(reflected - self.times_sigma(change), base.copy())
 
 
 class Split(Block):
@@ -142,4 +142,4 @@ class Split(Block):
         r = target + self.b.forward(y) - self.c
         change = self.sigma * r
         self.u = u + change
-        return Update(u + 2 * change, None, inner(change, r))
+        return Update(u + 2 * change, None, self.algebra.inner(change, r))

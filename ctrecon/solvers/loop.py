@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ctrecon.arrays import Array, inner
+from ctrecon.arrays import PLAIN, Algebra, Array
 from ctrecon.errors import RunError
 
 
@@ -78,6 +78,7 @@ class Settling:
     floors: np.ndarray | None = None
     least_objective: float | None = None  # without it, the objective's change is not judged
     where: Array | None = None
+    algebra: Algebra = PLAIN
     anchor: Array | None = None
     anchor_objective: float = math.inf
     count: int = 0
@@ -90,18 +91,15 @@ class Settling:
             return False
         self.due = self.count + max(self.WINDOW, self.count // 4)
         if self.anchor is not None:
-            self.anchor -= x
-            floors = 0 if self.floors is None else self.floors
-            self.movement = float((self._rms(self.anchor) / np.maximum(self._rms(x), floors + 1e-30)).max())
+            now, before, floors = (
+                (x[None], self.anchor[None], 0) if self.floors is None else (x, self.anchor, self.floors)
+            )
+            moved, size = self.algebra.movement(now, before, self.where)
+            self.movement = float((moved / np.maximum(size, floors + 1e-30)).max())
         change = 0 if self.least_objective is None else abs(self.anchor_objective - progress.objective)
         self.anchor, self.anchor_objective = x.copy(), progress.objective
         allowed = self.tolerance * max(abs(progress.objective), self.least_objective or 0)
         return self.movement <= self.tolerance and max(progress.residual, change) <= allowed
-
-    def _rms(self, x: Array) -> np.ndarray:
-        parts = [x] if self.floors is None else x
-        chosen = (part if self.where is None else part[self.where] for part in parts)
-        return np.sqrt([inner(part, part) / part.size for part in chosen])
 
 
 def run(

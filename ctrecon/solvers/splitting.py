@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ctrecon.arrays import Array
+from ctrecon.arrays import PLAIN, Algebra, Array, Scalar
 from ctrecon.solvers.blocks import Block, Move
 from ctrecon.solvers.loop import Solver
 from ctrecon.solvers.steps import Step
@@ -16,9 +16,17 @@ from ctrecon.solvers.terms import ZERO, Term
 class Report(NamedTuple):
     """What a block's dual step found. Each entry adds up over blocks."""
 
-    value: float  # g(Ax)
-    residual: float  # as in `Update`
+    value: Scalar  # g(Ax)
+    residual: Scalar  # as in `Update`
     mismatch: float = 0.0  # its share of MOCCA's gap
+
+
+class Totals(NamedTuple):
+    """The reports of all blocks and processes, added up."""
+
+    value: float
+    residual: float
+    mismatch: float
 
 
 class Splitting(Solver):
@@ -34,11 +42,14 @@ class Splitting(Solver):
         f: Term = ZERO,
         *,
         add_up: Callable[[Array], Array] = lambda array: array,
+        algebra: Algebra = PLAIN,
     ) -> None:
         self.x = x.copy() if x.dtype.kind in "fc" else x.astype(float)
         self.blocks, self.x_step, self.f, self.add_up = list(blocks), step, f, add_up
+        self.algebra = algebra
         self.dual_gradient = np.zeros_like(self.x)  # Aᵀ(multiplier) over all blocks, which the next step on x descends
         for block in self.blocks:
+            block.algebra = algebra
             block.reset(self.x)
 
     def prime(self) -> None:
@@ -58,24 +69,27 @@ class Splitting(Solver):
         for block in self.blocks:
             block.probe(direction)
 
-        def curvature() -> float:
-            return float(self._total(np.array([[block.curvature(direction)] for block in self.blocks]))[0])
+        def curvature() -> Scalar:
+            shares = [block.curvature(direction) for block in self.blocks if block.local]
+            others = [block.curvature(direction) for block in self.blocks if not block.local]
+            return self.algebra.total(shares, others, self.add_up)
 
         length = self.x_step.length(direction, gradient, curvature)
-        self.x += length * direction
+        self.algebra.advance(self.x, length, direction)
         return Move(self.x, direction, length)
 
-    def _dual_steps(self, move: Move) -> Report:
+    def _dual_steps(self, move: Move) -> Totals:
         self.dual_gradient.fill(0)
-        reports = {n: self._dual_step(block, move) for n, block in enumerate(self.blocks) if block.local}
+        shares = [self._dual_step(block, move) for block in self.blocks if block.local]
         self.add_up(self.dual_gradient)
         self._after_local_blocks()
-        reports |= {n: self._dual_step(block, move) for n, block in enumerate(self.blocks) if not block.local}
-        return Report(*self._total(np.array([reports[n] for n in range(len(self.blocks))], float)).tolist())
+        others = [self._dual_step(block, move) for block in self.blocks if not block.local]
+        return Totals(*(self.add_up(_summed(shares)) + _summed(others)).tolist())
 
     def _after_local_blocks(self) -> None:
         """`dual_gradient` now holds theirs alone, from all processes."""
 
-    def _total(self, rows: np.ndarray) -> np.ndarray:
-        local = np.array([block.local for block in self.blocks])
-        return self.add_up(rows[local].sum(0)) + rows[~local].sum(0)
+
+def _summed(reports: list[Report]) -> np.ndarray:
+    """Only here does the host wait for a GPU."""
+    return np.array([[*map(float, report)] for report in reports]).reshape(-1, len(Report._fields)).sum(0)

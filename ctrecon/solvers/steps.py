@@ -1,9 +1,10 @@
 """The step on x, which is the exchangeable matrix Q = H_f + AᵀΣA of ADMM, or T⁻¹ of a primal-dual method."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Protocol
 
-from ctrecon.arrays import Array, inner
+from ctrecon.arrays import PLAIN, Algebra, Array, Scalar
 from ctrecon.errors import InputError
 from ctrecon.solvers.terms import Term
 
@@ -12,8 +13,19 @@ class Step(Protocol):
     def direction(self, x: Array, gradient: Array, f: Term) -> tuple[Array, Array]:
         """Where x should go, and the subgradient of f's prox part that the step relied on."""
 
-    def length(self, direction: Array, gradient: Array, curvature: Callable[[], float]) -> float:
+    def length(self, direction: Array, gradient: Array, curvature: Callable[[], Scalar]) -> Scalar:
         """How far to go. `curvature` computes |A direction|²_Σ."""
+
+
+class Preconditioner(ABC):
+    """A function Q⁻¹ that can change the sign too, at no cost."""
+
+    @abstractmethod
+    def __call__(self, gradient: Array) -> Array: ...
+
+    @abstractmethod
+    def descent(self, gradient: Array) -> Array:
+        """−Q⁻¹ gradient."""
 
 
 class FixedStep:
@@ -26,6 +38,8 @@ class FixedStep:
         if callable(self.size):
             if f.prox is not None:
                 raise InputError("a prox on x needs a scalar or diagonal step; or make it a Split of the identity")
+            if isinstance(self.size, Preconditioner):
+                return self.size.descent(gradient), 0.0
             direction = self.size(gradient)
             direction *= -1
             return direction, 0.0
@@ -33,16 +47,18 @@ class FixedStep:
         new = f.nearest(free, self.size)
         return new - x, (free - new) / self.size
 
-    def length(self, direction: Array, gradient: Array, curvature: Callable[[], float]) -> float:
+    def length(self, direction: Array, gradient: Array, curvature: Callable[[], Scalar]) -> Scalar:
         return 1.0
 
 
 class LineSearch(FixedStep):
     """The exact minimum of ADMM's quadratic in x along a preconditioned gradient. It needs no bound on A."""
 
-    def __init__(self, preconditioner: Callable[[Array], Array] = lambda gradient: gradient.copy()) -> None:
+    def __init__(
+        self, preconditioner: Callable[[Array], Array] = lambda gradient: gradient.copy(), algebra: Algebra = PLAIN
+    ) -> None:
         super().__init__(preconditioner)
+        self.algebra = algebra
 
-    def length(self, direction: Array, gradient: Array, curvature: Callable[[], float]) -> float:
-        bend = curvature()
-        return -inner(direction, gradient) / bend if bend > 0 else 0.0
+    def length(self, direction: Array, gradient: Array, curvature: Callable[[], Scalar]) -> Scalar:
+        return self.algebra.line_minimum(self.algebra.inner(direction, gradient), curvature())

@@ -9,22 +9,22 @@ from ctrecon.arrays import Array
 from ctrecon.solvers.admm import ADMM
 from ctrecon.solvers.blocks import Block
 from ctrecon.solvers.loop import Progress
-from ctrecon.solvers.steps import LineSearch
+from ctrecon.solvers.steps import LineSearch, Preconditioner
 from ctrecon.solvers.terms import Term
 
 
 def sweep(x: Array, direction: Array, base: Array, blocks: Sequence[Block]) -> Array:
     """Make the blocks' dual step at x + direction. Returns the gradient at x of ADMM's quadratic that follows."""
-    gradient, there = base.copy(), x + direction
+    gradient = base
     for block in blocks:
-        block.update_ahead(there, direction, gradient)
+        gradient = block.update_ahead(x, direction, gradient)
     return gradient
 
 
 def denoise(
     x: Array,
     blocks: Sequence[Block],
-    preconditioner: Callable[[Array], Array],
+    preconditioner: Preconditioner,
     sweeps: int,
     before: Callable[[int, Array], None] | None = None,
 ) -> Array:
@@ -38,7 +38,7 @@ def denoise(
     for number in range(sweeps):
         if before:
             before(number, x + direction)
-        direction = -preconditioner(sweep(x, direction, base, blocks))
+        direction = preconditioner.descent(sweep(x, direction, base, blocks))
     return x + direction
 
 
@@ -57,7 +57,7 @@ class SweptADMM(ADMM):
         sweeps: int,
         add_up: Callable[[Array], Array],
     ) -> None:
-        super().__init__(x, blocks, step, f, add_up=add_up)
+        super().__init__(x, blocks, step, f, add_up=add_up, algebra=step.algebra)
         self.sweeps = sweeps
         self.local_gradient = np.zeros_like(x)  # the local blocks' share of `dual_gradient`
 
@@ -73,4 +73,4 @@ class SweptADMM(ADMM):
         return self._finish(self._dual_steps(move))
 
     def _after_local_blocks(self) -> None:
-        self.local_gradient[...] = self.dual_gradient
+        np.copyto(self.local_gradient, self.dual_gradient)

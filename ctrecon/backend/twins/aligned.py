@@ -1,12 +1,37 @@
-"""Twins of `kernels/aligned_*.cu`. Edges are [material, axis, ...], and lines [material, ...]."""
+"""Twins of `kernels/aligned_*.cu` and `whitened_*.cu`. Edges are [material, axis, ...], and lines [material, ...]."""
 
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from ctrecon.arrays import Array
+from ctrecon.arrays import Array, inner, mix
 from ctrecon.backend.base import Defines
+from ctrecon.backend.twins.images import differences
 
 _POWER_STEPS, _RIVALRY, _FAINTEST = 3, 2, -25
+
+
+def _edges(x: Array, whitening: Array) -> Array:
+    edges = np.empty_like(x, shape=(len(x), x.ndim - 1, *x.shape[1:]))
+    differences({"DIMS": x.ndim - 1, "ADJOINT": False}, mix(whitening, x), edges)
+    return edges
+
+
+def whitened_edges(
+    defines: Defines, height: int, share: float, whitening: Array, x: Array, extra: Array, edges: Array
+) -> list[float]:
+    found = _edges(x, whitening)
+    if defines["ADD"]:
+        found += share * extra
+    if defines["SUMS"]:
+        return [share * inner(found, found)]
+    edges[...] = found
+    return []
+
+
+def whitened_adjoint(defines: Defines, height: int, whitening: Array, edges: Array, base: Array, out: Array) -> None:
+    image = np.zeros_like(base)
+    differences({"DIMS": defines["DIMS"], "ADJOINT": True}, image, edges)
+    out[...] = base + mix(whitening.T, image)
 
 
 def _length(edges: Array) -> Array:
@@ -18,6 +43,11 @@ def _parted(edges: Array, line: Array) -> tuple[Array, Array]:
     return on, edges - on
 
 
+def _projected(dual: Array, line: Array, along: float, across: Array) -> Array:
+    on, off = _parted(dual, line)
+    return np.minimum(along / _length(on), 1) * on + np.minimum(across / _length(off), 1) * off
+
+
 def aligned_split(
     defines: Defines, sigma: float, along: float, line: Array, across: Array, target: Array, u: Array, reflected: Array
 ) -> list[float]:
@@ -25,11 +55,28 @@ def aligned_split(
     value = float((along * _length(on) + across * _length(off)).sum(dtype=float))
     if not defines["UPDATE"]:
         return [value, 0.0]
-    on, off = _parted(u + sigma * target, line)
-    change = np.minimum(along / _length(on), 1) * on + np.minimum(across / _length(off), 1) * off - u
+    change = _projected(u + sigma * target, line, along, across) - u
     u += change
     reflected[...] = u + change
     return [value, float((change**2).sum(dtype=float)) / sigma]
+
+
+def aligned_sweep(
+    defines: Defines,
+    height: int,
+    sigma: float,
+    along: float,
+    whitening: Array,
+    line: Array,
+    across: Array,
+    x: Array,
+    step: Array,
+    u: Array,
+    out: Array,
+) -> None:
+    change = _projected(u + sigma * _edges(x + step, whitening), line, along, across) - u
+    u += change
+    out[...] = u + change - sigma * _edges(step, whitening)
 
 
 def _moments(edges: Array, reach: int, slices: int) -> Array:

@@ -47,7 +47,7 @@ class NonconvexADMM(SplittingMethod):
         blocks: list[Block] = [GaussNewton(part, penalties[n], self.robust_loss) for n, part in problem.each_part()]
         blocks += regulariser.blocks + constraints
         data = _SYMBOL_SHARE * np.tensordot(statistics.coverage, penalties, 1)
-        step = LineSearch(Fourier(problem, data, statistics.step, regulariser.sigma, constant))
+        step = LineSearch(Fourier(problem, data, statistics.step, regulariser.sigma, constant), problem.backend.algebra)
         return SweptADMM(x, blocks, step, regulariser.f, self.prior.sweeps[problem.grid.dims], problem.ranks.add_up)
 
     @classmethod

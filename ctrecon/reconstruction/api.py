@@ -149,6 +149,7 @@ def sweep(
     each = sorted({options.strength: options for options in listed}.values(), key=lambda options: -options.strength)
     if not each or each[0].penalty_name is None:
         raise InputError("a sweep needs a prior, and strengths of which at least one is above zero")
+    each[0]._weakest = each[-1].strength  # the first's projector serves them all
     results = _run(scan, each, callback, None, [])
     return {options.strength: result for options, result in zip(each[::-1], results[::-1], strict=True)}
 

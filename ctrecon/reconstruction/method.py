@@ -22,6 +22,7 @@ class Method:
     """A method whose start image is its answer, and the base of the others."""
 
     takes: ClassVar[frozenset[str]] = frozenset()  # of the options that only some methods have
+    needs_exact_gradient = False  # as a line search does, so the projector's pair must be matched
 
     def __init__(self, setup: Setup, options: Options) -> None:
         self.setup, self.problem, self.statistics, self.options = setup, setup.problem, setup.statistics, options

@@ -70,6 +70,8 @@ class Options(Keys):
     checkpoint_every: Count | None = None
     resume: bool = False
 
+    _weakest: float | None = None  # the least strength of the sweep that these are part of
+
     @property
     def prior_name(self) -> str:
         """`methods.choose_options` has named it."""
@@ -96,6 +98,12 @@ class Options(Keys):
     def aligned(self) -> bool:
         """Whether aligned total variation is at work."""
         return self.prior_name == ALIGNED and self.strength > 0
+
+    @property
+    def damped(self) -> bool:
+        """Whether a prior is known to be at work with at least its usual strength, in every solve of the run."""
+        strength = self.strength if self._weakest is None else self._weakest
+        return bool(self.penalty_name) and strength >= 1 and not (self.weight or self.tv_limit or self.published)
 
     def stored(self) -> dict[str, Any]:
         """As a result keeps them."""

@@ -12,6 +12,7 @@ from ctrecon.errors import about
 from ctrecon.model import memory
 from ctrecon.model.problem import Problem
 from ctrecon.model.start import Statistics
+from ctrecon.projectors.choose import MATCHED
 from ctrecon.reconstruction.options import Options
 from ctrecon.scan.scan import Scan
 
@@ -56,15 +57,33 @@ def load(scan: Scan, options: Options, footprint: memory.Footprint, backend: Bac
         plan = memory.plan(scan, footprint, backend, ranks, options.max_memory)
     log.info("Memory: about %s%s.", memory.size_text(plan.peak), _CHUNKS[plan.place])
     clean, every_energy = options.clean and not options.published, options.published or options.precision == "double"
-    problem = Problem(scan, backend, ranks, plan, clean=clean, every_energy=every_energy, projector=options.projector)
-    for taken in dict.fromkeys(group.choice.describe() for group in problem.groups):
-        log.info("Projector: %s.", taken)
+    exact = _needs_matched_pair(options)
+    projector = MATCHED if exact and options.projector == "auto" else options.projector
+    problem = Problem(scan, backend, ranks, plan, clean=clean, every_energy=every_energy, projector=projector)
+    _report_projectors(problem, exact)
     if options.loss == "unweighted":
         problem.weigh_logs_alike()
     for loaded in problem.loaded:
         if loaded.acquisition.placement.find_axis:
             log.info("%s: the axis is at column %.2f.", loaded.acquisition.label, loaded.axis)
     return problem
+
+
+def _needs_matched_pair(options: Options) -> bool:
+    """An unmatched pair feeds errors into fine detail, which only a prior keeps down."""
+    from ctrecon.reconstruction import methods  # which import this module
+
+    return not options.damped or methods.find(options.solver).needs_exact_gradient
+
+
+def _report_projectors(problem: Problem, exact: bool) -> None:
+    for choice in dict.fromkeys(group.choice for group in problem.groups):
+        log.info("Projector: %s.", choice.describe())
+        if not (choice.matched if exact else choice.near):
+            problem.warnings.append(
+                f"ASTRA's projector pair is {choice.mismatch:.0%} from matched on this geometry, so concentrations may "
+                "be off by more than 1 %, and the run may diverge. Use the joseph projector, or auto."
+            )
 
 
 def object_mask(problem: Problem, x: Array) -> Array:

@@ -1,8 +1,8 @@
 """Compares `cuda` with `cpu` in each geometry, for each solver, with pixels from half to four times the rays' spacing.
 
 With the joseph projector the maps should agree to 0.1 %, and with auto the regions' means to 1 %. It needs a CUDA
-device, and exits with status 1 if either is missed. The column `rounding` shows how far the CPU's own maps move in
-double precision, as some solvers amplify the last bit.
+device, and exits with status 1 if either is missed. The column `rounding` shows how far the CPU's own maps move when
+the counts change in their last bit, which some solvers amplify.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import common  # noqa: F401 (it puts `validation` on the path)
 
 import ctrecon
 from ctrecon.reconstruction import methods
-from validation.gpu_agreement import GEOMETRIES, MAPS_BAR, MEANS_BAR, maps_apart, means_apart, simulation
+from validation.gpu_agreement import GEOMETRIES, MAPS_BAR, MEANS_BAR, maps_apart, means_apart, nudged, simulation
 
 
 def main() -> int:
@@ -32,7 +32,7 @@ def main() -> int:
         simulated = simulation(geometry, ratio, arguments.size)
         scan, options = simulated.scan, {"solver": solver, "iterations": arguments.iterations}
         cpu = ctrecon.reconstruct(scan, backend="cpu", threads=1, **options)
-        rounding = maps_apart(ctrecon.reconstruct(scan, backend="cpu", threads=1, precision="double", **options), cpu)
+        rounding = maps_apart(ctrecon.reconstruct(nudged(scan), backend="cpu", threads=1, **options), cpu)
         joseph = auto = ctrecon.reconstruct(scan, backend="cuda", **options)
         (taken,) = auto.settings["projectors"]
         if taken != "joseph":

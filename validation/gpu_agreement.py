@@ -44,6 +44,15 @@ def simulation(geometry: str, ratio: float, size: int | None = None) -> Any:
         return ctrecon.simulate(path, "k_edge", **keys)
 
 
+def nudged(scan: Any) -> Any:
+    """The scan with each count changed by about the rounding of single precision."""
+    description = scan.description
+    (keys,) = description["acquisition"]
+    change = 1e-7 * np.random.default_rng(0).standard_normal(keys["counts"].shape)
+    acquisition = keys | {"counts": keys["counts"] * (1 + change)}
+    return ctrecon.Scan(description["materials"], description["image"], [acquisition])
+
+
 def maps_apart(found: Any, wanted: Any) -> float:
     """The largest rms difference of a map, over that map's rms."""
     pairs = zip(found.materials.values(), wanted.materials.values(), strict=True)

@@ -2,6 +2,8 @@
 
 import hashlib
 import logging
+import sys
+from pathlib import Path
 
 from ctrecon._version import __version__
 from ctrecon.backend import selfcheck
@@ -17,6 +19,20 @@ NAMES = ("cuda", "cpu", "numpy")
 log = logging.getLogger("ctrecon")
 
 
+def cuda_packages() -> list[str]:
+    """The installed packages of NVIDIA's libraries, with their versions."""
+    files = (path for folder in sys.path for path in Path(folder).glob("nvidia_*.dist-info"))
+    return sorted({path.stem.replace("-", " ").replace("_", "-") for path in files})
+
+
+def _fingerprint(device: CudaBackend) -> str:
+    """Of all that the self-check vouches for."""
+    digest = hashlib.sha256(f"{device.identity} {device.precision} {__version__} {cuda_packages()}".encode())
+    for path in sorted(assets.folder("kernels").rglob("*.cu*")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:24]
+
+
 def open_backend(
     name: str, precision: str = "single", threads: int | None = None, ranks: Ranks | None = None, trust: bool = False
 ) -> Backend:
@@ -30,11 +46,10 @@ def open_backend(
         next(selfcheck.image_cases(2)).run(backend)  # a compiler may pass the probe and still refuse a kernel
         return backend
     device = CudaBackend(precision, threads, ranks.local_rank if ranks.size > 1 else None)
-    key = hashlib.sha256(f"{device.identity} {precision} {__version__}".encode()).hexdigest()[:24]
-    trusted = assets.cache_folder() / f"{key}.checked"
+    trusted = assets.cache_folder() / f"{_fingerprint(device)}.checked"
     if not (trust or trusted.exists()):
         log.info("Checking this GPU against NumPy, once.")
-        faults = selfcheck.check(device)[1]
+        faults = selfcheck.check(device, astra=False)[1]  # a run tests ASTRA on its own geometry
         if faults:
             log.warning("the GPU failed its self-check: %s", "; ".join(faults))
             raise Unavailable(f"the device failed its self-check: {'; '.join(faults)}.")

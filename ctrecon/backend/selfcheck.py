@@ -1,22 +1,36 @@
-"""Runs every kernel and projector of a back end on small seeded inputs, beside NumPy."""
+"""Runs every library, kernel and projector of a back end on small seeded inputs, beside NumPy."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+import scipy.fft
+import scipy.sparse
 
-from ctrecon.arrays import to_host
+from ctrecon.arrays import mix, to_host
 from ctrecon.backend import loop_checks
 from ctrecon.backend.base import Backend
 from ctrecon.backend.plain import NumpyBackend
 from ctrecon.penalties import L1, Cauchy, Log, Penalty
-from ctrecon.projectors.choose import make_projector
-from ctrecon.projectors.geometry import Grid, orbit
+from ctrecon.projectors.choose import Choice, make_projector
+from ctrecon.projectors.geometry import Grid, MatrixRays, orbit
 from ctrecon.projectors.plain import PlainProjector
 
 KERNEL_TOLERANCE = {"single": 2e-3, "double": 1e-8}
-PROJECTOR_TOLERANCE = 0.08  # ASTRA interpolates in other ways; a flipped or transposed layout is far beyond this
+ASTRA_TOLERANCE = 0.08  # it interpolates in other ways; a flipped or transposed layout is far beyond this
+# The detector's rows, the source's distances to the axis and the detector, and whether that is curved.
+GEOMETRIES = {
+    "parallel": (1, None, False),
+    "fan": (1, (9.0, 14.0), False),
+    "curved fan": (1, (9.0, 14.0), True),
+    "parallel stack": (16, None, False),
+    "cone": (16, (9.0, 14.0), False),
+    "curved cone": (16, (9.0, 14.0), True),
+}
+_LONGEST_CAUSE = 300  # characters
 
 
 @dataclass(frozen=True)
@@ -34,11 +48,16 @@ class Case:
 
     def error(self, backend: Backend) -> float:
         pairs = zip(self.run(backend), self.run(NumpyBackend("double")), strict=True)
-        return float(np.max([_relative(found, wanted) for found, wanted in pairs]))
+        return _worst(_relative(found, wanted) for found, wanted in pairs)
 
 
 def _relative(found: np.ndarray, wanted: np.ndarray) -> float:
     return float(np.linalg.norm(found - wanted) / (np.linalg.norm(wanted) + 1e-30))
+
+
+def _worst(errors: Iterable[float]) -> float:
+    """NaN if any is."""
+    return float(np.max(list(errors)))
 
 
 def ray_cases(materials: int = 3, bins: int = 5, extras: bool = False) -> Iterator[Case]:
@@ -139,34 +158,124 @@ def _aligned_cases(random: np.random.Generator, work: tuple[int, int], shape: tu
     yield Case("aligned_line", work, sizes | window, arguments | learnt | {"pure": pure, "edges": edges})
 
 
-def projector_errors(backend: Backend) -> dict[str, float]:
+def _blas_error(backend: Backend) -> float:
+    """Products of matrices and of vectors."""
+    random = np.random.default_rng(3)
+    matrix, fields = random.random((3, 3)), random.random((3, 500))
+    products = (mix, lambda m, f: mix(m[:1], f), lambda m, f: m[0] @ f, lambda m, f: f @ f.T, lambda m, f: f[0] @ f[1])
+    given = backend.array(matrix), backend.array(fields)
+    return _worst(_relative(to_host(product(*given)), product(matrix, fields)) for product in products)
+
+
+def _fft_error(backend: Backend) -> float:
+    """The transforms of filtered back projection and of the preconditioner."""
+    images, errors = np.random.default_rng(4).random((2, 12, 15)), []
+    for there, back, keywords in (("rfft", "irfft", {"n": 30}), ("dctn", "idctn", {"axes": (1, 2), "norm": "ortho"})):
+        found, wanted = backend.array(images), images
+        for name in (there, back):
+            found, wanted = getattr(backend.fft, name)(found, **keywords), getattr(scipy.fft, name)(wanted, **keywords)
+            errors.append(_relative(to_host(found), wanted))
+    return _worst(errors)
+
+
+def _sparse_error(backend: Backend) -> float:
+    random = np.random.default_rng(5)
+    matrix = random.random((30, 20)) * (random.random((30, 20)) < 0.3)
+    projector = make_projector(MatrixRays(scipy.sparse.csr_matrix(matrix)), Grid((4, 5), 1), backend)
+    x = random.random(20)
+    lines = projector.forward(backend.array(x.reshape(1, 4, 5)))
+    found = to_host(lines).ravel(), to_host(projector.adjoint(lines)).ravel()
+    return _worst(map(_relative, found, (matrix @ x, matrix.T @ matrix @ x)))
+
+
+def _array_error(backend: Backend) -> float:
+    """Arithmetic, reductions and indexing, which CuPy compiles as it meets them."""
+    values = np.random.default_rng(6).random((3, 700))
+    operations = (
+        lambda v: np.where(v > 0.5, np.exp(v), np.hypot(1, v)),
+        lambda v: v.sum(0) * v.mean() / v.max(),
+        lambda v: np.cumsum(v, 1),
+        lambda v: np.stack([v[0], v[2]])[:, v[1] > 0.5],
+    )
+    return _worst(_relative(to_host(each(backend.array(values))), each(values)) for each in operations)
+
+
+def _projector_error(backend: Backend, projector: str, geometry: str) -> float:
     """On a lopsided blob, forwards and back."""
-    angles, errors = np.linspace(0, 2 * np.pi, 24, endpoint=False) + 0.1, {}
-    for name, rows, distances, curved in (
-        ("parallel", 1, None, False), ("fan", 1, (9.0, 14.0), False),
-        ("parallel stack", 16, None, False), ("cone", 16, (9.0, 14.0), False), ("curved cone", 16, (9.0, 14.0), True),
-    ):  # fmt: skip
-        grid = Grid((20, 24) if rows == 1 else (12, 20, 24), 0.1)
-        beams = orbit(angles, (rows, 36), (0.13, 0.13) if distances else (0.1, 0.1), distances, curved=curved)
-        x, y, z = grid.coordinates()
-        blob = np.exp(-8 * ((x - 0.4) ** 2 + (y - 0.3) ** 2 + 2 * (z - 0.15) ** 2)).reshape(1, *grid.shape)
-        plain, checked = PlainProjector(beams, grid, NumpyBackend("double")), make_projector(beams, grid, backend)
-        lines = plain.forward(blob)
-        forward = _relative(to_host(checked.forward(backend.array(blob))), lines)
-        errors[f"{name} projector"] = max(
-            forward, _relative(to_host(checked.adjoint(backend.array(lines))), plain.adjoint(lines))
-        )
-    return errors
+    rows, distances, curved = GEOMETRIES[geometry]
+    grid = Grid((20, 24) if rows == 1 else (12, 20, 24), 0.1)
+    angles = np.linspace(0, 2 * np.pi, 24, endpoint=False) + 0.1
+    beams = orbit(angles, (rows, 36), (0.13, 0.13) if distances else (0.1, 0.1), distances, curved=curved)
+    x, y, z = grid.coordinates()
+    blob = np.exp(-8 * ((x - 0.4) ** 2 + (y - 0.3) ** 2 + 2 * (z - 0.15) ** 2)).reshape(1, *grid.shape)
+    plain, checked = (
+        PlainProjector(beams, grid, NumpyBackend("double")),
+        make_projector(beams, grid, backend, Choice(projector)),
+    )
+    lines = plain.forward(blob)
+    found = to_host(checked.forward(backend.array(blob))), to_host(checked.adjoint(backend.array(lines)))
+    return _worst(map(_relative, found, (lines, plain.adjoint(lines))))
 
 
-def check(backend: Backend) -> tuple[float, list[str]]:
-    """The largest relative error of a kernel, and what is out of tolerance."""
-    try:
-        errors = [(case.kernel, case.error(backend)) for case in (*ray_cases(), *image_cases())]
-        errors += loop_checks.errors(backend).items()
-        projectors = projector_errors(backend)
-    except Exception as error:  # compilers, CuPy and ASTRA each have their checked errors
-        return np.inf, [f"{type(error).__name__}: {error}"]
-    faults = [(name, error) for name, error in errors if not error <= KERNEL_TOLERANCE[backend.precision]]
-    faults += [(name, error) for name, error in projectors.items() if not error <= PROJECTOR_TOLERANCE]
-    return max(error for _, error in errors), [f"{name} differs from NumPy by {error:.2g}" for name, error in faults]
+def astra_geometries(backend: Backend) -> list[str]:
+    """Those that ASTRA projects on this back end."""
+    if backend.name == "cuda":
+        return list(GEOMETRIES)
+    return ["parallel", "fan"] if find_spec("astra") else []
+
+
+@dataclass(frozen=True)
+class Finding:
+    name: str
+    error: float  # relative to NumPy in double precision
+    tolerance: float
+    failure: str = ""  # what was raised, if the check did not run
+
+    @property
+    def fault(self) -> str:
+        if self.failure:
+            return f"{self.name} failed ({self.failure})"
+        return "" if self.error <= self.tolerance else f"{self.name} differs from NumPy by {self.error:.2g}"
+
+
+def findings(backend: Backend, astra: bool = True) -> list[Finding]:
+    """One for each library, kernel and projector."""
+    found: list[Finding] = []
+
+    def attempt(name: str, measure: Callable[[], dict[str, float]], tolerance: float) -> None:
+        try:
+            found.extend(Finding(each, error, tolerance) for each, error in measure().items())
+        except Exception as error:  # compilers, CuPy and ASTRA each have their own errors
+            cause = " ".join(f"{type(error).__name__}: {error}".split())
+            found.append(Finding(name, np.inf, tolerance, cause[:_LONGEST_CAUSE]))
+
+    def single(name: str, measure: Callable[[Backend], float], tolerance: float) -> None:
+        attempt(name, lambda: {name: measure(backend)}, tolerance)
+
+    tolerance, prefix = KERNEL_TOLERANCE[backend.precision], "cu" if backend.name == "cuda" else ""
+    single("array arithmetic", _array_error, tolerance)
+    for library, measure in (("BLAS", _blas_error), ("FFT", _fft_error), ("SPARSE", _sparse_error)):
+        single(prefix + library, measure, tolerance)
+    cases = (*ray_cases(), *image_cases())
+    for kernel in dict.fromkeys(case.kernel for case in cases):
+        single(kernel, partial(_kernel_error, [case for case in cases if case.kernel == kernel]), tolerance)
+    attempt("the solver's loop", partial(loop_checks.errors, backend), tolerance)
+    for geometry in GEOMETRIES:
+        single(f"joseph, {geometry}", partial(_projector_error, projector="joseph", geometry=geometry), tolerance)
+    for geometry in astra_geometries(backend) if astra else []:
+        single(f"astra, {geometry}", partial(_projector_error, projector="astra", geometry=geometry), ASTRA_TOLERANCE)
+    return found
+
+
+def _kernel_error(cases: list[Case], backend: Backend) -> float:
+    return _worst(case.error(backend) for case in cases)
+
+
+def summary(found: list[Finding]) -> tuple[float, list[str]]:
+    """The largest relative error of all but ASTRA's projectors, and what is at fault."""
+    worst = _worst(finding.error for finding in found if finding.tolerance < ASTRA_TOLERANCE)
+    return worst, [finding.fault for finding in found if finding.fault]
+
+
+def check(backend: Backend, astra: bool = True) -> tuple[float, list[str]]:
+    return summary(findings(backend, astra))

@@ -132,5 +132,8 @@ def build_parser() -> Parser:
     )
     options(subparser)
 
-    command("doctor.doctor", "check each back end against NumPy")
+    subparser = command("doctor.doctor", "check each back end against NumPy")
+    subparser.add_argument(
+        "--benchmark", action="store_true", help="also time each kernel and projector, in a table for a bug report"
+    )
     return parser

@@ -69,6 +69,8 @@ def _choose_on_gpu(beams: Beams, grid: Grid, backend: Backend, wanted: str) -> C
         if named:
             raise
         return Choice("joseph", reason=f"ASTRA failed its test: {failure.cause}")
+    if named and not trial.same_rays:
+        raise InputError("projector: astra does not reproduce this geometry's line integrals. Use joseph, or auto")
     measured = f"{trial.mismatch:.0%} from matched on this geometry"
     if named or trial.sound(exact):
         verdicts = {"near": trial.sound(exact=False), "matched": trial.sound(exact=True)}

@@ -21,6 +21,7 @@ from ctrecon.projectors.joseph_cuda import CudaJosephProjector
 _MATCHED = 0.05  # ASTRA picks one axis for all the rays of a view, which alone makes up to 0.03
 _NEAR = 0.19
 _NEAR_SUPERSAMPLED = 0.14
+_OTHER_RAYS = 0.8  # two unrelated sinograms differ by √2
 _MOST_POINTS = 16  # in a voxel; the back projector's work grows with them
 
 _VIEWS = 34
@@ -39,6 +40,11 @@ class Trial:
         """Whether it will do for a run that needs an `exact` transpose, or for one that does not."""
         near = _NEAR if self.supersampling == 1 else _NEAR_SUPERSAMPLED
         return self.forward <= _MATCHED and self.back <= (_MATCHED if exact else near)
+
+    @property
+    def same_rays(self) -> bool:
+        """Whether ASTRA has understood the geometry at all."""
+        return self.forward < _OTHER_RAYS
 
     @property
     def mismatch(self) -> float:

@@ -64,10 +64,10 @@ def test_the_two_sweeps_agree_on_random_images_and_detectors(precision, size):
             axis=(None, random.uniform(0, columns)), tilt=tuple(random.normal(0, 0.15, 3) * (n % 3 == 0)),
         )  # fmt: skip
         beams = replace(beams, across=beams.across * random.choice([-1, 1]))
-        own, general = (make_projector(beams, grid, backend) for _ in range(2))
-        general.sweep, fast = "general", fast + (own.sweep == "image")
-        x, y = (backend.array(random.normal(size=(2, *shape))) for shape in (grid.shape, own.sinogram_shape))
-        for found, wanted in ((own.forward(x), general.forward(x)), (own.adjoint(y), general.adjoint(y))):
+        chosen, general = (make_projector(beams, grid, backend) for _ in range(2))
+        general.sweep, fast = "general", fast + (chosen.sweep == "image")
+        x, y = (backend.array(random.normal(size=(2, *shape))) for shape in (grid.shape, chosen.sinogram_shape))
+        for found, wanted in ((chosen.forward(x), general.forward(x)), (chosen.adjoint(y), general.adjoint(y))):
             assert np.abs(found - wanted).max() < (1e-3 if precision == "single" else 1e-11), n
     assert 100 < fast < 150
 

@@ -25,12 +25,16 @@ def cuda_packages() -> list[str]:
     return sorted({path.stem.replace("-", " ").replace("_", "-") for path in files})
 
 
-def _fingerprint(device: CudaBackend) -> str:
-    """Of all that the self-check vouches for."""
+def _receipt(device: CudaBackend) -> Path:
+    """The file that marks a passed self-check. Its name changes with anything that the check vouches for."""
     digest = hashlib.sha256(f"{device.identity} {device.precision} {__version__} {cuda_packages()}".encode())
     for path in sorted(assets.folder("kernels").rglob("*.cu*")):
         digest.update(path.read_bytes())
-    return digest.hexdigest()[:24]
+    return assets.cache_folder() / f"{digest.hexdigest()[:24]}.checked"
+
+
+def _trusted(device: CudaBackend) -> bool:
+    return _receipt(device).exists()
 
 
 def open_backend(
@@ -46,14 +50,13 @@ def open_backend(
         next(selfcheck.image_cases(2)).run(backend)  # a compiler may pass the probe and still refuse a kernel
         return backend
     device = CudaBackend(precision, threads, ranks.local_rank if ranks.size > 1 else None)
-    trusted = assets.cache_folder() / f"{_fingerprint(device)}.checked"
-    if not (trust or trusted.exists()):
+    if not (trust or _trusted(device)):
         log.info("Checking this GPU against NumPy, once.")
         faults = selfcheck.check(device, astra=False)[1]  # a run tests ASTRA on its own geometry
         if faults:
             log.warning("the GPU failed its self-check: %s", "; ".join(faults))
             raise Unavailable(f"the device failed its self-check: {'; '.join(faults)}.")
-        trusted.touch()
+        _receipt(device).touch()
     return device
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 import scipy.sparse
 
-from ctrecon.arrays import mix, to_host
+from ctrecon.arrays import Array, mix, to_host
 from ctrecon.backend import loop_checks
 from ctrecon.backend.base import Backend
 from ctrecon.backend.plain import NumpyBackend
@@ -191,7 +191,7 @@ def _sparse_error(backend: Backend) -> float:
 def _array_error(backend: Backend) -> float:
     """Arithmetic, reductions and indexing, which CuPy compiles as it meets them."""
     values = np.random.default_rng(6).random((3, 700))
-    operations = (
+    operations: tuple[Callable[[Array], Array], ...] = (
         lambda v: np.where(v > 0.5, np.exp(v), np.hypot(1, v)),
         lambda v: v.sum(0) * v.mean() / v.max(),
         lambda v: np.cumsum(v, 1),

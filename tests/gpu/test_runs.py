@@ -79,7 +79,10 @@ def test_a_checkpoint_resumes_with_another_projector(tmp_path):
         assert low <= maps_apart(resumed, unbroken) < high
 
 
-def test_a_published_iteration_with_a_matrix(data):
+def test_a_published_iteration_with_a_matrix(data, monkeypatch):
+    monkeypatch.setattr(
+        "ctrecon.backend.selection._trusted", lambda device: True
+    )  # to save compiling every kernel again
     folder = data / "barber_sidky"
     options = {"published": True, "weight": 5, "precision": "double", "iterations": 3}
     result = ctrecon.reconstruct(folder / "scan.toml", backend="cuda", **options)

@@ -38,6 +38,7 @@ def reconstruct(
     tolerance: float | None = None,
     uncertainty: bool = False,
     backend: str = "auto",
+    projector: str = "auto",
     precision: str = "single",
     threads: int | None = None,
     max_memory: int | str | None = None,
@@ -74,6 +75,7 @@ def reconstruct(
         tolerance: of the test of convergence (default 0.01); 0 turns it off
         uncertainty: also estimate each map's deviation from noise
         backend: auto (default), cuda, cpu or numpy
+        projector: auto (default), astra or joseph. On a GPU, auto takes astra wherever its pair is sound
         precision: single (default) or double
         threads: how many to use (default: every core that this process may)
         max_memory: stay under it, in bytes or as in 8GB, or refuse before starting (default: what there is)
@@ -116,6 +118,7 @@ def sweep(
     iterations: int | None = None,
     tolerance: float | None = None,
     backend: str = "auto",
+    projector: str = "auto",
     precision: str = "single",
     threads: int | None = None,
     max_memory: int | str | None = None,
@@ -146,6 +149,7 @@ def sweep(
     each = sorted({options.strength: options for options in listed}.values(), key=lambda options: -options.strength)
     if not each or each[0].penalty_name is None:
         raise InputError("a sweep needs a prior, and strengths of which at least one is above zero")
+    each[0]._weakest = each[-1].strength  # the first's projector serves them all
     results = _run(scan, each, callback, None, [])
     return {options.strength: result for options, result in zip(each[::-1], results[::-1], strict=True)}
 

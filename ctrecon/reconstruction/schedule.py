@@ -117,7 +117,8 @@ class Schedule:
         self.solver: Solver = self.method.solver(x, self.stage)
         floors = _LEAST_ATTENUATION * statistics.level / self.problem.typical
         floors = np.maximum(floors, self.method.prior.noise_left * statistics.deviations())
-        self.settling = Settling(self.tolerance, floors, _ROUNDING * statistics.counts, self.object)
+        least, algebra = _ROUNDING * statistics.counts, self.problem.backend.algebra
+        self.settling = Settling(self.tolerance, floors, least, self.object, algebra)
 
     def _recover(self, error: Diverged) -> None:
         if remedy := self.method.remedy(self.stage):

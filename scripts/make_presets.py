@@ -8,15 +8,17 @@ import tomli_w
 
 import ctrecon
 
+PLAIN = {"fluorescence": False}  # the presets are fixed test beams, on which the figures in docs/ were measured
+
 
 def counting(kvp: int, *thresholds: int) -> dict:
     detector = {"kind": "counting", "sensor": "CdTe", "thickness_mm": 1.6, "thresholds_keV": list(thresholds)}
-    return {"tube": {"kvp": kvp, "filters_mm": {"Al": 4}}, "detector": detector}
+    return {"tube": {"kvp": kvp, "filters_mm": {"Al": 4}}, "detector": detector | PLAIN}
 
 
 def integrating(kvp: int, **filters: float) -> dict:
     detector = {"kind": "integrating", "sensor": "GOS", "thickness_mm": 1.0}
-    return {"tube": {"kvp": kvp, "filters_mm": filters}, "detector": detector}
+    return {"tube": {"kvp": kvp, "filters_mm": filters}, "detector": detector | PLAIN}
 
 
 BEAMS = {

@@ -27,7 +27,7 @@ def _finish(result: "ctrecon.Result", output: Path) -> None:
     draw_result(result, output.with_suffix(".png"))
     state = "Converged" if result.converged else "Stopped"
     log.info("%s after %d iterations in %.3g s.", state, result.iterations, result.solve_seconds)
-    log.info("Misfit over noise, by bin: %s.", ", ".join(f"{residual['ratio']:.2f}" for residual in result.residuals))
+    log.info("Misfit over noise, by bin: %s.", ", ".join(f"{residual['typical']:.2f}" for residual in result.residuals))
     if result.resolution_mm:
         log.info("Resolution: %s.", ", ".join(f"{name} {mm:.2g} mm" for name, mm in result.resolution_mm.items()))
     if result.uncertainty:

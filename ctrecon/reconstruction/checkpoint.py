@@ -41,7 +41,10 @@ class Checkpoint:
             saved, (checksums, summaries) = file["summaries"][...], _identity(problem).values()
             same = np.array_equal(file["checksums"], checksums) and saved.shape == summaries.shape
             if not (same and np.allclose(saved, summaries, 2e-6, 0)):
-                raise InputError(f"{self.path} was made from another scan")
+                detectors = (loaded.acquisition.keys.detector for loaded in problem.loaded)
+                older = same and any(d and d.fluoresces and d.fluorescence is None for d in detectors)
+                hint = ". If the first release made it, put ctrecon_format = 1 at the top of the description"
+                raise InputError(f"{self.path} was made from another scan{hint if older else ''}")
             return Stage(**{key: file.attrs[key].item() for key in vars(Stage()) if key in file.attrs})
 
     def save(self, problem: Problem, stage: Stage, solver: Solver, settling: Settling, history: History) -> None:

@@ -142,7 +142,8 @@ class Result:
         if self._scan:
             return self._scan
         try:
-            return described(self.settings.get("scan", {}), Path("the result's scan"))
+            stated = {"ctrecon_format": self.settings.get("scan_format", 1)}
+            return described(stated | self.settings.get("scan", {}), Path("the result's scan"))
         except InputError as error:
             raise InputError(f"recovery needs the scan: give it with the option `scan` ({error})") from None
 

@@ -181,7 +181,8 @@ class _Run:
         beams = [acquisition.summary() for acquisition in self.scan.acquisitions]
         scan = rebased(self.scan.description, self.scan.folder, None)
         projectors = [group.choice.name for group in self.problem.groups]
-        return {"options": options.stored(), "scan": scan, "beams": beams, "projectors": projectors}
+        settings = {"options": options.stored(), "scan": scan, "beams": beams, "projectors": projectors}
+        return settings | {"scan_format": self.scan.format}
 
     def _maps(self, x: Array) -> dict[str, np.ndarray]:
         return {material.name: to_host(image).copy() for material, image in zip(self.scan.materials, x, strict=True)}

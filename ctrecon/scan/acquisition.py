@@ -59,6 +59,7 @@ class Acquisition:
             return response
         spectra = build_spectra(keys, layout, self.folder)
         response = Response(spectra, spectra.open_beam() if keys.sets("spectra") else None, glare=keys.glare)
+        response = replace(response, object_scatter=keys.object_scatter, object_scatter_mm=keys.object_scatter_mm or 0)
         if keys.sets("scatter") and self.scatter_array is None:
             with about("scatter"):
                 level = open_array(keys.scatter, self.folder).all().ravel()
@@ -148,7 +149,7 @@ class Acquisition:
     def background(self, views: range, signal: np.ndarray, open_beam: np.ndarray) -> np.ndarray | None:
         """Scatter and glare, as a share of the open beam."""
         response = self.response
-        if not (response.glare or response.scatter.any() or self.scatter_array):
+        if not (response.glare or response.object_scatter or response.scatter.any() or self.scatter_array):
             return None
         level = np.zeros_like(signal) + response.scatter[:, None, None]
         if self.scatter_array:
@@ -159,6 +160,8 @@ class Acquisition:
             level += np.where(np.isfinite(given), given, 0).clip(0)
         if response.glare:
             level += response.glare * self.spread(signal)
+        if response.object_scatter:
+            level += response.scattered(signal, self.layout.columns, self.keys.pitch_mm)
         return level.astype(signal.dtype)
 
     def summary(self) -> dict[str, Any]:

@@ -2,11 +2,11 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from ctrecon.io.schema import Count, Fraction, Keys, NotNegative, Number, OneOrMore, Positive
 
-FORMAT = 1
+FORMAT = 2  # in 1, a sensor had no fluorescence unless it said so
 Unit = Literal["eV", "keV", "MeV"]
 Axis = Literal["bin", "view", "row", "column", "ray"]
 
@@ -75,9 +75,12 @@ class DetectorKeys(Keys):
     sensor: str | None = None
     thickness_mm: Positive | None = None
     density_g_cm3: Positive | None = None
-    thresholds_keV: Annotated[list[NotNegative], OneOrMore, Field(min_length=1, max_length=16)] | None = None
-    blur_keV: NotNegative = 3
-    tail: Fraction = 0.1
+    thresholds_keV: Annotated[list[NotNegative], OneOrMore, Field(min_length=1, max_length=256)] | None = None
+    fluorescence: bool | None = None
+    pixel_mm: Annotated[Number, Field(ge=0.005)] | None = None
+    cloud_um: Annotated[NotNegative, Field(le=1000)] | None = None
+    blur_keV: NotNegative | None = None
+    tail: Fraction | None = None
     response: Any = None
     response_energies_keV: Any = None
     response_heights_keV: Any = None
@@ -93,7 +96,25 @@ class DetectorKeys(Keys):
             raise ValueError(f"thresholds_keV must rise, and {self.thresholds_keV} do not")
         if self.response is not None and (self.response_energies_keV is None or self.response_heights_keV is None):
             raise ValueError("a response needs response_energies_keV and response_heights_keV")
+        for key in ("fluorescence", "pixel_mm", "cloud_um"):
+            if getattr(self, key) and self.sensor is None:
+                raise ValueError(f"{key} needs a sensor and its thickness_mm")
+            if getattr(self, key) and self.response is not None:
+                raise ValueError(f"{key} belongs to the built-in model; a measured response already includes it")
+        if self.kind == "integrating" and (self.pixel_mm or self.cloud_um):
+            raise ValueError("pixel_mm and cloud_um go with a counting detector")
         return self
+
+    @property
+    def fluoresces(self) -> bool:
+        if self.fluorescence is not None:
+            return self.fluorescence
+        return self.sensor is not None and all(given is None for given in (self.blur_keV, self.tail, self.response))
+
+    @property
+    def physical(self) -> bool:
+        """Whether the sensor's physics gives the response, rather than a blur and a tail or a measurement."""
+        return self.fluoresces or (self.sensor is not None and (self.pixel_mm, self.cloud_um) != (None, None))
 
 
 class BowtieKeys(Keys):
@@ -142,6 +163,8 @@ class AcquisitionKeys(Keys):
     scatter: Any = None
     glare: Fraction = 0
     glare_mm: Positive | None = None
+    object_scatter: Annotated[NotNegative, Field(le=2)] = 0
+    object_scatter_mm: Positive | None = None
     dead_time_ns: NotNegative = 0
     exposure_ms: Positive | None = None
     paralysable: bool = False
@@ -160,6 +183,8 @@ class AcquisitionKeys(Keys):
             raise ValueError("a tube needs a detector beside it")
         if self.dead_time_ns and self.exposure_ms is None:
             raise ValueError("dead_time_ns needs exposure_ms, the time over which a view was counted")
+        if self.object_scatter and (self.object_scatter_mm is None or self.pitch_mm is None):
+            raise ValueError("object_scatter needs object_scatter_mm, the deviation of its kernel, and pitch_mm")
         for key in ("flat", "dark", "cumulative", "dead_time_ns"):
             if self.minus_log is not None and self.sets(key):
                 raise ValueError(f"{key} goes with counts; minus_log data are already normalised")
@@ -182,3 +207,14 @@ class ScanKeys(Keys):
         if isinstance(version := given.get("ctrecon_format"), int) and version > FORMAT:
             raise ValueError(f"ctrecon_format {version} needs a newer ctrecon")
         return given
+
+    @field_validator("acquisition")
+    @classmethod
+    def _as_its_format_meant(cls, listed: list[AcquisitionKeys], others: ValidationInfo) -> list[AcquisitionKeys]:
+        if others.data.get("ctrecon_format") != 1:
+            return listed
+        for n, keys in enumerate(listed):
+            if keys.detector and keys.detector.fluorescence is None:
+                detector = keys.detector.model_copy(update={"fluorescence": False})
+                listed[n] = keys.model_copy(update={"detector": detector})
+        return listed

@@ -1,6 +1,7 @@
 """Materials and spectra from their keys."""
 
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,18 @@ from ctrecon.io.arrays import open_array, split_reference
 from ctrecon.io.tables import read_table
 from ctrecon.physics import detector
 from ctrecon.physics.materials import Material, known_material, tabulated_material
+from ctrecon.physics.sensor import Pixel, Sensor, usual_cloud_um
 from ctrecon.physics.spectra import Spectra
 from ctrecon.physics.tube import tube_spectrum
-from ctrecon.scan.description import AcquisitionKeys, DetectorKeys, MaterialKeys, TubeKeys
+from ctrecon.scan.description import AcquisitionKeys, BowtieKeys, DetectorKeys, MaterialKeys, TubeKeys
 from ctrecon.scan.layout import Layout, name_axes
 from ctrecon.scan.placement import finite_list
 
 _ARRAY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".mat", ".tif", ".tiff")
+_PLAIN_BLUR_KEV, _PLAIN_TAIL = 3.0, 0.1  # where these two stand for all that a sensor does
+_NOISE_KEV = 2.0  # electronic noise and the spread of thresholds between pixels; chips have about 1 to 3
+_WIDEST_PIXEL_MM = 1.0  # a wider pitch is taken as several pixels added up
+_USUAL_PIXEL_MM = 0.3  # where the geometry states no pitch
 
 
 def _is_table(given: Any, folder: Path) -> bool:
@@ -76,14 +82,33 @@ def count_bins(keys: AcquisitionKeys, folder: Path) -> int:
         return name_axes(stored, keys.spectra_axes or ["energy", "bin"], "spectra_axes").length("bin")
 
 
+def completed_detector(keys: AcquisitionKeys) -> DetectorKeys:
+    """With a value for each key that its model uses."""
+    given = keys.detector
+    assert given is not None
+    if given.kind == "integrating" or given.response is not None:
+        return given
+    usual = {"blur_keV": _PLAIN_BLUR_KEV, "tail": _PLAIN_TAIL}
+    if given.physical and given.thickness_mm:
+        usual = {
+            "pixel_mm": min(*(keys.pitch_mm or [_USUAL_PIXEL_MM]), _WIDEST_PIXEL_MM),
+            "cloud_um": usual_cloud_um(given.thickness_mm) if given.tail is None else 0.0,  # a tail stands for sharing
+            "blur_keV": _NOISE_KEV,
+            "tail": 0.0,
+        }
+    missing = {key: value for key, value in usual.items() if getattr(given, key) is None}
+    return given.model_copy(update=missing | {"fluorescence": given.fluoresces})
+
+
 def build_spectra(keys: AcquisitionKeys, layout: Layout, folder: Path) -> Spectra:
     if keys.energy_keV:
         key, spectra = "energy_keV", Spectra(np.array([keys.energy_keV]), np.ones((1, 1)))
     elif keys.tube and keys.detector:
         with about("tube"):
-            energies, photons = _tube(keys.tube, folder)
+            energies, photons = tube_photons(keys.tube, folder)
         with about("detector"):
-            key, spectra = "detector", Spectra(energies, photons[:, None] * _detect(keys.detector, energies, folder))
+            signal = detect(completed_detector(keys), energies, folder)
+        key, spectra = "detector", Spectra(energies, photons[:, None] * signal)
     else:
         with about(key := "spectra"):
             spectra = _given(keys, layout, folder)
@@ -95,13 +120,18 @@ def build_spectra(keys: AcquisitionKeys, layout: Layout, folder: Path) -> Spectr
     if not (lit := spectra.average().open_beam()[:, 0] > 0).all():
         raise InputError(f"{key}: bin {lit.argmin()} (counted from 0) gets no photons")
     if keys.bowtie:
-        with about("bowtie"):
-            with about("thickness_mm"):
-                profile = _not_negative(finite_list(keys.bowtie.thickness_mm, folder))
-            mm = np.interp(np.linspace(0, 1, layout.columns), np.linspace(0, 1, len(profile)), profile)
-            passed = known_material(keys.bowtie.material).transmission(spectra.energies.clip(1), 1)
-            spectra = spectra.filtered(passed[:, None, None] ** np.tile(mm, len(layout.rows)))
+        passed, mm = bowtie_profile(keys.bowtie, spectra.energies, layout, folder)
+        spectra = spectra.filtered(passed[:, None, None] ** mm)
     return spectra
+
+
+def bowtie_profile(keys: BowtieKeys, energies: np.ndarray, layout: Layout, folder: Path) -> tuple[np.ndarray, ...]:
+    """What 1 mm lets through [energy], and the mm before each pixel."""
+    with about("bowtie"):
+        with about("thickness_mm"):
+            profile = _not_negative(finite_list(keys.thickness_mm, folder))
+        mm = np.interp(np.linspace(0, 1, layout.columns), np.linspace(0, 1, len(profile)), profile)
+        return known_material(keys.material).transmission(energies.clip(1), 1), np.tile(mm, len(layout.rows))
 
 
 def _given(keys: AcquisitionKeys, layout: Layout, folder: Path) -> Spectra:
@@ -132,7 +162,7 @@ def _given(keys: AcquisitionKeys, layout: Layout, folder: Path) -> Spectra:
     return Spectra(energies[order], counts[order, :, 0] if counts.shape[2] == 1 else counts[order])
 
 
-def _tube(keys: TubeKeys, folder: Path) -> tuple[np.ndarray, np.ndarray]:
+def tube_photons(keys: TubeKeys, folder: Path) -> tuple[np.ndarray, np.ndarray]:
     if keys.kvp:
         energies, photons = tube_spectrum(keys.kvp, keys.anode, keys.anode_angle_deg)
     else:
@@ -147,21 +177,24 @@ def _tube(keys: TubeKeys, folder: Path) -> tuple[np.ndarray, np.ndarray]:
     return energies, photons
 
 
-def _detect(keys: DetectorKeys, energies: np.ndarray, folder: Path) -> np.ndarray:
-    """The signal [energy, bin] for each photon that arrives."""
-    absorbed = np.ones((len(energies), 1))
+def detect(keys: DetectorKeys, energies: np.ndarray, folder: Path) -> np.ndarray:
+    """The signal [energy, bin] for each photon that arrives, by a completed detector."""
+    absorbed, sensor = np.ones((len(energies), 1)), None
     if keys.sensor and keys.thickness_mm:
         with about("sensor"):
-            absorbed -= known_material(keys.sensor, keys.density_g_cm3).transmission(energies, keys.thickness_mm)[
-                :, None
-            ]
+            material = _sensor_material(keys.sensor, keys.density_g_cm3)
+            absorbed -= material.transmission(energies, keys.thickness_mm)[:, None]
+        sensor = Sensor(material, keys.thickness_mm, keys.fluoresces) if keys.physical else None
     if keys.kind == "integrating":
-        return absorbed * energies[:, None]
+        return sensor.absorbed_energy(energies)[:, None] if sensor else absorbed * energies[:, None]
     thresholds = np.array(keys.thresholds_keV or [0.0])
     if thresholds[-1] >= energies[-1]:
         raise InputError(f"thresholds_keV reach {thresholds[-1]:g}, but the spectrum ends at {energies[-1]:g} keV")
     if keys.response is None:
-        return absorbed * detector.binned(energies, thresholds, keys.blur_keV, keys.tail)
+        blur, tail = keys.blur_keV or 0.0, keys.tail or 0.0
+        if sensor and keys.pixel_mm and keys.thresholds_keV:
+            return Pixel(sensor, keys.pixel_mm, keys.cloud_um or 0.0, blur, tail).counts(energies, thresholds)
+        return absorbed * detector.binned(energies, thresholds, blur, tail)
     with about("response"):
         with about("response_energies_keV"):
             incident = finite_list(keys.response_energies_keV, folder)
@@ -180,3 +213,9 @@ def _detect(keys: DetectorKeys, energies: np.ndarray, folder: Path) -> np.ndarra
             raise InputError(f"it ends at {incident[-1]:g} keV, but the spectrum at {energies[-1]:g} keV")
     bins = detector.binned_response(response, heights, thresholds)
     return absorbed * np.stack([np.interp(energies, incident, column) for column in bins.T], 1)
+
+
+@cache
+def _sensor_material(name: str, density: float | None) -> Material:
+    """One object for each, so that what is worked out for a sensor is found again."""
+    return known_material(name, density)

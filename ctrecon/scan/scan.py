@@ -68,7 +68,8 @@ class Scan:
         tube: In place of `spectra`, and with `detector`: `kvp` or `spectrum`, and optionally `anode` ("W"),
             `anode_angle_deg` (12) and `filters_mm` by material.
         detector: `kind` ("counting" or "integrating"), and optionally `sensor` with `thickness_mm`, `thresholds_keV`
-            [bin], `blur_keV` (3), `tail` (0.1) or a measured `response`. Required with `tube`.
+            [bin], `fluorescence`, `pixel_mm`, `cloud_um`, `blur_keV`, `tail` or a measured `response`. Required with
+            `tube`.
         bowtie: `material`, and `thickness_mm` as a list spread evenly over the columns. Default: none.
         calibration: A calibration file, as "file" or "file:entry". It overrides the spectra, bowtie, glare, scatter
             level and dead time. Default: none.
@@ -76,6 +77,8 @@ class Scan:
             of the data. Default: none.
         glare: The share of the signal, from 0 to 1, that is spread over the detector. Default: 0.
         glare_mm: The deviation of the glare's Gaussian, in mm. Default: it is spread evenly over the view.
+        object_scatter: The ratio of scatter to primary behind a wide slab, for each unit of −ln T. Default: 0.
+        object_scatter_mm: The deviation of that scatter's kernel on the detector, in mm. Required with it.
         dead_time_ns: The counter's dead time in ns. Default: 0.
         exposure_ms: The time over which a view is counted, in ms. Required with `dead_time_ns`.
         paralysable: Whether a pulse during the dead time prolongs it. Default: False.
@@ -124,6 +127,8 @@ class Scan:
         scatter: ArraySource = OMITTED,
         glare: float = OMITTED,
         glare_mm: float | None = OMITTED,
+        object_scatter: float = OMITTED,
+        object_scatter_mm: float | None = OMITTED,
         dead_time_ns: float = OMITTED,
         exposure_ms: float | None = OMITTED,
         paralysable: bool = OMITTED,
@@ -150,6 +155,7 @@ class Scan:
         self.folder = path.parent.absolute() if path else Path.cwd()
         with about(path) if path else nullcontext():
             keys = ScanKeys.parse(description)
+            self.format = keys.ctrecon_format
             self.materials = build_materials(keys.materials, self.folder)
             self.acquisitions = []
             for n, given in enumerate(keys.acquisition):

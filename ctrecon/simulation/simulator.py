@@ -32,7 +32,7 @@ _MOST_POISSON = 9.2e18  # NumPy draws counts as 64-bit integers
 _PHOTONS = 1e5
 _VIEWS_PER_PIXEL = 1.4  # across the image: near the π/2 that samples its rim fully
 _IMAGE_MM_PER_RADIUS_CM = 21  # the phantom's diameter, with 5 % to spare
-_GLARE_PASSES = 6  # glare spreads the signal that includes it, so it is found by iteration
+_GLARE_PASSES = 6  # glare and scatter spread the signal that includes them, so they are found by iteration
 # The keys of a scan that speak of its data, which a scanner does not have.
 DATA_KEYS = ("counts", "minus_log", "axes", "flat", "dark", "mask", "matrix_cm", "views", "rows", "calibration")
 
@@ -128,6 +128,8 @@ def simulate(
     scatter: ArraySource = OMITTED,
     glare: float | None = OMITTED,
     glare_mm: float | None = OMITTED,
+    object_scatter: float | None = OMITTED,
+    object_scatter_mm: float | None = OMITTED,
     dead_time_ns: float | None = OMITTED,
     exposure_ms: float | None = OMITTED,
     paralysable: bool | None = OMITTED,
@@ -178,12 +180,15 @@ def simulate(
         tube: In place of `spectra`, and with `detector`: `kvp` or `spectrum`, and optionally `anode` ("W"),
             `anode_angle_deg` (12) and `filters_mm` by material.
         detector: `kind` ("counting" or "integrating"), and optionally `sensor` with `thickness_mm`, `thresholds_keV`
-            [bin], `blur_keV` (3), `tail` (0.1) or a measured `response`. Required with `tube`.
+            [bin], `fluorescence`, `pixel_mm`, `cloud_um`, `blur_keV`, `tail` or a measured `response`. Required with
+            `tube`.
         bowtie: `material`, and `thickness_mm` as a list spread evenly over the columns. Default: none.
         scatter: A share of the open beam from 0 to 1, as a number or a list [bin]; or an array of counts with the axes
             of the data. Default: none.
         glare: The share of the signal, from 0 to 1, that is spread over the detector. Default: 0.
         glare_mm: The deviation of the glare's Gaussian, in mm. Default: it is spread evenly over the view.
+        object_scatter: The ratio of scatter to primary behind a wide slab, for each unit of −ln T. Default: 0.
+        object_scatter_mm: The deviation of that scatter's kernel on the detector, in mm. Required with it.
         dead_time_ns: The counter's dead time in ns. Default: 0.
         exposure_ms: The time over which a view is counted, in ms. Required with `dead_time_ns`.
         paralysable: Whether a pulse during the dead time prolongs it. Default: False.
@@ -302,7 +307,7 @@ def _measure(
         views = range(first, min(first + step, beams.views))
         lines = body.through(beams.take(views))
         signal = primary = expected(shares, mu, lines)
-        for _ in range(_GLARE_PASSES if response.glare else 1):
+        for _ in range(_GLARE_PASSES if response.glare or response.object_scatter else 1):
             background = acquisition.background(views, signal, of_views(open_beam, views))
             signal = primary if background is None else (1 - response.glare) * primary + background
         parts.append(record(signal, lines))

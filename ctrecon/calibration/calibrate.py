@@ -1,17 +1,21 @@
 """Chooses how to calibrate, and writes what was found."""
 
-from dataclasses import dataclass
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Never
+from typing import Any, Never
 
 import numpy as np
 import tomli_w
 
 from ctrecon.calibration import objects
-from ctrecon.calibration.parameters import Curve, Unknowns
 from ctrecon.calibration.slabs import fit_slabs
+from ctrecon.calibration.verdict import Curve, Outcome
+from ctrecon.calibration.vials import read_vials
+from ctrecon.calibration.wedge import WedgeCalibration, fit_wedge
 from ctrecon.errors import InputError, about, suggest
-from ctrecon.io.arguments import as_flag, as_number, as_path, refuse_unknown, wrong
+from ctrecon.io.arguments import ArraySource, as_flag, as_number, as_path, refuse_unknown, wrong
 from ctrecon.io.output import claim, write_text
 from ctrecon.reconstruction.inspection import look_over
 from ctrecon.scan.description import FORMAT
@@ -20,6 +24,9 @@ from ctrecon.scan.portable import rebased
 from ctrecon.scan.response import Response, save_calibration
 from ctrecon.scan.scan import Scan, described, load_scan
 
+KEYWORDS = ("slabs", "known", "anchor", "density", "per_pixel", "vial", "wedge", "material", "kvp", "predict")
+log = logging.getLogger("ctrecon")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration:
@@ -27,22 +34,33 @@ class Calibration:
     _scan: Scan
     _responses: list[Response]
     _curves: list[Curve]
+    warnings: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:
         rows = (
             f"{name}: {before:.3g} → {after:.3g} (noise {noise:.3g})" for name, before, after, noise in self.misfits
         )
-        return "\n  ".join(["Calibration, with the rms misfit in −log signal before and after", *rows])
+        return "\n  ".join(["Calibration, with the held-out rms error in −log signal before and after", *rows])
 
     @property
     def misfits(self) -> list[tuple[str, float, float, float]]:
-        """For each bin: its name, and the rms in −log signal of the misfit before and after, and of the noise."""
+        """For each bin: its name, and on held-out data the rms in −log signal of the error before and after, and of the
+        noise."""
         rows = []
         for acquisition, curve in zip(self._scan.acquisitions, self._curves, strict=True):
             arrays = (curve.before - curve.measured, curve.after - curve.measured, curve.noise)
             for b, (before, after, noise) in enumerate(np.sqrt(np.mean(np.square(arrays), 2)).T.tolist()):
                 rows.append((f"{acquisition.label}, bin {b}", before, after, noise))
         return rows
+
+    @property
+    def misfits_over_noise(self) -> list[tuple[str, float, float]]:
+        """For each bin: its name, and the misfit over noise on held-out data, before and after."""
+        return [
+            (f"{acquisition.label}, bin {b}", float(before), float(after))
+            for acquisition, c in zip(self._scan.acquisitions, self._curves, strict=True)
+            for b, (before, after) in enumerate(zip(c.over_noise(c.before), c.over_noise(c.after), strict=True))
+        ]
 
     def save(self, path: str | Path, *, overwrite: bool = True) -> None:
         """Write NEW.toml, ready to reconstruct, with NEW.calibration.h5 and NEW.png beside it.
@@ -52,7 +70,8 @@ class Calibration:
         path = as_path("path", path)
         claim(path, as_flag("overwrite", overwrite))
         stored = path.with_suffix(".calibration.h5")
-        save_calibration(stored, self._responses, self.notes)
+        notes = self.notes + [f"Warning: {warning}" for warning in self.warnings]
+        save_calibration(stored, self._responses, notes)
         self._draw(path.with_suffix(".png"))
         if self._scan.path is None:
             return
@@ -60,7 +79,7 @@ class Calibration:
         given = description["acquisition"]
         listed = given if isinstance(given, list) else [given]
         description["acquisition"] = [keys | {"calibration": f"{stored.name}:{n}"} for n, keys in enumerate(listed)]
-        comments = "".join(f"# {note}\n" for note in self.notes)
+        comments = "".join(f"# {note}\n" for note in notes)
         write_text(path, f"{comments}\n{tomli_w.dumps({'ctrecon_format': FORMAT} | description)}")
 
     def _draw(self, path: Path) -> None:
@@ -86,61 +105,109 @@ class Calibration:
 
 
 def calibrate(
-    scan: Scan | str | Path,
+    scan: Scan | str | Path | None = None,
     *,
     slabs: str | Path | None = None,
     known: str | Path | None = None,
     anchor: str | None = None,
     density: float | None = None,
     per_pixel: bool = False,
+    vial: Sequence[Any] | str | None = None,
+    wedge: ArraySource = None,
+    material: str | None = None,
+    kvp: float | None = None,
+    predict: ArraySource = None,
     **unknown: Never,
-) -> Calibration:
-    """Fit the spectra to a file of `slabs`, to a `known` phantom, or else to the scan itself.
+) -> Calibration | WedgeCalibration:
+    """Fit the spectra to a `wedge`, to a file of `slabs`, to a `known` phantom, or else to the scan itself.
 
-    In the last case, the commonest content of the object is taken to be `anchor` at `density`.
+    In the last case, the commonest content of the object is taken to be `anchor` at `density`. The result has
+    the held-out error and any `warnings`, and holds the spectra as they were given if a fit does no better.
 
     Args:
-        scan: A Scan, or the path of its description. Required.
+        scan: A Scan, or the path of its description. Required, except with `wedge`.
         slabs: A TOML file that lists scans of slabs or step wedges, with their thicknesses in mm. Default: none.
         known: The phantom that was scanned, as a preset's name or a TOML file. Default: none.
         anchor: The name of the scan's material that most of the object is made of. Default: the first.
-        density: The anchor's density in g/cm³, between 0 and 25. Default: its usual density.
+        density: The density of the anchor or the wedge in g/cm³, between 0 and 25. Default: its usual density.
         per_pixel: With `slabs`, whether to fit each detector pixel's spectra as well as its gain. Default: False.
+        vial: Circles of known concentration in water, each as (x, y, radius, material, mg/cm³) with lengths in mm, or
+            as the same in a text with commas. One, or a list. Default: none.
+        wedge: In place of a scan, a table or an array [thickness, 1 + bin] of mm and then each bin's transmission
+            I/I₀. Default: none.
+        material: What the wedge is made of, as a name or a formula. Required with `wedge`.
+        kvp: The tube's voltage in kV. Required with `wedge`.
+        predict: With `wedge`, other thicknesses in mm, as a list or a text file. The result's `predicted` then has a
+            row for each, in the form of `wedge`. Default: none.
     """
-    refuse_unknown(unknown, ["slabs", "known", "anchor", "density", "per_pixel"])
+    refuse_unknown(unknown, KEYWORDS)
     slabs, known = _optional_path("slabs", slabs), _optional_path("known", known)
     if anchor is not None and not isinstance(anchor, str):
         raise wrong("anchor", "the name of a material", anchor)
     density = None if density is None else as_number("density", density)
     per_pixel = as_flag("per_pixel", per_pixel)
-    scan = _nominal(scan if isinstance(scan, Scan) else load_scan(as_path("scan", scan, "a Scan or a path")))
-    if [bool(slabs), bool(known), anchor is not None or density is not None].count(True) > 1:
-        raise InputError("give just one of slabs, known, and anchor with density")
+    if density is not None and not 0 < density < 25:
+        raise InputError(f"density: should be between 0 and 25 g/cm³, not {density}")
+    if wedge is not None:
+        if scan is not None or slabs or known or anchor or vial or per_pixel:
+            raise InputError("wedge: it stands alone, with material and kvp; give no scan and no other source")
+        return fit_wedge(wedge, material, density, kvp, predict)
+    for name, value in (("material", material), ("kvp", kvp), ("predict", predict)):
+        if value is not None:
+            raise InputError(f"{name}: it goes with wedge")
+    if scan is None:
+        raise InputError("scan: give a scan to calibrate, or a wedge")
+    scan = scan if isinstance(scan, Scan) else load_scan(as_path("scan", scan, "a Scan or a path"))
+    vials = read_vials(vial, scan.materials, scan.grid)
+    if [bool(slabs), bool(known), anchor is not None or density is not None or bool(vials)].count(True) > 1:
+        raise InputError("give just one of slabs, known, and anchor with density or vials")
     if per_pixel and not slabs:
         raise InputError("per_pixel goes with slabs")
+    given, nominal = [acquisition.response for acquisition in scan.acquisitions], _nominal(scan)
     if slabs:
         with about("slabs"):
-            responses, curves, notes = fit_slabs(scan, slabs, per_pixel)
-        return Calibration(notes, scan, responses, curves)
-    unknowns = Unknowns(scan.acquisitions, {"scan"})
-    if known:
-        with about("known"):
-            phantom = Phantom(known)
-        curves, notes = objects.fit_known(unknowns, look_over(scan), phantom)
-    else:
-        names = [material.name for material in scan.materials]
-        if (anchor := anchor or names[0]) not in names:
-            raise InputError(f"anchor: {anchor!r} is not one of the scan's materials. {suggest(anchor, names)}")
-        if density is not None and not 0 < density < 25:
-            raise InputError(f"density: should be between 0 and 25 g/cm³, not {density}")
-        material = scan.materials[names.index(anchor)]
-        if density is None and material.density is None:
-            raise InputError(f"anchor: the usual density of {anchor} is not known; give --density")
-        curves, notes = objects.fit_anchored(
-            unknowns, look_over(scan), scan, names.index(anchor), density or material.usual_density()
+            return _judged(scan, fit_slabs(nominal, given, slabs, per_pixel), [])
+    with about("known"):
+        phantom = Phantom(known) if known else None
+    content = None if known else _anchor(scan, anchor, density)
+    for acquisition, response in zip(nominal.acquisitions, given, strict=True):  # a scan cannot tell the dead time
+        acquisition.response = replace(acquisition.response, dead_time=response.dead_time, pileup=response.pileup)
+    loaded = look_over(nominal)
+    found = [warning for measured in loaded for warning in measured.warnings]
+    for warning in found:
+        log.warning(warning)
+    if phantom:
+        return _judged(scan, objects.fit_known(loaded, given, phantom), found)
+    assert content is not None
+    return _judged(scan, objects.fit_own(loaded, given, nominal, content, vials), found)
+
+
+def _anchor(scan: Scan, name: str | None, density: float | None) -> objects.Anchor:
+    names, stated = [material.name for material in scan.materials], name is not None or density is not None
+    if (name := name or names[0]) not in names:
+        raise InputError(f"anchor: {name!r} is not one of the scan's materials. {suggest(name, names)}")
+    material = scan.materials[names.index(name)]
+    if density is None and material.density is None:
+        raise InputError(f"anchor: the usual density of {name} is not known; give --density")
+    return objects.Anchor(names.index(name), density or material.usual_density(), stated)
+
+
+def _judged(scan: Scan, outcome: Outcome, earlier_warnings: list[str]) -> Calibration:
+    """The fit, or what was given if the fit is no better."""
+    if not outcome.better:
+        outcome = replace(
+            outcome,
+            responses=[acquisition.response for acquisition in scan.acquisitions],
+            curves=[replace(curve, after=curve.before) for curve in outcome.curves],
+            fitted=["Kept the spectra as they were given: a fit did no better on held-out data."],
+            bounds=[],
         )
-    responses = [unknowns.response(n, unknowns.values) for n in range(len(scan.acquisitions))]
-    return Calibration(notes + unknowns.notes(), scan, responses, curves)
+    pairs = zip(scan.acquisitions, outcome.curves, strict=True)
+    warnings = [*outcome.warnings, *outcome.bounds, *(text for a, curve in pairs for text in curve.warnings(a.label))]
+    for warning in warnings:
+        log.warning(warning)
+    notes = outcome.assumed + outcome.fitted
+    return Calibration(notes, scan, outcome.responses, outcome.curves, earlier_warnings + warnings)
 
 
 def _optional_path(name: str, value: str | Path | None) -> Path | None:
@@ -148,12 +215,12 @@ def _optional_path(name: str, value: str | Path | None) -> Path | None:
 
 
 def _nominal(scan: Scan) -> Scan:
-    """The scan without an earlier calibration."""
+    """The scan without an earlier calibration, wherever it has other spectra to start from."""
     if not any(acquisition.keys.sets("calibration") for acquisition in scan.acquisitions):
         return scan
     listed = scan.description["acquisition"]
     listed = [
-        {k: v for k, v in keys.items() if k != "calibration"}
+        {k: v for k, v in keys.items() if k != "calibration" or not keys.keys() & {"spectra", "tube", "energy_keV"}}
         for keys in (listed if isinstance(listed, list) else [listed])
     ]
     fresh = described(scan.description | {"acquisition": listed}, scan.path or scan.folder / "the scan")

@@ -7,7 +7,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from ctrecon.calibration.parameters import Curve, Unknowns, smooth_basis
+from ctrecon.calibration.fitting import fit, robust_cost
+from ctrecon.calibration.parameters import Unknowns, smooth_basis
+from ctrecon.calibration.verdict import Curve, Outcome
 from ctrecon.errors import InputError, about
 from ctrecon.io.arrays import open_array
 from ctrecon.io.schema import Keys, OneOrMore, Positive
@@ -26,6 +28,7 @@ _PIXEL_SPREAD = 0.1  # the prior deviation of a pixel's own correction
 _PIXEL_STEPS = 2  # of Gauss-Newton on that correction, which is small and so nearly linear
 _NUDGE = 1e-3  # the finite difference that gives its slopes
 _BLOCK = 1024  # pixels at a time, to bound the memory of their spectra
+_ENOUGH_TO_HOLD = 6  # slabs, for every fourth to be held out; with fewer, every fourth pixel is
 _LEAST_PHOTONS = 10  # the logarithm of fewer is too biased to fit
 
 
@@ -54,6 +57,14 @@ class _Stack:
     def brightest(self) -> float:
         return float(np.nanmedian(self.counts.sum(0), 1).max())
 
+    def held(self, pixels: np.ndarray) -> np.ndarray:
+        """[slab, pixel]: what is kept out of the fit that is judged. The thinnest and thickest slabs never are."""
+        slabs = self.lines.shape[1]
+        if slabs < _ENOUGH_TO_HOLD:
+            return np.broadcast_to(np.arange(len(pixels)) % 4 == 2, (slabs, len(pixels)))
+        ranks = np.argsort(np.argsort(self.lines.sum((0, 2)), kind="stable"))
+        return np.broadcast_to(((ranks % 4 == 2) & (ranks < slabs - 1))[:, None], (slabs, len(pixels)))
+
     def compare(self, response: Response, pixels: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The measured −log signal, the model's, the weights, and the open beam [bin, pixel] that fits them best."""
         counts = self.counts[..., pixels]
@@ -61,9 +72,10 @@ class _Stack:
             counts = self.acquisition.dead_time(response).restore(counts)[0]
         spectra, mu = response.spectra.through(self.materials)
         shares = spectra.shares()
-        model = -np.log(
-            expected(shares[..., pixels] if shares.ndim == 3 else shares, mu, self.lines[..., pixels]).clip(1e-30)
-        )
+        lines = self.lines[..., pixels]
+        primary = expected(shares[..., pixels] if shares.ndim == 3 else shares, mu, lines)
+        signal = response.gain[:, None, None] * (primary + response.scatter[:, None, None])
+        model = -np.log(np.where(lines.any(0), signal, 1).clip(1e-30))  # air is the open beam, with or without a floor
         photons = np.nan_to_num(self.counts[..., pixels]).clip(0) * self.frames
         weights = np.where((photons > _LEAST_PHOTONS) & (counts > 0), photons / (1 + photons * _MODEL_ERROR**2), 0)
         logs = np.log(np.where(weights > 0, counts, 1))
@@ -127,41 +139,58 @@ def _slab(acquisition: Acquisition, keys: SlabKeys, names: list[str], densities:
     return counts, layout.companion(stored, True).length("view"), lines
 
 
-def fit_slabs(scan: Scan, path: Path, per_pixel: bool) -> tuple[list[Response], list[Curve], list[str]]:
+def fit_slabs(scan: Scan, given: list[Response], path: Path, per_pixel: bool) -> Outcome:
+    """Fit to most of the data, judge that on the rest, and then fit to all."""
     stacks = _read(scan, path)
     varied = min(len(np.unique(stack.lines.reshape(len(stack.lines), -1).round(0), axis=1).T) for stack in stacks)
-    unknowns = Unknowns(scan.acquisitions, {"dead time", "smooth"} if varied >= _ENOUGH_FOR_SMOOTH else {"dead time"})
-    chosen = [np.unique(np.linspace(0, stack.counts.shape[2] - 1, _PIXELS).astype(int)) for stack in stacks]
-
-    def residuals(values: np.ndarray) -> np.ndarray:
-        each = (
-            stack.compare(unknowns.response(n, values, stack.brightest), chosen[n]) for n, stack in enumerate(stacks)
-        )
-        return np.concatenate([((model - measured) * weights**0.5).ravel() for measured, model, weights, _ in each])
-
-    unknowns.fit(residuals)
-    responses, curves = [], []
-    for n, stack in enumerate(stacks):
-        response, count = unknowns.response(n, unknowns.values, stack.brightest), stack.counts.shape[2]
-        blocks = [slice(first, first + _BLOCK) for first in range(0, count, _BLOCK)]
-        for _ in range(_PIXEL_STEPS if per_pixel else 0):
-            factors = np.concatenate([_pixel_factors(stack, response, block) for block in blocks], 2)
-            response = replace(response, spectra=response.spectra.filtered(factors))
-        responses.append(
-            replace(response, open_beam=np.hstack([stack.compare(response, block)[3] for block in blocks]))
-        )
-        measured, model, weights, _ = stack.compare(response, chosen[n])
-        old, nominal, _, _ = stack.compare(stack.acquisition.response, chosen[n])
-        used = (weights > 0).all(0)
-        curves.append(
-            Curve(measured[:, used], weights[:, used] ** -0.5, (nominal - old + measured)[:, used], model[:, used])
-        )
-    notes = ["Assumed: each slab faces the central ray, and has its stated thickness and density.", *unknowns.notes()]
-    return (
-        responses,
-        curves,
-        [*notes, "  and each pixel's gain and spectra" if per_pixel else "  and each pixel's gain"],
+    unknowns = Unknowns(
+        scan.acquisitions, {"dead time", "floor"} | ({"smooth"} if varied >= _ENOUGH_FOR_SMOOTH else set())
     )
+    chosen = [np.unique(np.linspace(0, stack.counts.shape[2] - 1, _PIXELS).astype(int)) for stack in stacks]
+    held = [stack.held(pixels) for stack, pixels in zip(stacks, chosen, strict=True)]
+
+    def fitted(used: list[np.ndarray]) -> list[Response]:
+        def residuals(values: np.ndarray) -> np.ndarray:
+            parts = []
+            for n, stack in enumerate(stacks):
+                measured, model, weights, _ = stack.compare(unknowns.response(n, values, stack.brightest), chosen[n])
+                parts.append(((model - measured) * weights**0.5)[:, used[n]].ravel())
+            return np.concatenate(parts)
+
+        unknowns.values = fit(residuals, list(unknowns.listed.values()), unknowns.values)
+        return [unknowns.response(n, unknowns.values, stack.brightest) for n, stack in enumerate(stacks)]
+
+    curves, costs = [], np.zeros(2)
+    for n, (stack, response) in enumerate(zip(stacks, fitted([~mask for mask in held]), strict=True)):
+        measured, model, weights, _ = stack.compare(response, chosen[n])
+        old, nominal, _, _ = stack.compare(given[n], chosen[n])
+        usable = (weights > 0).any(0)
+        used = usable & held[n] if (usable & held[n]).any() else usable
+        costs += [robust_cost((errors * weights**0.5)[:, used]) for errors in (nominal - old, model - measured)]
+        lit = used & (weights > 0).all(0)
+        if not lit.any():
+            raise InputError(f"{stack.acquisition.label}: no held-out slab has {_LEAST_PHOTONS} counts in every bin")
+        curves.append(
+            Curve(measured[:, lit], weights[:, lit] ** -0.5, (nominal - old + measured)[:, lit], model[:, lit])
+        )
+    better = bool(costs[1] <= costs[0])
+    responses = fitted([np.ones_like(mask) for mask in held]) if better else given
+    responses = [_for_each_pixel(*pair, per_pixel) for pair in zip(stacks, responses, strict=True)]
+    assumed = ["Assumed: each slab faces the central ray, and has its stated thickness and density."]
+    pixels = "each pixel's gain and spectra" if per_pixel else "each pixel's gain"
+    if not better:
+        notes = [f"Fitted: only {pixels}, as other spectra did no better on held-out data."]
+        return Outcome(responses, [replace(c, after=c.before) for c in curves], True, assumed, notes, [], [])
+    return Outcome(responses, curves, True, assumed, [*unknowns.notes(), f"  and {pixels}"], unknowns.warnings(), [])
+
+
+def _for_each_pixel(stack: _Stack, response: Response, own_spectra: bool) -> Response:
+    """With each pixel's open beam, and perhaps its own spectra."""
+    blocks = [slice(first, first + _BLOCK) for first in range(0, stack.counts.shape[2], _BLOCK)]
+    for _ in range(_PIXEL_STEPS if own_spectra else 0):
+        factors = np.concatenate([_pixel_factors(stack, response, block) for block in blocks], 2)
+        response = replace(response, spectra=response.spectra.filtered(factors))
+    return replace(response, open_beam=np.hstack([stack.compare(response, block)[3] for block in blocks]))
 
 
 def _pixel_factors(stack: _Stack, response: Response, pixels: slice) -> np.ndarray:

@@ -77,14 +77,27 @@ def build_parser() -> Parser:
     command("scans.inspect", "say what was understood and what looks wrong; -o draws it", "scan", "[PICTURE.png]")
 
     subparser = command(
-        "scans.calibrate", "fit the spectra, and write a scan description that uses them", "scan", "NEW.toml"
+        "scans.calibrate", "fit the spectra, and write a scan description that uses them", "", "NEW.toml"
     )
+    subparser.add_argument("scan", type=Path, nargs="?", metavar="SCAN.toml", help="leave it out with --wedge")
     source = subparser.add_mutually_exclusive_group()
     source.add_argument("--slabs", type=Path, metavar="SLABS.toml", help="fit to slabs or step wedges")
     source.add_argument("--known", metavar="PHANTOM.toml", help="the scan is of this object")
     source.add_argument("--anchor", metavar="MATERIAL", help="what most of the object is (default: the first material)")
+    source.add_argument("--wedge", type=Path, metavar="TABLE", help="rows of mm and then each bin's I/I₀")
     subparser.add_argument(
-        "--density", type=float, metavar="G_CM3", help="the anchor's density (default: its usual one)"
+        "--vial",
+        action="append",
+        metavar="X,Y,R,MATERIAL,MG_CM3",
+        help="a circle in mm of known concentration in water; repeatable",
+    )
+    subparser.add_argument("--material", metavar="NAME", help="what the wedge is made of")
+    subparser.add_argument("--kvp", type=float, metavar="KV", help="the tube's voltage, for --wedge")
+    subparser.add_argument(
+        "--predict", type=Path, metavar="FILE", help="with --wedge, print the transmissions at these thicknesses in mm"
+    )
+    subparser.add_argument(
+        "--density", type=float, metavar="G_CM3", help="of the anchor or the wedge (default: its usual one)"
     )
     subparser.add_argument("--per-pixel", action="store_true", help="with --slabs, fit each pixel's spectra too")
 

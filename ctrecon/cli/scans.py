@@ -1,6 +1,8 @@
 """The commands that make, inspect and calibrate scans."""
 
+import sys
 from argparse import Namespace
+from contextlib import redirect_stdout
 
 import ctrecon
 from ctrecon.cli.terminal import log, print_table
@@ -33,15 +35,25 @@ def inspect(arguments: Namespace) -> None:
 
 
 def calibrate(arguments: Namespace) -> None:
-    scan, output = ctrecon.load_scan(arguments.scan), arguments.output
-    if output.resolve() in scan.files() or output.suffix.lower() != ".toml":
+    from ctrecon.calibration.calibrate import KEYWORDS
+    from ctrecon.calibration.wedge import WedgeCalibration
+
+    scan, output = arguments.scan and ctrecon.load_scan(arguments.scan), arguments.output
+    inputs = {path.resolve() for path in (arguments.wedge, arguments.predict, arguments.slabs) if path}
+    if output.resolve() in inputs | (scan.files() if scan else set()) or output.suffix.lower() != ".toml":
         raise InputError(f"{output}: the output should be a new .toml file; the scan's own files are never changed")
     claim(output, arguments.overwrite)
     claim(output.with_suffix(".calibration.h5"), arguments.overwrite)
-    keys = ("slabs", "known", "anchor", "density", "per_pixel")
-    calibration = ctrecon.calibrate(scan, **{key: getattr(arguments, key) for key in keys})
-    calibration.save(output)
-    if not arguments.quiet:
-        print(*calibration.notes, sep="\n")
-        print_table([("rms in −log signal", "before", "after", "noise"), *calibration.misfits])
-    log.info("Wrote %s, %s and %s.", output, output.with_suffix(".calibration.h5"), output.with_suffix(".png"))
+    with redirect_stdout(sys.stderr if arguments.predict else sys.stdout):
+        calibration = ctrecon.calibrate(scan, **{key: getattr(arguments, key) for key in KEYWORDS})
+        calibration.save(output)
+        if not arguments.quiet:
+            print(*calibration.notes, sep="\n")
+            if isinstance(calibration, WedgeCalibration):
+                print_table([("Held-out rms error in −ln T", "before", "after", "noise"), *calibration.misfits])
+            else:
+                print_table([("Held-out misfit over noise", "before", "after"), *calibration.misfits_over_noise])
+        log.info("Wrote %s, %s and %s.", output, output.with_suffix(".calibration.h5"), output.with_suffix(".png"))
+    if isinstance(calibration, WedgeCalibration):
+        for row in calibration.predicted:
+            print(",".join(f"{value:.10g}" for value in row))

@@ -1,4 +1,4 @@
-"""The one reader of tables whose first column is energy: spectra and attenuation."""
+"""The one reader of tables of numbers, such as spectra and attenuation, whose first column is energy."""
 
 import csv
 import re
@@ -40,6 +40,29 @@ class Table:
 
 def read_table(path: Path, kind: str, unit: str | None = None) -> Table:
     """`kind` is "spectrum" or "attenuation", which tells what range of energies is plausible."""
+    table, titles, separator = read_rows(path, "an energy")
+    if (table[-1, 1:] < 0).any() and len(table) > 1:  # an end mark
+        table = table[:-1]
+    refuse_negative(path, table)
+    table = in_order(table[:, 1:], titles, separator)
+    if table[0, 0] > table[-1, 0]:
+        table = table[::-1]
+    table = table[np.argsort(table[:, 0], kind="stable")].clip(0)
+    return Table(table[:, 0] * _kev(path, table, kind, unit, titles), table[:, 1:])
+
+
+def refuse_negative(path: Path, numbered: np.ndarray) -> None:
+    table = numbered[:, 1:]
+    bad = ~(np.isfinite(table) & (table >= -1e-9 * np.abs(np.nan_to_num(table)).max(0))).all(1)
+    if bad.any():
+        raise InputError(f"{path}, line {numbered[bad.argmax(), 0]:.0f}: a number is negative or not finite")
+
+
+def read_rows(path: Path, leading: str) -> tuple[np.ndarray, str, str]:
+    """The rows, each after the number of its line; the line of titles; and what parts the fields.
+
+    `leading` says what the first column holds.
+    """
     lines = [
         _EDGE.sub("", line)
         for line in unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-").split("\n")
@@ -50,7 +73,7 @@ def read_table(path: Path, kind: str, unit: str | None = None) -> Table:
     dialect = max(_DIALECTS, key=lambda d: sum(len(_numbers(line, *d) or ()) > 1 for line in sample))
     rows = {n: row for n, line in enumerate(bare) if len(row := _numbers(line, *dialect) or []) > 1}
     if not rows:
-        raise InputError(f"{path} holds no table: it needs rows of an energy and at least one value")
+        raise InputError(f"{path} holds no table: it needs rows of {leading} and at least one value")
     width = int(np.bincount([len(row) for row in rows.values()]).argmax())
     first = min(n for n, row in rows.items() if len(row) == width)
     above = max((n for n in range(first) if bare[n]), default=0)
@@ -71,22 +94,12 @@ def read_table(path: Path, kind: str, unit: str | None = None) -> Table:
                     f"{path}, line {n + 1}: {found[0]} is ambiguous, as the table has both decimal points and decimal "
                     "commas. Save it with one of them"
                 )
-    table = np.array([rows[n] for n in numbers])
-    if (table[-1] < 0).any() and len(table) > 1:  # an end mark
-        table = table[:-1]
-    bad = ~(np.isfinite(table) & (table >= -1e-9 * np.abs(np.nan_to_num(table)).max(0))).all(1)
-    if bad.any():
-        raise InputError(f"{path}, line {numbers[bad.argmax()] + 1}: a number is negative or not finite")
     titles = next((line for line in lines[:first][::-1] if line.strip()), "")
-    table = _in_order(table, titles, dialect[0])
-    if table[0, 0] > table[-1, 0]:
-        table = table[::-1]
-    table = table[np.argsort(table[:, 0], kind="stable")].clip(0)
-    return Table(table[:, 0] * _kev(path, table, kind, unit, titles), table[:, 1:])
+    return np.array([[n + 1, *rows[n]] for n in numbers]), titles, dialect[0]
 
 
-def _in_order(table: np.ndarray, titles: str, separator: str) -> np.ndarray:
-    """The energy first and then the bins by their numbers, as far as the titles tell."""
+def in_order(table: np.ndarray, titles: str, separator: str, leading: str = r"energy|[km]?ev\b") -> np.ndarray:
+    """The column whose title `leading` matches, and then the bins by their numbers, as far as the titles tell."""
     names = [title.strip("#\"' ").lower() for title in titles.split(separator)]
     if table.shape[1] > 2 and re.match(r'""?[,;\t]|[,;\t]', titles) and (np.diff(table[:, 0]) == 1).all():
         table, names = table[:, 1:], names[1:]  # an untitled column of row numbers
@@ -94,7 +107,7 @@ def _in_order(table: np.ndarray, titles: str, separator: str) -> np.ndarray:
         names.pop()
     if separator == " " or len(names) != table.shape[1]:
         return table
-    named = [n for n, name in enumerate(names) if re.match(r"\W*(energy|[km]?ev\b)", name)]
+    named = [n for n, name in enumerate(names) if re.match(rf"\W*({leading})", name)]
     energy = named[0] if len(named) == 1 else 0
     others = [n for n in range(len(names)) if n != energy]
     bins = {n: int(found[1]) for n in others if (found := re.fullmatch(r"bin[ _-]?(\d+)", names[n]))}

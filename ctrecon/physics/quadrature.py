@@ -56,4 +56,5 @@ def _mixtures(mu: np.ndarray, shares: np.ndarray, depth: float) -> np.ndarray:
         signals = passed @ shares
         brightest = shares.T[signals.argmax(1)] * passed
         size += (wanted + np.log(signals.max(1))) * signals.max(1) / (brightest * (lines @ mu.T)).sum(1)
+        size = size.clip(0)  # glare takes from the shares, so even air may be darker than wanted
     return size[:, None] * lines

@@ -1,6 +1,8 @@
 """The measures behind docs/accuracy.md. scripts/accuracy.py prints them, and the tests hold them to their bars."""
 
 import json
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -190,3 +192,32 @@ def rings(image: np.ndarray) -> float:
     )
     ridges = np.median((polar - median_filter(polar, (9, 1))).reshape(len(radii), 4, -1), 2)
     return float(np.abs(ridges).max() / np.percentile(gaussian_filter(image, 3), 99))
+
+
+def xcist_calibrated(data: Path, folder: Path, vial: int | None = None, **options: object) -> list[tuple[float, float]]:
+    """Described by its hardware, and calibrated on itself, perhaps with one rod as a vial: each iodine rod's true and
+    found mg/cm³, three pixels from its rim."""
+    rods = [rod for rod in json.loads((data / "xcist" / "rods.json").read_text()) if rod["material"] == "iodine"]
+    scan = ctrecon.load_scan(data / "xcist" / "scan_by_hardware.toml")
+    pixel, middle = 10 * scan.grid.pixel, (scan.grid.shape[0] - 1) / 2
+    circles = pixel * np.array([(r["column"] - middle, middle - r["row"], r["radius_pixels"] - 3) for r in rods])
+    known = None if vial is None else (*circles[vial], "iodine", rods[vial]["mg_cm3"])
+    ctrecon.calibrate(scan, vial=known).save(folder / "xcist.toml")
+    result = ctrecon.reconstruct(folder / "xcist.toml", **options)
+    return [(r["mg_cm3"], 1000 * result.region(circle_mm=c)["iodine"].mean) for r, c in zip(rods, circles, strict=True)]
+
+
+def mouse(data: Path, folder: Path, **options: object) -> tuple[ctrecon.Result, dict[str, dict[str, float]]]:
+    """Calibrated on itself: the result, and each map's mg/cm³ in the middle of each vial and in the spine."""
+    subprocess.run([sys.executable, data / "mouse_slices" / "make_scan.py", folder], check=True)
+    ctrecon.calibrate(folder / "scan.toml").save(folder / "mouse.toml")
+    result = ctrecon.reconstruct(folder / "mouse.toml", **options)
+    level = np.load(data / "mouse_slices" / "slices.npz")["attenuation_per_cm"].mean(0)
+    rows, columns = np.indices(level.shape)
+    vials = {"iodine": (158, 66), "barium": (226, 86), "gadolinium": (258, 148)}
+    masks = {name: np.hypot(rows - row, columns - column) < 20 for name, (row, column) in vials.items()}
+    masks["spine"] = (np.hypot(rows - 155, columns - 200) < 42) & (level > 1)
+    means = {
+        place: {name: 1000 * found.mean for name, found in result.region(mask).items()} for place, mask in masks.items()
+    }
+    return result, means

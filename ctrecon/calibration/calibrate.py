@@ -1,7 +1,8 @@
 """Chooses how to calibrate, and writes what was found."""
 
+import copy
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Never
@@ -18,13 +19,16 @@ from ctrecon.errors import InputError, about, suggest
 from ctrecon.io.arguments import ArraySource, as_flag, as_number, as_path, refuse_unknown, wrong
 from ctrecon.io.output import claim, write_text
 from ctrecon.reconstruction.inspection import look_over
+from ctrecon.scan.acquisition import Acquisition
 from ctrecon.scan.description import FORMAT
+from ctrecon.scan.hardware import build_spectra
 from ctrecon.scan.phantom import Phantom
 from ctrecon.scan.portable import rebased
 from ctrecon.scan.response import Response, save_calibration
 from ctrecon.scan.scan import Scan, described, load_scan
 
 KEYWORDS = ("slabs", "known", "anchor", "density", "per_pixel", "vial", "wedge", "material", "kvp", "predict")
+_STRAINED = 1.0  # a surprise as of two values that each moved by their prior deviation
 log = logging.getLogger("ctrecon")
 
 
@@ -166,7 +170,7 @@ def calibrate(
     given, nominal = [acquisition.response for acquisition in scan.acquisitions], _nominal(scan)
     if slabs:
         with about("slabs"):
-            return _judged(scan, fit_slabs(nominal, given, slabs, per_pixel), [])
+            return _judged(scan, _either_sensor(nominal, lambda start: fit_slabs(start, given, slabs, per_pixel)), [])
     with about("known"):
         phantom = Phantom(known) if known else None
     content = None if known else _anchor(scan, anchor, density)
@@ -176,10 +180,39 @@ def calibrate(
     found = [warning for measured in loaded for warning in measured.warnings]
     for warning in found:
         log.warning(warning)
-    if phantom:
-        return _judged(scan, objects.fit_known(loaded, given, phantom), found)
-    assert content is not None
-    return _judged(scan, objects.fit_own(loaded, given, nominal, content, vials), found)
+
+    def fitted(start: Scan) -> Outcome:
+        if phantom:
+            return objects.fit_known(loaded, given, start, phantom)
+        assert content is not None
+        return objects.fit_own(loaded, given, start, content, vials)
+
+    return _judged(scan, _either_sensor(nominal, fitted), found)
+
+
+def _either_sensor(scan: Scan, fitted: Callable[[Scan], Outcome]) -> Outcome:
+    """Where fluorescence is on only by default, and the fit has to strain, the plain response is tried too."""
+    outcome, plain = fitted(scan), copy.copy(scan)
+    plain.acquisitions = [_without_fluorescence(acquisition) for acquisition in scan.acquisitions]
+    if plain.acquisitions == scan.acquisitions or (outcome.surprise < _STRAINED and not outcome.bounds):
+        return outcome
+    log.info("Trying a detector without fluorescence.")
+    other = fitted(plain)
+    if not (other.better and other.score < outcome.score):
+        return outcome
+    return replace(other, assumed=[*other.assumed, "Assumed: the detector shows no fluorescence, as that fits better."])
+
+
+def _without_fluorescence(acquisition: Acquisition) -> Acquisition:
+    detector = acquisition.keys.detector
+    if not (acquisition.keys.tube and detector and detector.thresholds_keV):
+        return acquisition
+    if not detector.fluoresces or detector.fluorescence:
+        return acquisition
+    plain = copy.copy(acquisition)
+    plain.keys = acquisition.keys.model_copy(update={"detector": detector.model_copy(update={"fluorescence": False})})
+    plain.response = replace(plain.response, spectra=build_spectra(plain.keys, plain.layout, plain.folder))
+    return plain
 
 
 def _anchor(scan: Scan, name: str | None, density: float | None) -> objects.Anchor:

@@ -10,7 +10,8 @@ from scipy.optimize import lsq_linear
 _ROBUST = 2.0  # deviations past which a residual counts only linearly
 _NUDGE = 1e-4  # the finite difference, in prior deviations
 _SETTLED = 2e-4  # the relative gain of a step that ends the fit
-_DAMPINGS = (0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1, 10)  # Marquardt's, tried in turn
+_DAMPINGS = np.geomspace(1e-10, 10, 23)  # Levenberg's, as shares of the greatest curvature
+_FIRST_DAMPING, _EASING = 14, 3  # places in that list: where to begin, and how far to go back after a good step
 _AT_BOUND = 2e-3  # prior deviations
 
 Residuals = Callable[[np.ndarray], np.ndarray]
@@ -58,7 +59,7 @@ def fit(
         return min(1, evidence / len(misfit)) * robust_cost(misfit) + float(np.sum(((at - start) / scale) ** 2)) / 2
 
     values = values.clip(low, high)
-    misfit, gentlest = finite(values), 0
+    misfit, gentlest = finite(values), _FIRST_DAMPING
     for _ in range(steps):
         known = last_slopes(values) if last_slopes else np.zeros((0, len(misfit)))
         nudges = np.where(values + _NUDGE * scale > high, -_NUDGE, _NUDGE) * scale
@@ -67,15 +68,16 @@ def fit(
         jacobian = np.vstack([*slopes, known]) * scale[:, None] * weights
         curvature = jacobian @ jacobian.T + np.eye(len(values))
         gradient = jacobian @ (weights * misfit) + (values - start) / scale
-        before = cost(misfit, values)
+        before, eased = cost(misfit, values), gentlest
         for level in range(gentlest, len(_DAMPINGS)):
-            root = np.linalg.cholesky(curvature + (_DAMPINGS[level] + 1e-12) * np.diag(np.diag(curvature)))
+            root = np.linalg.cholesky(curvature + _DAMPINGS[level] * curvature.max() * np.eye(len(values)))
             room = ((low - values) / scale, (high - values) / scale)
             step = lsq_linear(root.T, -solve_triangular(root, gradient, lower=True), room, "bvls").x
             trial = (values + scale * step).clip(low, high)
             if (after := cost(tried := finite(trial), trial)) < before:
-                values, misfit, gentlest = trial, tried, max(level - 2, 0)
+                values, misfit, gentlest = trial, tried, max(level - _EASING, 0)
                 break
-        if not after < before * (1 - _SETTLED):
+        held_back = _DAMPINGS[level] * curvature.max() > 1 and level == eased > 0  # a freer step may yet gain more
+        if not after < before or (after > before * (1 - _SETTLED) and not held_back):
             break
     return values

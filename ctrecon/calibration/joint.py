@@ -12,7 +12,7 @@ from ctrecon.physics.materials import Material
 from ctrecon.scan.response import Response
 
 _MODEL_ERROR = 0.003  # in −log signal, beside the noise
-_EVIDENCE = 1000  # independent rays that all of them count as, since they share the errors of the model
+_EVIDENCE = 3000  # independent rays that all of them count as, since they share the errors of the model
 _OWN_DOUBT = 0.03  # of a ray's doubt, the part that each bin has apart from the others
 
 Beam = tuple[Response, np.ndarray | None]  # with what a bowtie lets through [energy, ray]
@@ -47,7 +47,7 @@ class Body:
 class Trial:
     """How some responses did on the held-out rays."""
 
-    cost: float  # for each value
+    cost: float  # on the scale of the priors
     models: list[np.ndarray]  # of the −log signal [bin, ray], on all rays
     amounts: np.ndarray
 
@@ -121,4 +121,6 @@ def _fit(
     models = [model(n, values) for n in range(len(samples))]
     pairs = list(zip(comparisons, models, strict=True))
     held = np.concatenate([c.whitened(logs - c.sample.logs)[:, c.sample.held].ravel() for c, logs in pairs])
-    return values[:count], Trial(robust_cost(held) / len(held), [c.settled(logs) for c, logs in pairs], values[count:])
+    return values[:count], Trial(
+        robust_cost(held) * _EVIDENCE / len(held), [c.settled(logs) for c, logs in pairs], values[count:]
+    )

@@ -53,7 +53,7 @@ class Anchor:
     stated: bool  # whether the user named it or its density
 
 
-def fit_known(loaded: list[Loaded], given: list[Response], phantom: Phantom) -> Outcome:
+def fit_known(loaded: list[Loaded], given: list[Response], scan: Scan, phantom: Phantom) -> Outcome:
     samples = [Sample.of(*pair) for pair in zip(loaded, given, strict=True)]
 
     def lines(sample: Sample, shift: np.ndarray) -> np.ndarray:
@@ -79,7 +79,7 @@ def fit_known(loaded: list[Loaded], given: list[Response], phantom: Phantom) -> 
         raise InputError(f"{phantom.path} does not look like the object in this scan, wherever it is placed")
     paths = [lines(sample, found.x) for sample in samples]
     body = Body(phantom.materials, paths, [np.zeros(path.shape[1]) for path in paths])
-    unknowns = Unknowns([measured.acquisition for measured in loaded], {"gain", "background"})
+    unknowns = Unknowns(scan.acquisitions, {"gain", "background"})
     before, after = try_responses(given, samples, body), fit_responses(unknowns, samples, body, _ROUNDS * _STEPS)
     note = f"Assumed: the object is {phantom.path.name}, moved by ({10 * found.x[0]:.2f}, {10 * found.x[1]:.2f}) mm."
     return _outcome(unknowns, samples, body, before, after, [note], [])
@@ -134,10 +134,11 @@ def _outcome(
         sure = through & (doubt <= max(np.median(sample.noise), np.percentile(doubt[through], 25)))
         sure = sure if len(sample.logs) == 1 else through  # several bins tell a ray's thickness themselves
         curves.append(Curve(*(a[:, sure] for a in (sample.logs, sample.noise, before.models[n], after.models[n]))))
-    log.debug("Held-out cost: %.4g before, %.4g after.", before.cost, after.cost)
     responses = [unknowns.response(n, unknowns.values) for n in range(len(samples))]
     better = after.cost < _WORTHWHILE * before.cost
-    return Outcome(responses, curves, better, notes, unknowns.notes(), unknowns.warnings(), warnings)
+    surprise = unknowns.surprise() if better else 0.0
+    score = after.cost + surprise if better else before.cost
+    return Outcome(responses, curves, better, notes, unknowns.notes(), unknowns.warnings(), warnings, score, surprise)
 
 
 class _Draft:
@@ -190,7 +191,7 @@ class _Draft:
 
         With no anchor to mend that, each segment of the bins' own images gets one composition that is possible.
         """
-        signatures, mu, agents = self._attenuations(responses)
+        signatures, _, agents = self._attenuations(responses)
         if not (
             self.spare_bins
             and (any(agents) or self.vials)

@@ -19,6 +19,7 @@ SMOOTH_TERMS = 3
 _FILTERS = {"Al": 3.0, "Cu": 0.05}  # mm that would be no surprise
 _GAP_PARTS = 2.05  # a threshold moves by under half the gap to its neighbour, so that the two never cross
 _MOST_FREE_BINS = 16  # more are the channels of one converter: they move together, and have no gains of their own
+_DOUBT_OF_WAFER, _DOUBT_OF_SCREEN = 0.1, 0.7  # of their thickness; that of a scintillator is often a guess
 _KERNEL_ROWS = 8  # that a cone needs, for its scatter to be fitted
 _NOTICEABLE = 0.02  # a load, or a strength of scatter
 KERNEL_WIDTHS = np.array([0.04, 0.12, 0.36])  # of the detector's width: the narrowest, the likeliest and the widest
@@ -100,7 +101,9 @@ class Unknowns:
 
     def _list_detector(self, n: int, keys: DetectorKeys) -> None:
         if keys.thickness_mm:
-            self._add((n, "thickness_mm"), "the sensor is {:.3g} mm thick", *_about(keys.thickness_mm, 0.7, 20))
+            mm = keys.thickness_mm
+            spread = _DOUBT_OF_WAFER if keys.thresholds_keV else _DOUBT_OF_SCREEN
+            self._add((n, "thickness_mm"), "the sensor is {:.3g} mm thick", spread * mm, mm, mm / 20, 20 * mm)
         if not (thresholds := keys.thresholds_keV):
             return
         room = np.diff([0, *thresholds, 0.98 * self.acquisitions[n].response.spectra.energies[-1]]) / _GAP_PARTS
@@ -210,6 +213,10 @@ class Unknowns:
             self._detected[state] = detect(keys.model_copy(update=changes), energies, acquisition.folder)
         return self._detected[state]
 
+    def surprise(self) -> float:
+        """Half the sum of squares of how far the values have moved, in prior deviations."""
+        return float(np.sum(((self.values - self.starts) / [p.scale for p in self.listed.values()]) ** 2)) / 2
+
     def notes(self) -> list[str]:
         pairs = zip(self.listed.values(), self.values, strict=True)
         notes = [f"  {parameter.words.format(value)}" for parameter, value in pairs if parameter.words]
@@ -228,8 +235,3 @@ class Unknowns:
             if parameter.words and parameter.at_bound(given[key])
             if key[1] not in shapes or given[key[0], shapes[key[1]]] > _NOTICEABLE
         ]
-
-
-def _about(value: float, spread: float, most: float) -> tuple[float, float, float, float]:
-    """The scale, start and bounds of a length that may be off by a factor of up to `most`."""
-    return spread * value, value, value / most, value * most

@@ -21,7 +21,8 @@ from ctrecon.scan.acquisition import Acquisition
 from ctrecon.scan.response import Response
 from ctrecon.scan.scan import Scan
 
-_PIXELS = 128  # that the shared parameters are fitted on
+_STEPS = 40
+_PIXELS = 64  # that the shared parameters are fitted on
 _MODEL_ERROR = 3e-4  # in −log signal, beside the noise
 _ENOUGH_FOR_SMOOTH = 6  # different slabs
 _PIXEL_SPREAD = 0.1  # the prior deviation of a pixel's own correction
@@ -149,7 +150,7 @@ def fit_slabs(scan: Scan, given: list[Response], path: Path, per_pixel: bool) ->
     chosen = [np.unique(np.linspace(0, stack.counts.shape[2] - 1, _PIXELS).astype(int)) for stack in stacks]
     held = [stack.held(pixels) for stack, pixels in zip(stacks, chosen, strict=True)]
 
-    def fitted(used: list[np.ndarray]) -> list[Response]:
+    def fitted(used: list[np.ndarray], steps: int) -> list[Response]:
         def residuals(values: np.ndarray) -> np.ndarray:
             parts = []
             for n, stack in enumerate(stacks):
@@ -157,11 +158,11 @@ def fit_slabs(scan: Scan, given: list[Response], path: Path, per_pixel: bool) ->
                 parts.append(((model - measured) * weights**0.5)[:, used[n]].ravel())
             return np.concatenate(parts)
 
-        unknowns.values = fit(residuals, list(unknowns.listed.values()), unknowns.values)
+        unknowns.values = fit(residuals, list(unknowns.listed.values()), unknowns.values, steps=steps)
         return [unknowns.response(n, unknowns.values, stack.brightest) for n, stack in enumerate(stacks)]
 
     curves, costs = [], np.zeros(2)
-    for n, (stack, response) in enumerate(zip(stacks, fitted([~mask for mask in held]), strict=True)):
+    for n, (stack, response) in enumerate(zip(stacks, fitted([~mask for mask in held], _STEPS), strict=True)):
         measured, model, weights, _ = stack.compare(response, chosen[n])
         old, nominal, _, _ = stack.compare(given[n], chosen[n])
         usable = (weights > 0).any(0)
@@ -174,14 +175,27 @@ def fit_slabs(scan: Scan, given: list[Response], path: Path, per_pixel: bool) ->
             Curve(measured[:, lit], weights[:, lit] ** -0.5, (nominal - old + measured)[:, lit], model[:, lit])
         )
     better = bool(costs[1] <= costs[0])
-    responses = fitted([np.ones_like(mask) for mask in held]) if better else given
+    responses = fitted([np.ones_like(mask) for mask in held], _STEPS // 4) if better else given
     responses = [_for_each_pixel(*pair, per_pixel) for pair in zip(stacks, responses, strict=True)]
     assumed = ["Assumed: each slab faces the central ray, and has its stated thickness and density."]
     pixels = "each pixel's gain and spectra" if per_pixel else "each pixel's gain"
+    score = min(costs) + unknowns.surprise()
     if not better:
         notes = [f"Fitted: only {pixels}, as other spectra did no better on held-out data."]
-        return Outcome(responses, [replace(c, after=c.before) for c in curves], True, assumed, notes, [], [])
-    return Outcome(responses, curves, True, assumed, [*unknowns.notes(), f"  and {pixels}"], unknowns.warnings(), [])
+        return Outcome(
+            responses, [replace(c, after=c.before) for c in curves], True, assumed, notes, [], [], score, 0.0
+        )
+    return Outcome(
+        responses,
+        curves,
+        True,
+        assumed,
+        [*unknowns.notes(), f"  and {pixels}"],
+        unknowns.warnings(),
+        [],
+        score,
+        unknowns.surprise(),
+    )
 
 
 def _for_each_pixel(stack: _Stack, response: Response, own_spectra: bool) -> Response:

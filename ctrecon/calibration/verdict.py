@@ -47,3 +47,5 @@ class Outcome:
     fitted: list[str]
     bounds: list[str]  # warnings of parameters that reached theirs
     warnings: list[str]
+    score: float  # the held-out cost and the surprise together, by which two models are compared
+    surprise: float  # of the fitted values, by their priors

@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -65,6 +65,17 @@ class Backend(ABC):
     def free_memory(self) -> int | None:
         """Bytes free on the device, if the arrays live on one."""
         return None
+
+    def waiting_stores(self) -> Callable[[], MutableMapping[str, Array]]:
+        """A maker of stores in host memory, one for each part in the order in which the parts are visited."""
+        return dict
+
+    def keep_within(self, budget: float) -> None:  # noqa: B027
+        """Hold spare blocks of the device's memory only while they and the arrays come to no more bytes than this."""
+
+    def is_full(self, error: BaseException) -> bool:
+        """Whether the error means that the device has run out of memory."""
+        return False
 
     def release_memory(self) -> None:  # noqa: B027
         """Give the device back what no array is using, so that another library can have it."""

@@ -1,7 +1,9 @@
 """The kernels compiled by CuPy, a thread to an item."""
 
+import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,17 @@ import numpy as np
 from ctrecon.arrays import Scalar
 from ctrecon.backend import source
 from ctrecon.backend.base import Backend, Defines, Unavailable
+from ctrecon.backend.conveyor import Conveyor, PinnedStore
 from ctrecon.backend.cosine import CosineFilter
+from ctrecon.backend.pool import pool_of
 from ctrecon.backend.scalars import DeviceAlgebra
 
 OPTIONS = ("--std=c++17",)
 _BLOCK = 128  # threads; at 255 registers each, a block still fits a multiprocessor
 _MOST_BLOCKS = 4096
+_FFT_PLANS = 2  # that are kept, each with its workspace: one forwards and one back
+# How the runtime, the driver and the libraries say that the device is full. CuPy's pool raises MemoryError.
+_FULL = ("cudaErrorMemoryAllocation", "CUDA_ERROR_OUT_OF_MEMORY", "_ALLOC_FAILED")
 _MOST_SUMS = 128  # of one kernel
 _SUMS = np.dtype([("totals", np.uintp), ("shares", np.uintp), ("arrived", np.uintp)])  # as in device_lanes.cuh
 
@@ -51,16 +58,44 @@ class CudaBackend(Backend):
         self.identity = f"{name}, driver {driver}, CuPy {cupy.__version__}, ASTRA {astra.__version__}"
         self._functions: dict[str, Any] = {}
         self._arrived = cupy.zeros(_MOST_SUMS, "uint32")
-        self.algebra = DeviceAlgebra(self)
+        self.algebra, self.pool = DeviceAlgebra(self), pool_of(cupy, self.device)
 
     def describe(self) -> str:
         return f"cuda (device {self.device}: {self.identity})"
 
     def free_memory(self) -> int:
-        return int(self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes())
+        spare = self.xp.get_default_memory_pool().free_bytes() + self.pool.spare()
+        return int(self.xp.cuda.runtime.memGetInfo()[0] + spare)
+
+    def waiting_stores(self) -> Callable[[], PinnedStore]:
+        return Conveyor(self.xp).new_store
+
+    def keep_within(self, budget: float) -> None:
+        self.pool.budget = budget
+
+    def is_full(self, error: BaseException) -> bool:
+        return isinstance(error, MemoryError) or any(word in str(error) for word in _FULL)
 
     def release_memory(self) -> None:
+        self.xp.fft.config.get_plan_cache().clear()
+        self.pool.release()
         self.xp.get_default_memory_pool().free_all_blocks()
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Arrays come from our pool meanwhile. What the device was given is given back at the end."""
+        plans = self.xp.fft.config.get_plan_cache()
+        usual = plans.get_size()
+        self.release_memory()
+        plans.set_size(_FFT_PLANS)
+        try:
+            with super().active(), self.xp.cuda.using_allocator(self.pool.allocate):
+                yield
+        finally:
+            plans.set_size(usual)
+            self.pool.budget = math.inf
+            self.xp.cuda.runtime.deviceSynchronize()  # a conveyor's copies must end before their arrays do
+            self.release_memory()
 
     def cosine_filter(self, shape: tuple[int, ...]) -> CosineFilter | None:
         return CosineFilter(self, shape) if CosineFilter.fits(self, shape) else None

@@ -19,6 +19,7 @@ class Ranks:
     def __init__(self, comm: Any = None) -> None:
         self.comm = comm
         self.rank, self.size, self.local_rank, self.local_size = 0, 1, 0, 1
+        self.on_device = 1  # ranks that share this one's GPU
         if comm is not None:
             from mpi4py import MPI
 

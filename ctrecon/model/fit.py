@@ -26,6 +26,7 @@ def residuals(problem: Problem, x: Array) -> tuple[list[Residual], float]:
             logs += sum(_log_squares(*one_bin) for one_bin in zip(*arrays, strict=True))
             stride = max(1, arrays[0][0].size // _RAYS) | 1
             model, signal, weights = (to_host(v.reshape(len(v), -1)[:, ::stride]).astype(float) for v in arrays)
+            del arrays  # before the next part's are made
             through = model.mean(0) < 0.9
             for row, *values in zip(sums, model, signal, weights, strict=True):
                 row += _sums(*(v[through & (values[2] > 0)] for v in values))

@@ -1,7 +1,8 @@
 """A scan's rays on a back end, in groups that share a geometry and in parts that fit in memory."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -84,8 +85,11 @@ class Part:
         return value, jacobian
 
     def expected(self, y: Array) -> Array:
-        signal = np.exp(np.clip(self.log_model(y, 0)[0], -60, 20))
-        return signal if (scatter := self.scatter) is None else signal + scatter
+        signal = self.log_model(y, 0)[0]
+        np.exp(signal.clip(-60, 20, out=signal), out=signal)
+        if (scatter := self.scatter) is not None:
+            signal += scatter
+        return signal
 
 
 def robust(loss: Penalty | None) -> dict[str, float]:
@@ -122,6 +126,7 @@ class Problem:
         self.shape = (len(scan.materials), *scan.grid.shape)
         self.plan = plan
         self._store, self.materials = plan.stores(), scan.materials
+        self._data_store, self._solver_store = self._part_stores(), self._part_stores()
         self.loaded: list[Loaded] = []
         sets: list[list[Loaded]] = []
         for acquisition in scan.acquisitions:
@@ -173,6 +178,11 @@ class Problem:
             self.ranks.add_up(gradient)
         return float(self.ranks.total([value])[0])
 
+    def _part_stores(self) -> Callable[[], Store]:
+        if self.plan.place == "host":
+            return self.backend.waiting_stores()
+        return partial(self._store, self.backend.array)
+
     def _group(self, members: list[Loaded], every_energy: bool, wanted: str) -> Group:
         backend, geometry = self.backend, members[0].geometry
         tables, shares, labels = [], [], []
@@ -202,11 +212,11 @@ class Problem:
         # Shares too small to matter would only make slow denormal numbers.
         mu, joined = backend.array(mu), backend.array(np.where(joined < 1e-15, 0, joined))
         for n, views in enumerate(self.plan.parts(self.ranks.share(geometry.views), geometry.pixels)):
-            data, staged = self._store(backend.array), [loaded.stores[n] for loaded in members]
+            data, staged = self._data_store(), [loaded.stores[n] for loaded in members]
             for key in ("scatter", "signal", "weights"):
                 if any(key in store for store in staged):
                     arrays = [store.pop(key) if key in store else np.zeros_like(store["signal"]) for store in staged]
                     data[key] = backend.array(np.concatenate(arrays) if len(arrays) > 1 else arrays[0])
             projector = make_projector(geometry.take(slice(views.start, views.stop)), self.grid, backend, choice)
-            group.parts.append(Part(views, projector, mu, joined, data, self._store(backend.array)))
+            group.parts.append(Part(views, projector, mu, joined, data, self._solver_store()))
         return group

@@ -57,6 +57,21 @@ def _cameras(beams: Beams, grid: Grid) -> np.ndarray:
     return cameras if beams.parallel else cameras * beams.magnification()
 
 
+def _padding(beams: Beams, grid: Grid) -> tuple[float, int, int]:
+    """The rays' spacing at the axis, the columns added on each side, and the length of a row in the filter."""
+    pitch = np.linalg.norm(np.cross(beams.across[0], unit(beams.source[0])) if beams.parallel else beams.across[0])
+    pitch /= beams.magnification()
+    # The ramp's tails reach past the detector, and the image's corners need them.
+    reach = 1.1 * np.hypot(grid.shape[-2], grid.shape[-1]) / 2 * grid.pixel - np.abs(beams.offsets()[[0, -1]]).min()
+    margin = int(np.clip(reach / pitch, 0, beams.columns))
+    return pitch, margin, next_fast_len(2 * (beams.columns + margin), real=True)
+
+
+def filtered_size(beams: Beams, grid: Grid, rays: int) -> float:
+    """The numbers in one material's padded rows, for as many of those rays as are filtered at a time."""
+    return min(rays, max(_BLOCK, beams.pixels)) * (_padding(beams, grid)[2] + 2) / beams.columns
+
+
 class FilteredBackProjection:
     """Takes the views of `beams` in any number of parts, and then gives the image."""
 
@@ -68,15 +83,10 @@ class FilteredBackProjection:
             count = beams.columns + 2 * int(along[-1] / (1 + depth[-1]) - (beams.columns - 1) / 2)
             beams = replace(beams, curved=False, columns=count)
             self.resampled = np.interp(beams.column_tables()[0], along / (1 + depth), np.arange(len(along)))
-        # The ramp's tails reach past the detector, and the image's corners need them.
-        pitch = np.linalg.norm(np.cross(beams.across[0], unit(beams.source[0])) if beams.parallel else beams.across[0])
-        pitch /= beams.magnification()
-        reach = 1.1 * np.hypot(grid.shape[-2], grid.shape[-1]) / 2 * grid.pixel - np.abs(beams.offsets()[[0, -1]]).min()
-        self.margin = int(np.clip(reach / pitch, 0, beams.columns))
+        pitch, self.margin, self.length = _padding(beams, grid)
         self.beams, self.cameras = beams, _cameras(replace(beams, columns=beams.columns + 2 * self.margin), grid)
         self.sums = backend.zeros(materials + 1, *grid.shape)  # the image, then how much of the scan saw each voxel
 
-        self.length = next_fast_len(2 * (beams.columns + self.margin), real=True)
         lag = np.minimum(np.arange(self.length), self.length - np.arange(self.length))
         ramp = np.where(lag == 0, 0.25, -(lag % 2) / (np.pi * lag.clip(1)) ** 2)
         frequency = np.fft.rfftfreq(self.length) * max(1, grid.pixel / pitch)  # detail finer than a pixel would alias

@@ -34,11 +34,10 @@ class Method:
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
-        needs = Footprint(images=9, per_material=3) + kind_of_prior(options).footprint(options, dims, materials)
-        if options.nonnegative:
-            needs += Footprint(images=5)
+        """The counts are those at the peak, passing arrays included, as found on an emulated device."""
+        needs = Footprint(images=4) + kind_of_prior(options).footprint(options, dims, materials)
         if options.uncertainty:
-            needs += Footprint(images=MOST_REPLICATES, per_bin=1)
+            needs += Footprint(images=4, host_images=MOST_REPLICATES * (1 + 1 / materials), per_bin=1)
         return needs
 
     @classmethod
@@ -65,6 +64,10 @@ class IterativeMethod(Method, ABC):
     def default_prior(cls, options: Options) -> str:
         """The options that belong to TV still mean it."""
         return "tv" if options.weight or options.tv_limit or options.anisotropic else "aligned-tv"
+
+    @classmethod
+    def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
+        return super().footprint(options, dims, materials) + Footprint(images=4)
 
     @classmethod
     def start_image(cls, problem: Problem, options: Options) -> Setup:

@@ -1,9 +1,10 @@
 """One reconstruction, from top to bottom: load, start, solve, assess."""
 
+import gc
 import logging
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -13,9 +14,10 @@ from ctrecon.arrays import Array, to_host
 from ctrecon.backend.base import Unavailable
 from ctrecon.backend.ranks import Ranks
 from ctrecon.backend.selection import choose_backend
-from ctrecon.errors import RunError
+from ctrecon.errors import InputError, RunError
 from ctrecon.io.output import claim
 from ctrecon.model import fit
+from ctrecon.model.memory import size_text
 from ctrecon.reconstruction import methods, uncertainty
 from ctrecon.reconstruction.interrupts import Interrupted
 from ctrecon.reconstruction.method import IterativeMethod, Method
@@ -23,12 +25,15 @@ from ctrecon.reconstruction.options import Options, per_material
 from ctrecon.reconstruction.resolution import resolution
 from ctrecon.reconstruction.result import Result
 from ctrecon.reconstruction.schedule import Schedule
-from ctrecon.reconstruction.setup import load
+from ctrecon.reconstruction.setup import load, make_plan
 from ctrecon.scan.portable import rebased
 from ctrecon.scan.scan import Scan
 from ctrecon.solvers import History
 
 _ENOUGH_ITERATIONS = 20  # after which a large misfit is the model's fault, even if the run has not converged
+_SECONDS_AT_RISK = (
+    600  # of work on a GPU, after which a checkpoint is saved unasked: another process may fill the device
+)
 log = logging.getLogger("ctrecon")
 
 
@@ -53,15 +58,18 @@ Callback = Callable[[Iteration], object]
 
 def run(scan: Scan, each: list[Options], callback: Callback | None, comm: Any, signals: list[int]) -> list[Result]:
     """A result for each of the options, which differ in strength alone. Each solve starts from the one before."""
-    work, results = _Run(scan, each[0], Ranks(comm), signals), []
-    with work.on_backend():
-        work.load(each[0])
-        work.start(each[0])
-        for options in each:
-            method = work.kind(work.setup, options)
-            schedule = work.solve(method, callback)
-            results.append(work.assess(method, schedule))
-    return results
+    work = _Run(scan, each[0], Ranks(comm), signals)
+    while True:
+        try:
+            with work.on_backend():
+                results = work.attempt(each, callback)
+            work.unload()
+            return results
+        except Exception as error:
+            if not work.backend.is_full(error):
+                raise
+            reason = str(error).partition("\n")[0].rstrip(".")
+        work.make_room(each[0], reason)  # here, where the traceback no longer holds the arrays
 
 
 class _Run:
@@ -78,17 +86,60 @@ class _Run:
         log.info(
             "Back end: %s%s.", self.backend.describe(), f" on each of {ranks.size} ranks" if ranks.size > 1 else ""
         )
-        self.zero = time.perf_counter() - self.backend.compile_seconds
+        self.footprint = self.kind.footprint(options, scan.grid.dims, len(scan.materials))
+        self.plan = make_plan(scan, options, self.footprint, self.backend, ranks)
+        self.solved: Schedule | None = None  # one that has ended, while its state is still whole
+        self.zero, self.last_saved = time.perf_counter() - self.backend.compile_seconds, 0.0
+
+    def attempt(self, each: list[Options], callback: Callback | None) -> list[Result]:
+        self.load(each[0])
+        self.start(each[0])
+        results = []
+        for options in each:
+            method = self.kind(self.setup, options)
+            self.solved = self.solve(method, callback)
+            results.append(self.assess(method, self.solved))
+        return results
+
+    def make_room(self, options: Options, reason: str) -> None:
+        """After the device was found full: plan smaller parts, to go on from the last checkpoint, or else stop.
+
+        An iteration that was broken off has changed only some of the multipliers, so its state is of no use.
+        """
+        if self.solved and self.ranks.size == 1:
+            with suppress(MemoryError):
+                self._save(self.solved)
+        self.unload()
+        full = f"the GPU ran out of memory ({reason})"
+        kept = f". The last saved state is in {options.checkpoint}; go on with --resume" if self.resume else ""
+        if self.ranks.size > 1:  # the others are waiting in a sum, and cannot be told
+            raise RunError(f"{full}. Give a lower max_memory than {size_text(self.plan.peak)}{kept}")
+        try:
+            self.plan = make_plan(self.scan, options, self.footprint, self.backend, self.ranks, failed=self.plan)
+        except InputError as refusal:
+            raise RunError(f"{full}. {refusal}{kept}") from None
+        log.warning(
+            "%s. The run goes on in smaller parts, from %s.", full, "its checkpoint" if self.resume else "the start"
+        )
+
+    def unload(self) -> None:
+        """Give a GPU its memory back."""
+        self.solved = None
+        for name in ("problem", "setup", "x"):
+            vars(self).pop(name, None)
+        if self.backend.name == "cuda":
+            gc.collect()
+            self.backend.release_memory()
 
     def load(self, options: Options) -> None:
-        footprint = self.kind.footprint(options, self.scan.grid.dims, len(self.scan.materials))
-        self.problem = problem = load(self.scan, options, footprint, self.backend, self.ranks)
+        self.problem = problem = load(self.scan, options, self.footprint, self.backend, self.ranks, self.plan)
         self.warnings = self._warn(problem.warnings + fit.separation(self.scan, problem.loaded).warnings())
 
     def start(self, options: Options) -> None:
         self.setup = self.kind.set_up(self.problem, options)
         self.warnings += self._warn(self.setup.warnings)
         self.x = self.setup.start
+        self.backend.release_memory()  # the FFT's workspaces
 
     def solve(self, method: Method, callback: Callback | None) -> Schedule | None:
         options = method.options
@@ -98,7 +149,7 @@ class _Run:
         schedule = Schedule(method, self.clock)
         self.x = schedule.solve(self.x, lambda: self._after_iteration(schedule, callback), self.resume)
         if options.checkpoint_every and (options.uncertainty or not schedule.history.converged):  # there is more to do
-            schedule.save()
+            self._save(schedule)
         return schedule
 
     def assess(self, method: Method, schedule: Schedule | None) -> Result:
@@ -134,12 +185,13 @@ class _Run:
             _scan=self.scan,
         )
         if options.uncertainty:
-            began = self.clock()
+            began, self.solved = self.clock(), None
             found = uncertainty.replicates(method, self.x, schedule, lambda: self._stop_if_asked(None))
             result.replicates = dict(zip(maps, found.swapaxes(0, 1), strict=True))
             result.uncertainty = {name: images.std(0, ddof=1) for name, images in result.replicates.items()}
             result.solve_seconds += self.clock() - began
         self.zero += self.clock()
+        self.solved = None
         return result
 
     def clock(self) -> float:
@@ -158,14 +210,21 @@ class _Run:
         history, every = schedule.history, schedule.options.checkpoint_every
         count, paused = len(history.objective), self.clock()
         self._stop_if_asked(schedule)
-        if every and count % every == 0:
-            schedule.save()
+        if (every and count % every == 0) or self._too_much_at_risk():
+            self._save(schedule)
         try:
             if callback:
                 figures = (count, schedule.limit, history.objective[-1], history.seconds[-1])
                 callback(Iteration(*figures, lambda: self._maps(schedule.answer())))
         finally:
             self.zero += self.clock() - paused
+
+    def _too_much_at_risk(self) -> bool:
+        return self.backend.name == "cuda" and any(self.ranks.gather(self.clock() > self.last_saved + _SECONDS_AT_RISK))
+
+    def _save(self, schedule: Schedule) -> None:
+        schedule.save()
+        self.resume, self.last_saved = schedule.checkpoint is not None, self.clock()
 
     def _stop_if_asked(self, schedule: Schedule | None) -> None:
         if any(self.ranks.gather(bool(self.signals))):

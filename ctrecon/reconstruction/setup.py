@@ -51,10 +51,29 @@ class Setup:
                 del part.solver_store[key]
 
 
-def load(scan: Scan, options: Options, footprint: memory.Footprint, backend: Backend, ranks: Ranks) -> Problem:
-    """Read, check and clean the scan, in the memory that there is."""
+def make_plan(
+    scan: Scan,
+    options: Options,
+    footprint: memory.Footprint,
+    backend: Backend,
+    ranks: Ranks,
+    failed: memory.Plan | None = None,
+) -> memory.Plan:
     with about(f"{scan.path or 'the scan'}: image"):
-        plan = memory.plan(scan, footprint, backend, ranks, options.max_memory)
+        return memory.plan(scan, footprint, backend, ranks, options.max_memory, options.projector, failed)
+
+
+def load(
+    scan: Scan,
+    options: Options,
+    footprint: memory.Footprint,
+    backend: Backend,
+    ranks: Ranks,
+    plan: memory.Plan | None = None,
+) -> Problem:
+    """Read, check and clean the scan, in the memory that there is."""
+    plan = plan or make_plan(scan, options, footprint, backend, ranks)
+    backend.keep_within(plan.budget)
     log.info("Memory: about %s%s.", memory.size_text(plan.peak), _CHUNKS[plan.place])
     clean, every_energy = options.clean and not options.published, options.published or options.precision == "double"
     exact = _needs_matched_pair(options)

@@ -57,7 +57,9 @@ class SplittingMethod(IterativeMethod):
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
-        return super().footprint(options, dims, materials) + Footprint(per_material=1 if options.published else 0)
+        constraint = 12 if options.nonnegative and not options.published else 0
+        needs = Footprint(images=constraint, per_material=4 if options.published else 3)
+        return super().footprint(options, dims, materials) + needs
 
     def iteration_limit(self, stage: Stage) -> int:
         return _PUBLISHED_ITERATIONS if self.options.published else super().iteration_limit(stage)

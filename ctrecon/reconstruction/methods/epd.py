@@ -37,7 +37,8 @@ class ExtendedPrimalDual(SplittingMethod):
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
-        return super().footprint(options, dims, materials) + Footprint(images=2 * dims, per_bin=2, jacobians=4)
+        extrapolation = dims - 3 if options.aligned else 3 * dims - 4 if options.penalty_name else 0
+        return super().footprint(options, dims, materials) + Footprint(images=extrapolation, per_bin=2, jacobians=4)
 
 
 METHOD = ExtendedPrimalDual

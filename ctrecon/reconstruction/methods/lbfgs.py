@@ -15,6 +15,7 @@ _CURVATURE = 3  # of the data, over that of the thick rays, which know least
 
 class QuasiNewton(IterativeMethod):
     smooths_the_prior = True
+    needs_exact_gradient = True
 
     def solver(self, x: Array, stage: Stage) -> LBFGS:
         problem, step, loss = self.problem, self.statistics.step, self.robust_loss
@@ -39,7 +40,8 @@ class QuasiNewton(IterativeMethod):
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
-        return super().footprint(options, dims, materials) + Footprint(images=22 + 2 * dims)
+        rounding = (5 if options.aligned else 3) * dims - 2 if options.penalty_name else 0  # of the prior
+        return super().footprint(options, dims, materials) + Footprint(images=18 + rounding)
 
 
 METHOD = QuasiNewton

@@ -34,7 +34,9 @@ class Mirrored(SplittingMethod):
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
-        extra = Footprint(images=3 + 3 * dims, per_material=5 if options.inner else 1)
+        extra = Footprint(images=4 * dims - 2 if options.penalty_name else 2, per_material=1, per_ray=1)
+        if options.inner:
+            extra += Footprint(images=2 + dims, per_material=4)
         return super().footprint(options, dims, materials) + extra
 
 

@@ -46,7 +46,7 @@ class AlignedTV(Prior):
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
-        return Footprint(images=3 * dims + 3 + 1 / materials, per_ray=1)
+        return Footprint(images=2 * dims + 4 + 1 / materials, per_ray=1)
 
     @classmethod
     def prepare(cls, setup: Setup) -> None:

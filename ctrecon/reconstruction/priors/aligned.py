@@ -9,6 +9,7 @@ import numpy as np
 from ctrecon.arrays import Array
 from ctrecon.model.aligned import AlignedBlock, AlignedPrior, WhitenedDifferences
 from ctrecon.model.memory import Footprint
+from ctrecon.model.partial_volume import account_for_partial_volume
 from ctrecon.model.preconditioners import Fourier
 from ctrecon.reconstruction.options import Options
 from ctrecon.reconstruction.priors.base import (
@@ -36,10 +37,13 @@ _NOISY_SWEEPS = 3  # of those, that pass before any line is learnt
 
 class AlignedTV(Prior):
     sweeps: ClassVar[dict[int, int]] = {2: 8, 3: 3}
+    noise_left = 0.2  # as seen at low dose
 
     def __init__(self, setup: Setup, options: Options) -> None:
         super().__init__(setup, options)
         problem, information = self.problem, self.statistics.pixel_information()
+        if len(information) == 1:  # nothing to align, so the weight is plain TV's
+            information = np.diag(self.statistics.noise)
         information += _LEAST_INFORMATION * np.diag(np.diag(information))
         self.differences = WhitenedDifferences(problem.grid, problem.backend, information, problem.typical)
         self.term = AlignedPrior(self.differences, options.strength)
@@ -50,6 +54,7 @@ class AlignedTV(Prior):
 
     @classmethod
     def prepare(cls, setup: Setup) -> None:
+        account_for_partial_volume(setup.problem)
         # Rays that graze the object would otherwise be fitted far below the error of the pixel grid itself.
         rays = setup.statistics.rays
         for n, part in setup.problem.each_part():
@@ -99,5 +104,5 @@ class AlignedTV(Prior):
         block.learn(x)
         return Smoothed(on_differences(self.differences, rounded), _CURVATURE * self.term.information)
 
-    def edge_stiffness(self) -> Callable[[np.ndarray], np.ndarray]:
-        return self.term.stiffness
+    def edge_stiffness(self, whole: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        return lambda height: self.term.stiffness(height, whole)

@@ -53,6 +53,7 @@ class CudaBackend(Backend):
         self.xp, self.fft = cupy, cupyx.scipy.fft
         properties = cupy.cuda.runtime.getDeviceProperties(self.device)
         name = properties["name"].decode()
+        self.address = cupy.cuda.runtime.deviceGetPCIBusId(self.device), properties["uuid"]
         self.shared_memory = max(properties["sharedMemPerBlock"], properties["sharedMemPerBlockOptin"])
         driver = cupy.cuda.runtime.driverGetVersion()
         self.identity = f"{name}, driver {driver}, CuPy {cupy.__version__}, ASTRA {astra.__version__}"

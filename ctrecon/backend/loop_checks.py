@@ -56,6 +56,17 @@ def _line_search(algebra: Algebra, x: Array, direction: Array) -> Array:
     return x * direction
 
 
+def _round_trip(backend: Backend, values: np.ndarray) -> np.ndarray:
+    """The rows doubled, twice, as they go by in stores beside the device."""
+    new_store = backend.waiting_stores()
+    stores = [new_store() for _ in values]
+    for store, row in zip(stores, values, strict=True):
+        store["row"] = backend.array(row)
+    for store in 2 * stores:
+        store["row"] = 2 * store["row"]
+    return np.stack([to_host(store.pop("row")) for store in stores])
+
+
 def _relative(found: Array, wanted: np.ndarray) -> float:
     return float(np.linalg.norm(to_host(found) - wanted) / np.linalg.norm(wanted))
 
@@ -63,8 +74,10 @@ def _relative(found: Array, wanted: np.ndarray) -> float:
 def errors(backend: Backend) -> dict[str, float]:
     """Relative ones, of all that is more than one kernel."""
     vectors = np.random.default_rng(7).random((2, 1000))
+    rows = np.random.default_rng(8).random((3, 200_000))  # long enough for a copy to be overtaken
     found = _line_search(backend.algebra, *backend.array(vectors.copy()))
     return {
         "line search": _relative(found, _line_search(PLAIN, *vectors)),
+        "copies to and from the host": _relative(_round_trip(backend, rows), 4 * rows),
         "cosine_lines": float(np.max([filter_error(backend, shape) for shape in _FILTERED_SHAPES])),
     }

@@ -1,12 +1,13 @@
 """The processes that share one reconstruction: MPI ranks, or this process alone."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
 
 from ctrecon.arrays import Array, to_host
+from ctrecon.backend import device_sums
 from ctrecon.errors import InputError
 
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -20,12 +21,20 @@ class Ranks:
         self.comm = comm
         self.rank, self.size, self.local_rank, self.local_size = 0, 1, 0, 1
         self.on_device = 1  # ranks that share this one's GPU
+        self.device_sum: device_sums.Sum | None = None
         if comm is not None:
             from mpi4py import MPI
 
             node = comm.Split_type(MPI.COMM_TYPE_SHARED)
             self.rank, self.size, self.local_rank, self.local_size = comm.rank, comm.size, node.rank, node.size
+            self.node = node.bcast(comm.rank)  # named by its first rank
             node.Free()
+
+    def use_device(self, cupy: Any, device: Hashable) -> str:
+        """Take note of this rank's GPU, by a name that tells it from the node's others. Returns the route of sums."""
+        self.on_device = self.gather((self.node, device)).count((self.node, device))
+        route, self.device_sum = device_sums.choose(self, cupy)
+        return route
 
     def share(self, count: int) -> range:
         """This rank's part of `count` items."""
@@ -43,13 +52,16 @@ class Ranks:
         return self.add_up(np.array(values, dtype=float))
 
     def add_up(self, array: Array) -> Array:
-        """Replace a contiguous array by its sum over ranks. Device arrays go through the host, so any MPI serves."""
+        """Replace a contiguous array by its sum over ranks. With no `device_sum`, a GPU's go through the host."""
         if self.comm is not None:
             from mpi4py import MPI
 
             flat = array.reshape(-1)
             for start in range(0, flat.size, _MESSAGE):
                 part = flat[start : start + _MESSAGE]
+                if self.device_sum and not isinstance(part, np.ndarray):
+                    self.device_sum(part)
+                    continue
                 host = to_host(part)
                 self.comm.Allreduce(MPI.IN_PLACE, host)
                 if host is not part:

@@ -7,9 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ctrecon.cli.slurm import request
+from ctrecon.cli.terminal import log
 from ctrecon.errors import InputError
 from ctrecon.io import stored
 from ctrecon.io.output import claim
+from ctrecon.reconstruction.options import Options
 from ctrecon.reconstruction.result import FORMAT
 
 
@@ -40,12 +43,12 @@ def run_one(scan: Path, output: Path, flags: list[str]) -> Outcome:
         str(output.absolute()),
         *flags,
     ]
-    log = output.with_suffix(".log")
-    with log.open("w") as file:
+    printed = output.with_suffix(".log")
+    with printed.open("w") as file:
         status = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file, check=False).returncode
     if status == 0:
         return Outcome(scan, "done", _summary(output) or "")
-    last = (log.read_text(errors="replace").strip().splitlines() or [""])[-1].removeprefix("ctrecon: error: ")
+    last = (printed.read_text(errors="replace").strip().splitlines() or [""])[-1].removeprefix("ctrecon: error: ")
     return Outcome(scan, "refused" if status == 2 else "failed", last if status > 0 else f"killed by signal {-status}")
 
 
@@ -53,12 +56,13 @@ def run_batch(
     scans: Iterable[Path],
     folder: Path,
     flags: list[str],
+    options: Options,
     overwrite: bool,
     jobs: int | None,
     slurm: dict[str, Any] | None,
     finished: Callable[[Outcome], None],
 ) -> list[Outcome]:
-    """`flags` go to `ctrecon reconstruct`, and `slurm` to sbatch."""
+    """`flags` go to `ctrecon reconstruct`, where they mean `options`. `slurm` goes to sbatch."""
     outputs: dict[Path, Path] = {}
     for scan in scans:
         other = outputs.setdefault(folder / f"{scan.stem}.h5", scan)
@@ -73,9 +77,9 @@ def run_batch(
             work.append((scan, output, [*flags, "--overwrite" if overwrite else "--resume"]))
     with ThreadPoolExecutor(jobs or 1) as pool:
         waiting = (
-            _submit(work, folder, jobs, slurm)
+            _submit(work, folder, jobs, options, slurm)
             if slurm is not None and work
-            else [pool.submit(run_one, *own) for own in work]
+            else [pool.submit(run_one, *job) for job in work]
         )
         try:
             for (scan, _, _), job in zip(work, waiting, strict=True):
@@ -90,7 +94,7 @@ def run_batch(
 
 
 def _submit(
-    work: list[tuple[Path, Path, list[str]]], folder: Path, jobs: int | None, slurm: dict[str, Any]
+    work: list[tuple[Path, Path, list[str]]], folder: Path, jobs: int | None, options: Options, slurm: dict[str, Any]
 ) -> list[Any]:
     try:
         import submitit
@@ -100,8 +104,11 @@ def _submit(
         raise InputError("--slurm needs submitit, which comes with the `cluster` extra") from None
     except RuntimeError:
         raise InputError("--slurm needs Slurm's sbatch and srun, which were not found") from None
-    own = {"time": 60, "job-name": "ctrecon"} | slurm
-    executor.update_parameters(array_parallelism=jobs or 256, additional_parameters=own)
+    asked = request([scan for scan, _, _ in work], options, slurm)
+    log.info("Each job asks for %s.", ", ".join(f"{key}={value}" for key, value in asked.items()))
+    # srun does not take the count of CPUs from sbatch in every version of Slurm.
+    step = [f"--cpus-per-task={asked['cpus-per-task']}"] if "cpus-per-task" in asked else []
+    executor.update_parameters(array_parallelism=jobs or 256, additional_parameters=asked, srun_args=step)
     try:
         return list(executor.map_array(run_one, *zip(*work, strict=True)))
     except submitit.core.utils.FailedJobError as error:

@@ -94,7 +94,7 @@ def batch(arguments: Namespace) -> int:
     from ctrecon.cli.batch import run_batch
 
     options = _options(arguments)
-    choose_options(options | {"checkpoint": "checked for each scan"})
+    checked = choose_options(options | {"checkpoint": "checked for each scan"})
     if arguments.jobs is not None and arguments.jobs < 1:
         raise InputError(f"--jobs should be at least 1, not {arguments.jobs}")
     if arguments.jobs and not arguments.slurm:
@@ -107,6 +107,7 @@ def batch(arguments: Namespace) -> int:
         arguments.scans,
         arguments.output,
         flags,
+        checked,
         arguments.overwrite,
         arguments.jobs,
         slurm if arguments.slurm else None,

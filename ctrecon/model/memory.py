@@ -22,6 +22,7 @@ _PROGRAM = 130e6  # the interpreter and its libraries
 _PART = 1 << 20  # rays in a part, unless the image is large enough to want more
 MARGIN = 1.1  # on every estimate
 _SPARE = 1.05  # of that margin, what a GPU's pool may fill with spare blocks
+HOST_SHARE = 0.9  # of a machine's memory, that a run may take
 _DEVICE_SHARE = 0.95  # of a GPU's free memory; the rest is for code that its libraries load on first use
 _SMALLER = 0.85  # of a plan that met a full device, that the next one aims for
 # These were counted on an emulated device.
@@ -77,7 +78,8 @@ def size_text(count: float) -> str:
 def host_memory() -> float:
     """Bytes that this machine, or this job's control group or Slurm, allows."""
     limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))] if sys.platform != "win32" else [1e15]
-    if (granted := os.environ.get("SLURM_MEM_PER_NODE", "")).isdigit() and int(granted):  # in MiB; zero means all
+    granted = os.environ.get("SLURM_MEM_PER_NODE", "")  # in MiB; 0 means all, and 1 that memory is not counted
+    if granted.isdigit() and int(granted) > 1:
         limits.append(int(granted) * 2.0**20)
     try:
         group = Path("/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().strip().rpartition("::")[2])
@@ -239,7 +241,7 @@ def plan(
     if (fewest := min(len(a.layout.views) for a in scan.acquisitions)) < ranks.size:
         raise InputError(f"{ranks.size} ranks cannot share {fewest} views")
     needs = Needs(scan, footprint, backend.dtype.itemsize, ranks.size)
-    host = min(ranks.gather(min(0.9 * host_memory() / ranks.local_size, max_memory or float("inf"))))
+    host = min(ranks.gather(min(HOST_SHARE * host_memory() / ranks.local_size, max_memory or float("inf"))))
     plans = []
     if (device := backend.free_memory()) is None:
         limit, what = host, "max_memory allows" if host == max_memory else "this machine has"

@@ -12,6 +12,7 @@ import numpy as np
 
 from ctrecon.arrays import Array, to_host
 from ctrecon.backend.base import Unavailable
+from ctrecon.backend.cuda import CudaBackend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.backend.selection import choose_backend
 from ctrecon.errors import InputError, RunError
@@ -86,6 +87,8 @@ class _Run:
         log.info(
             "Back end: %s%s.", self.backend.describe(), f" on each of {ranks.size} ranks" if ranks.size > 1 else ""
         )
+        if isinstance(self.backend, CudaBackend) and ranks.size > 1:
+            log.info("Sums over ranks go through: %s.", ranks.use_device(self.backend.xp, self.backend.address))
         self.footprint = self.kind.footprint(options, scan.grid.dims, len(scan.materials))
         self.plan = make_plan(scan, options, self.footprint, self.backend, ranks)
         self.solved: Schedule | None = None  # one that has ended, while its state is still whole

@@ -2,7 +2,7 @@
 
 With the joseph projector the maps should agree to 0.1 %, and with auto the regions' means to 1 %. It needs a CUDA
 device, and exits with status 1 if either is missed. The column `rounding` shows how far the CPU's own maps move when
-the counts change in their last bit, which some solvers amplify.
+the counts change by the rounding of single precision, which some solvers amplify.
 """
 
 import argparse
@@ -24,13 +24,15 @@ def main() -> int:
     parser.add_argument("--solvers", nargs="+", choices=methods.names(), default=methods.names())
     parser.add_argument("--size", type=int, help="pixels across (default 32 in an image, and 16 in a volume)")
     parser.add_argument("--iterations", type=int, help="at most (default: until it has converged)")
+    parser.add_argument("--precision", choices=("single", "double"), default="single")
     arguments = parser.parse_args()
     logging.getLogger("ctrecon").setLevel(logging.ERROR)
     print("geometry  ratio  solver    iterations  rounding  joseph: maps  auto takes  auto: means")
     missed = False
     for geometry, ratio, solver in product(arguments.geometries, arguments.ratios, arguments.solvers):
         simulated = simulation(geometry, ratio, arguments.size)
-        scan, options = simulated.scan, {"solver": solver, "iterations": arguments.iterations}
+        scan = simulated.scan
+        options = {"solver": solver, "iterations": arguments.iterations, "precision": arguments.precision}
         cpu = ctrecon.reconstruct(scan, backend="cpu", threads=1, **options)
         rounding = maps_apart(ctrecon.reconstruct(nudged(scan), backend="cpu", threads=1, **options), cpu)
         joseph = auto = ctrecon.reconstruct(scan, backend="cuda", **options)

@@ -108,7 +108,10 @@ def _submit(
     log.info("Each job asks for %s.", ", ".join(f"{key}={value}" for key, value in asked.items()))
     # srun does not take the count of CPUs from sbatch in every version of Slurm.
     step = [f"--cpus-per-task={asked['cpus-per-task']}"] if "cpus-per-task" in asked else []
-    executor.update_parameters(array_parallelism=jobs or 256, additional_parameters=asked, srun_args=step)
+    name = asked.pop("job-name", "ctrecon")  # submitit always gives one
+    executor.update_parameters(
+        job_name=name, array_parallelism=jobs or 256, additional_parameters=asked, srun_args=step
+    )
     try:
         return list(executor.map_array(run_one, *zip(*work, strict=True)))
     except submitit.core.utils.FailedJobError as error:

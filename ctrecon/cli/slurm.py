@@ -24,7 +24,7 @@ _MIB = 2**20  # Slurm's unit
 # Options of sbatch that rule out ours.
 _MEMORY_KEYS = {"mem", "mem-per-cpu", "mem-per-gpu"}
 _CPU_KEYS = {"cpus-per-task", "cpus-per-gpu"}
-_LONG_NAMES = {"c": "cpus-per-task", "t": "time", "J": "job-name", "p": "partition", "G": "gpus"}
+_LONG_NAMES = {"c": "cpus-per-task", "t": "time", "p": "partition", "G": "gpus"}
 
 
 def request(scans: Iterable[Path], options: Options, given: dict[str, Any]) -> dict[str, Any]:
@@ -39,7 +39,7 @@ def request(scans: Iterable[Path], options: Options, given: dict[str, Any]) -> d
     if nodes := _nodes(given.get("partition")):  # more would be refused, whereas a run can work in chunks
         mebibytes = min(mebibytes, int(_NODE_SHARE * max(has for _, has in nodes)))
         cpus = min(cpus, max(count for count, has in nodes if has >= mebibytes))
-    asked: dict[str, Any] = {"time": _MINUTES, "job-name": "ctrecon"}
+    asked: dict[str, Any] = {"time": _MINUTES}
     if not given.keys() & _CPU_KEYS:
         asked["cpus-per-task"] = options.threads or cpus
     if not given.keys() & _MEMORY_KEYS and mebibytes > 1:  # a cluster that does not count memory gives each node 1

@@ -84,7 +84,7 @@ def test_a_job_asks_for_what_its_largest_scan_needs(large_scan, tmp_path, monkey
 def test_the_users_options_win_and_no_job_outgrows_the_nodes(large_scan, monkeypatch):
     monkeypatch.setattr(slurm, "_nodes", lambda partition: [(8, 500), (2, 1000)])
     given = {"mem-per-cpu": "1G", "c": "7", "time": "5"}
-    assert asked([large_scan], given) == {"mem-per-cpu": "1G", "cpus-per-task": "7", "time": "5", "job-name": "ctrecon"}
+    assert asked([large_scan], given) == {"mem-per-cpu": "1G", "cpus-per-task": "7", "time": "5"}
     assert (asked([large_scan])["cpus-per-task"], asked([large_scan])["mem"]) == (2, "950M")
     monkeypatch.setattr(slurm, "_nodes", lambda partition: [(8, 1)])
     assert "mem" not in asked([large_scan])

@@ -6,7 +6,7 @@ points to a voxel (supersampling) make up for that, in part. The test puts white
 matched pair, in a sample of the views, and measures how far the results lie apart.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,11 +16,14 @@ from ctrecon.projectors.astra import AstraProjector
 from ctrecon.projectors.geometry import Beams, Grid
 from ctrecon.projectors.joseph_cuda import CudaJosephProjector
 
-# The limits come from reconstructions with both pairs; `scripts/gpu_survey.py` repeats them. Beyond the last two,
-# region means were more than 1 % apart. The last is the tighter because coarse voxels leave larger residuals.
+# The limits come from reconstructions with both pairs; `scripts/gpu_survey.py` repeats them. Beyond them, region
+# means were more than 1 % apart.
 _MATCHED = 0.05  # ASTRA picks one axis for all the rays of a view, which alone makes up to 0.03
 _NEAR = 0.19
 _NEAR_SUPERSAMPLED = 0.14
+# Voxels that are coarser than the rays leave large residuals, which magnify any mismatch. So the mismatch times the
+# rays that cross a voxel in one view has a limit too.
+_MOST_MAGNIFIED = 0.29
 _OTHER_RAYS = 0.8  # two unrelated sinograms differ by √2
 _MOST_POINTS = 16  # in a voxel; the back projector's work grows with them
 
@@ -35,11 +38,13 @@ class Trial:
     supersampling: int
     forward: float
     back: float
+    rays_a_voxel: float
 
     def sound(self, exact: bool) -> bool:
         """Whether it will do for a run that needs an `exact` transpose, or for one that does not."""
         near = _NEAR if self.supersampling == 1 else _NEAR_SUPERSAMPLED
-        return self.forward <= _MATCHED and self.back <= (_MATCHED if exact else near)
+        alike = self.forward <= _MATCHED and self.back <= (_MATCHED if exact else near)
+        return alike and self.mismatch * self.rays_a_voxel <= _MOST_MAGNIFIED
 
     @property
     def same_rays(self) -> bool:
@@ -57,14 +62,21 @@ def best_trial(beams: Beams, grid: Grid, backend: Backend, exact: bool) -> Trial
     step = max(1, grid.size // beams.pixels)  # so that a sinogram is no larger than an image or a view
     sample = [beams.take(views[first : first + step]) for first in range(0, len(views), step)]
     forward = _forward_difference(sample, grid, backend)
-    best = Trial(1, forward, _back_difference(sample, grid, backend, 1))
+    best = Trial(1, forward, _back_difference(sample, grid, backend, 1), _rays_a_voxel(beams, grid))
     # ASTRA does not supersample for a curved detector.
     while not (best.sound(exact) or beams.curved) and (finer := best.supersampling + 1) ** grid.dims <= _MOST_POINTS:
-        trial = Trial(finer, forward, _back_difference(sample, grid, backend, finer))
+        trial = replace(best, supersampling=finer, back=_back_difference(sample, grid, backend, finer))
         if not trial.back < best.back:
             break
         best = trial
     return best
+
+
+def _rays_a_voxel(beams: Beams, grid: Grid) -> float:
+    """In one view, at the axis; and at least one along each side."""
+    steps = (beams.across, beams.up)[: grid.dims - 1]
+    spacings = np.median(np.linalg.norm(steps, axis=-1), axis=1) / beams.magnification()
+    return float(np.prod(np.maximum(grid.pixel / spacings, 1)))
 
 
 def _relative(apart: float, size: float) -> float:

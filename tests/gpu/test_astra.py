@@ -48,6 +48,12 @@ def test_the_choice(geometry, ratio, wanted, taken):
     assert choice_for(geometry, ratio, wanted) == taken
 
 
+def test_even_the_curved_detectors_pair_is_not_taken_for_very_coarse_voxels():
+    beams = orbit(TURN, (24, 40), (0.15, 0.15), (20, 30), curved=True)
+    grids = Grid((12, 20, 20), 0.2), Grid((6, 10, 10), 0.4)
+    assert [choose_projector(beams, grid, CudaBackend()).name for grid in grids] == ["astra", "joseph"]
+
+
 def test_double_precision_is_not_left_to_astra():
     assert choice_for("parallel", 1, precision="double") == ("joseph", False)
 

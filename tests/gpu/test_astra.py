@@ -49,7 +49,7 @@ def test_the_choice(geometry, ratio, wanted, taken):
 
 
 def test_even_the_curved_detectors_pair_is_not_taken_for_very_coarse_voxels():
-    beams = orbit(TURN, (24, 40), (0.15, 0.15), (20, 30), curved=True)
+    beams = orbit(np.linspace(0, 6, 30), (24, 40), (0.15, 0.15), (10, 15), curved=True)
     grids = Grid((12, 20, 20), 0.2), Grid((6, 10, 10), 0.4)
     assert [choose_projector(beams, grid, CudaBackend()).name for grid in grids] == ["astra", "joseph"]
 

@@ -21,10 +21,15 @@ class Measurement(_Figures):
     """It unpacks to its four figures. The recovery is an attribute beside them, and NaN unless it was asked for."""
 
     recovery: float = np.nan
+    recovery_of: str = ""  # "mean"; or "insert", a standard one, where the region holds too little of the material
 
     def __repr__(self) -> str:
         figures = super().__repr__()
-        return figures if np.isnan(self.recovery) else f"{figures[:-1]}, recovery={self.recovery:.3f})"
+        return (
+            figures
+            if np.isnan(self.recovery)
+            else f"{figures[:-1]}, recovery={self.recovery:.3f} of {self.recovery_of})"
+        )
 
 
 def read_labels(reference: str, grid: Grid) -> dict[int, np.ndarray]:

@@ -49,6 +49,8 @@ def regions(arguments: Namespace) -> None:
         log.info("Errors cover noise alone." if result.replicates else "For errors, reconstruct with --uncertainty.")
         if not arguments.recovery:
             log.info("For the share of each mean that the prior keeps, add --recovery.")
+        elif any(row[-1] == "insert" for row in tables[0]):
+            log.info("A recovery of an insert is what the region would show of one. It does not correct the mean.")
     if output := arguments.output:
         paths = [output, output.with_stem(f"{output.stem}_metrics")][: len(tables)]
         for path in paths:
@@ -77,11 +79,13 @@ def _means(result: "ctrecon.Result", chosen: dict[str, dict[str, Any]], argument
     for name, region in chosen.items():
         with about(name):
             masks.append(select(result._grid, **region))
-    titles = ("region", "material", "mean_g_cm3", "error_g_cm3", "volume_mm3", "pixels", "recovery")
+    titles = ("region", "material", "mean_g_cm3", "error_g_cm3", "volume_mm3", "pixels", "recovery", "recovery_of")
     rows: list[tuple] = [titles]
     for name, measurements in zip(chosen, result._regions(masks, arguments.recovery, arguments.scan), strict=True):
-        rows += [(name, material, *found, found.recovery) for material, found in measurements.items()]
-    return rows if arguments.recovery else [row[:-1] for row in rows]
+        rows += [
+            (name, material, *found, found.recovery, found.recovery_of) for material, found in measurements.items()
+        ]
+    return rows if arguments.recovery else [row[:-2] for row in rows]
 
 
 def _metrics(result: "ctrecon.Result", truth: dict) -> list[tuple]:

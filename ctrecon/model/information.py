@@ -20,7 +20,7 @@ class Information:
 
     mean: np.ndarray  # of the Fisher matrix
     harmonic: np.ndarray  # its harmonic mean, which follows the rays that know least, such as those through bone
-    counts: float  # the mean photon count, in all bins
+    counts: np.ndarray  # the mean photon count in each bin
 
 
 def thickness_weights(depth: Array) -> Array:
@@ -34,7 +34,7 @@ def firm(matrix: np.ndarray) -> np.ndarray:
 
 
 def sample(group: Group, part: Part, lines: Array) -> np.ndarray:
-    """A row for each of some rays: its depth, its count and its Fisher matrix. Any split into parts picks the same.
+    """A row for each of some rays: its depth, its counts and its Fisher matrix. Any split into parts picks the same.
 
     The matrix is taken at line integrals averaged over neighbouring pixels. At a ray's own noisy ones it points a
     little differently on every ray, and the mean then knows up to thirty times too much of the weakest mixture.
@@ -53,16 +53,15 @@ def sample(group: Group, part: Part, lines: Array) -> np.ndarray:
         for values in (part.likelihood(smooth, 2)[2], smooth, part.signal, part.photons())
     )
     depth = np.where((weights > 0).all(0), group.typical @ smooth, 0)  # a masked ray counts as air
-    return np.vstack([depth, (signal * weights).sum(0), fisher]).T
+    return np.vstack([depth, signal * weights, fisher]).T
 
 
-def summarise(samples: list[np.ndarray], ranks: Ranks) -> Information:
-    rows = np.vstack(ranks.gather(np.vstack(samples)))
-    materials = round((rows.shape[1] - 2) ** 0.5)
-    depth, counts, fishers = rows[:, 0].clip(1e-3), rows[:, 1], rows[:, 2:].reshape(-1, materials, materials)
+def summarise(samples: list[np.ndarray], materials: int, ranks: Ranks) -> Information:
+    depth, counts, fishers = np.split(np.vstack(ranks.gather(np.vstack(samples))), [1, -(materials**2)], axis=1)
+    depth, fishers = depth[:, 0].clip(1e-3), fishers.reshape(-1, materials, materials)
     deepest = _BEHIND_METAL * np.median(depth[depth >= depth.mean() / 4])
     shares = thickness_weights(np.minimum(depth, deepest**3 / depth**2))
     shares /= shares.sum()
     mean = firm(np.tensordot(shares, fishers, 1))
     harmonic = np.linalg.inv(np.tensordot(shares, np.linalg.inv(fishers + _LEAST_SHARE * mean), 1))
-    return Information(mean, harmonic, float(shares @ counts))
+    return Information(mean, harmonic, shares @ counts)

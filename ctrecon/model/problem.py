@@ -53,11 +53,15 @@ class Part:
         """The open beam's count on each ray and bin, or zero where it is masked."""
         return self.weights if (trust := self.trust) is None else self.weights / trust
 
-    def temper(self, brightest: float) -> None:
-        """Lower the weights of bright rays, so that none counts for more than `brightest` photons."""
-        photons = self.photons()
-        self.trust = trust = 1 / np.hypot(1, (photons * self.signal).sum(0) / brightest)
-        self.weights = photons * trust
+    def temper(self, brightest: float, brightest_by_bin: np.ndarray) -> None:
+        """Lower the weights of bright rays, so that none counts for more photons than these, in all or in any bin."""
+        photons, signal = self.photons(), self.signal
+        excess = sum(photons[b] * signal[b] for b in range(len(signal))) / brightest
+        trust = np.empty_like(photons)
+        for b, most in enumerate(brightest_by_bin.tolist()):
+            trust[b] = 1 / np.hypot(1, np.maximum(photons[b] * signal[b] / most, excess))
+        photons *= trust
+        self.trust, self.weights = trust, photons
 
     def launch(self, kernel: str, defines: dict[str, Any], **arguments: Any) -> Sequence[Scalar]:
         """Run a ray kernel on this part's data."""

@@ -89,7 +89,7 @@ def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
                 fbp.add(lines, slice(part.views.start, part.views.stop))
             else:
                 kept.append(lines)
-        rays.append(information.summarise(samples, problem.ranks))
+        rays.append(information.summarise(samples, materials, problem.ranks))
         thin, thick = problem.ranks.add_up(sums)
         fishers.append(thick[:-1].reshape(materials, -1) / thick[-1])
         seen.append(thin[-1])
@@ -118,7 +118,7 @@ def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
         if len(group.labels) < materials:  # its own matrix is singular, and the other groups make up for it
             rays[n] = replace(rays[n], mean=fishers[n], harmonic=fishers[n])
     counts = float(
-        np.dot([found.counts for found in rays], [g.geometry.views * g.geometry.pixels for g in problem.groups])
+        np.dot([found.counts.sum() for found in rays], [g.geometry.views * g.geometry.pixels for g in problem.groups])
     )
     noise = (2 / 3) ** (grid.dims - 1) * step * np.asarray(noise) / mass
     return x, Statistics(

@@ -119,6 +119,8 @@ class Options(Keys):
             losses := ["poisson", "unweighted", *(name for name, kind in REGISTRY.items() if kind.smooth)]
         ):
             raise InputError(f"loss: {self.loss!r} is not known. {suggest(self.loss, losses)}")
+        if self.shape is not None and self.penalty_name == "l1":
+            raise InputError(f"shape: the prior {self.prior_name} has no shape parameter")
         if self.penalty_name:
             with about("shape"):
                 REGISTRY[self.penalty_name](self.shape)
@@ -129,8 +131,8 @@ class Options(Keys):
             (self.loss == "unweighted" and self.uncertainty, "uncertainty needs a loss that knows the noise"),
             (plain and (any(self.weight or []) or self.shape is not None), "weight and shape need a prior"),
             (
-                self.prior_name == ALIGNED and (self.weight or self.anisotropic or self.published),
-                f"{ALIGNED} takes strength, but not weight, anisotropic or published",
+                self.prior_name == ALIGNED and (self.weight or self.tv_limit or self.anisotropic or self.published),
+                f"{ALIGNED} takes strength, but not weight, tv_limit, anisotropic or published",
             ),
             (self.tv_limit and (self.prior_name != "tv" or self.weight), "tv_limit stands in place of tv's weight"),
             ((self.resume or self.checkpoint_every) and not self.checkpoint, "give checkpoint, the file's path"),

@@ -8,6 +8,7 @@ import logging
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 from ctrecon.arrays import Array, to_host
 from ctrecon.backend.ranks import Ranks
@@ -26,12 +27,18 @@ from ctrecon.scan.scan import Scan
 _SIGNIFICANT = 4  # deviations, from which a region is taken to hold a material
 _DOUBTFUL = 2.5  # deviations, up to which a shortfall may be noise
 _TRACE = 0.1  # of the standard contrast, below which it is not
+_APART = 4  # pixels between regions, from which the prior cannot carry one's change to the other
 _SAME_MISFIT = 0.02  # relative; other back ends differ by less, and other data by more
 log = logging.getLogger("ctrecon")
 
 
-def recoveries(scan: Scan, options: Options, maps: np.ndarray, misfit: float, masks: list[np.ndarray]) -> np.ndarray:
-    """[region, material], for the `maps` that those options made of the scan with that relative `misfit`."""
+def recoveries(
+    scan: Scan, options: Options, maps: np.ndarray, misfit: float, masks: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The shares [region, material], for the `maps` that those options made of the scan with that relative `misfit`.
+
+    The second array is true where a share is of the region's mean, and false where it is of a standard insert.
+    """
     if options.published:
         raise InputError("recovery needs a run that converges, not a published iteration")
     if maps.shape != (len(scan.materials), *scan.grid.shape):
@@ -43,10 +50,11 @@ def recoveries(scan: Scan, options: Options, maps: np.ndarray, misfit: float, ma
         if abs(fit.residuals(problem, x)[1] - misfit) > _SAME_MISFIT * misfit + 1e-10:
             raise InputError("scan: this is not the result's scan, or its files have changed since")
         refits = [_refit(problem, x, mask) for mask in masks]  # before the measured signal is replaced
-        found = np.empty((len(masks), len(maps)))
+        found, present = np.empty((len(masks), len(maps))), np.empty((len(masks), len(maps)), bool)
         for batch in _batches(masks):
-            found[batch] = _solve_known(method, maps, [masks[n] for n in batch], [refits[n] for n in batch])
-    return found
+            chosen = [masks[n] for n in batch], [refits[n] for n in batch]
+            found[batch], present[batch] = _solve_known(method, maps, *chosen)
+    return found, present
 
 
 def _refit(problem: Problem, x: Array, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -68,21 +76,21 @@ def _refit(problem: Problem, x: Array, mask: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _batches(masks: list[np.ndarray]) -> Iterator[list[int]]:
-    """Regions that do not overlap share their solves."""
+    """Regions that lie apart share their solves."""
     waiting = list(range(len(masks)))
     while waiting:
         batch, taken = [], np.zeros_like(masks[0])
         for n in waiting:
             if not (taken & masks[n]).any():
                 batch.append(n)
-                taken |= masks[n]
+                taken |= maximum_filter(masks[n], 2 * _APART + 1)
         waiting = [n for n in waiting if n not in batch]
         yield batch
 
 
 def _solve_known(
     method: Method, maps: np.ndarray, masks: list[np.ndarray], refits: list[tuple[np.ndarray, np.ndarray]]
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     def means(images: np.ndarray) -> np.ndarray:
         return np.array([images[:, mask].mean(1, dtype=float) for mask in masks])
 
@@ -91,10 +99,12 @@ def _solve_known(
         known[:, mask] += shortfall[:, None]
     true, solved = means(known), means(_solve(method, known))
     contrast = standard_contrast(method.problem, method.problem.backend.array(maps))
-    present = true > np.maximum(_SIGNIFICANT * np.array([deviation for _, deviation in refits]), _TRACE * contrast)
     # What the known object lost is what the real one is taken to have lost.
     measured = means(maps)
-    found = measured / np.where(present, measured + true - solved, 1)
+    restored = measured + true - solved
+    least = np.maximum(_SIGNIFICANT * np.array([deviation for _, deviation in refits]), _TRACE * contrast)
+    present = (true > least) & (restored > least / 2)
+    found = measured / np.where(present, restored, 1)
     # Where a region holds none of a material, the question is how much of a small amount it would show.
     for material in np.flatnonzero(~present.all(0)):
         absent, probed = ~present[:, material], known.copy()
@@ -102,7 +112,7 @@ def _solve_known(
             probed[material][masks[n]] += contrast[material]
         gain = means(_solve(method, probed)) - solved
         found[absent, material] = gain[absent, material] / contrast[material]
-    return found
+    return found, present
 
 
 def _solve(method: Method, known: np.ndarray) -> np.ndarray:

@@ -54,8 +54,9 @@ def resolution(method: Method, x: Array) -> Resolution:
         pixels = float(np.interp(_KEPT, np.minimum.accumulate(shares[::-1])[::-1], diameters))
         mm[material.name] = pixels * pixel_mm
         if pixels > max(_MOSTLY_PRIOR * width, _LEAST_PIXELS):
+            insert = np.format_float_positional(1000 * density, 2, fractional=False, trim="-")
             warnings.append(
-                f"the {material.name} map is mostly prior: an insert of {1000 * density:.2g} mg/cm³ must be "
+                f"the {material.name} map is mostly prior: an insert of {insert} mg/cm³ must be "
                 f"{pixels * pixel_mm:.2g} mm wide to keep half of that, in an object of {width * pixel_mm:.3g} mm. "
                 "Lower the strength, or use fewer materials or more dose."
             )

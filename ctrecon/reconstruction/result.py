@@ -128,10 +128,10 @@ class Result:
 
             options = stored_options(self.settings.get("options", {}))
             maps = np.stack(list(self.materials.values()))
-            shares = recoveries(self._find_scan(scan), options, maps, self.relative_misfit, masks)
-            for measurements, row in zip(found, shares.tolist(), strict=True):
-                for measurement, share in zip(measurements.values(), row, strict=True):
-                    measurement.recovery = share
+            shares, present = recoveries(self._find_scan(scan), options, maps, self.relative_misfit, masks)
+            listed = (measurement for measurements in found for measurement in measurements.values())
+            for measurement, share, held in zip(listed, shares.ravel().tolist(), present.ravel(), strict=True):
+                measurement.recovery, measurement.recovery_of = share, "mean" if held else "insert"
         return found
 
     def _find_scan(self, given: "Scan | str | Path | None") -> "Scan":
@@ -144,7 +144,8 @@ class Result:
         try:
             return described(self.settings.get("scan", {}), Path("the result's scan"))
         except InputError as error:
-            raise InputError(f"recovery needs the scan: give it with the option `scan` ({error})") from None
+            cause = "it was made of arrays" if "(an array of" in str(error) else error
+            raise InputError(f"recovery needs the scan: give it with --scan, or scan= in Python ({cause})") from None
 
     def compare(self, truth: dict[str, np.ndarray]) -> dict[str, dict[str, float]]:
         """RMSE, PSNR, SSIM and relative errors, for each map that `truth` has. The misfit is that of all maps."""

@@ -69,6 +69,7 @@ class Schedule:
             if math.isinf(self.stage.ceiling):
                 room = _PUBLISHED_CEILING if options.published else _CEILING
                 self.stage.ceiling = room * max(history.objective[-1], self.problem.measurements / 2)
+            history.converged = history.converged and self.method.prior.is_met(solver.x, self.tolerance)
             callback()
 
         while True:

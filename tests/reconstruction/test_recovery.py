@@ -73,3 +73,15 @@ def test_the_resolution_is_stored_and_follows_the_strength(tmp_path):
     assert (np.diff([result.resolution_mm["iodine"] for result in results.values()]) > 0).all()
     results[1].save(tmp_path / "r.h5")
     assert ctrecon.load_result(tmp_path / "r.h5").resolution_mm == results[1].resolution_mm
+
+
+def test_a_share_of_an_insert_is_told_from_one_of_the_mean():
+    held, empty = (image().region(circle_mm=circle, recovery=True)["iodine"] for circle in (CIRCLE, (-15, -10, 8)))
+    assert (held.recovery_of, empty.recovery_of) == ("mean", "insert")
+
+
+def test_a_recovery_does_not_depend_on_the_regions_beside_it():
+    result, (x, y) = ctrecon.reconstruct(inserts(), prior="tv"), np.indices((128, 128)) - 90
+    middle, around = np.hypot(x, y) < 3, (np.hypot(x, y) >= 3) & (np.hypot(x, y) < 15)
+    alone, together = (result._regions(masks, True, None)[0]["iodine"] for masks in ([middle], [middle, around]))
+    assert together.recovery == pytest.approx(alone.recovery, abs=0.01)

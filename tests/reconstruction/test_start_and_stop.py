@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 import xraylib
-from conftest import maps
+from conftest import maps, simulated
 
 import ctrecon
+from ctrecon.analysis.metrics import total_variation
 from validation import bodies
 from validation.anatomy import ENERGIES, FORMULAS, beam
 from validation.measures import worst_mean
@@ -82,3 +83,21 @@ def test_at_a_very_low_dose_a_run_does_not_stop_while_its_means_still_creep(prio
     longer = ctrecon.reconstruct(simulation.scan, prior=prior, tolerance=0, iterations=max(200, 2 * result.iterations))
     assert result.converged
     assert worst_mean(result, simulation) == pytest.approx(worst_mean(longer, simulation), abs=0.03)
+
+
+def test_a_converged_run_keeps_its_limit_on_total_variation():
+    limits = np.array([total_variation(image) for image in simulated().truth.values()]) * [1.1, 0.8]
+    result = ctrecon.reconstruct(simulated().scan, tv_limit=limits, anisotropic=True)
+    assert result.converged
+    assert (np.array([total_variation(image) for image in maps(result)]) < 1.011 * limits).all()
+
+
+def test_a_sharp_skull_on_coarse_pixels_converges():
+    """Rays that graze the scalp are bright in the soft bins, and would be fitted to the error of the grid for ever."""
+    bone, soft = {"bone": 1.7, "water": -1}, {"bone": -1.7, "water": 1}
+    shapes = [(3, -2, 160, {"water": 1}), (3, -2, 151, bone), (3, -2, 139, soft), (25, 20, 20, {"iodine": 0.008})]
+    head = bodies.discs(112, 1.6, shapes)
+    result = ctrecon.reconstruct(head.scan(beam(120, 3e5, bodies.FOUR_BINS)), clean=False)
+    assert result.converged
+    assert result.iterations <= 70
+    assert bodies.score(result, head).recovery == pytest.approx(1, abs=0.1)

@@ -24,7 +24,8 @@ from ctrecon.reconstruction.priors.base import (
 from ctrecon.reconstruction.setup import Setup, Stage
 from ctrecon.solvers.swept import denoise
 
-_BRIGHTEST = 3.0  # times a thick ray's count: the most that any ray counts for
+_BRIGHTEST = 3.0  # times a thick ray's count: the most that any ray counts for, in all and in each bin
+_FEW_PHOTONS = 30  # that any bin may count for: a weight that followed so noisy a count would bias the fit
 _RAY_PENALTY = 0.4  # times the rays' harmonic mean; a stiffer one leaves iodine in bone for hundreds of passes
 _EDGE_PENALTY = 3.5  # a lower one is slow to flatten noise, and a higher one slow to raise an edge
 _CURVATURE = 12  # of the rounded prior, as L-BFGS's preconditioner takes it
@@ -50,7 +51,7 @@ class AlignedTV(Prior):
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
-        return Footprint(images=2 * dims + 4 + 1 / materials, per_ray=1)
+        return Footprint(images=2 * dims + 4 + 1 / materials, per_bin=1)
 
     @classmethod
     def prepare(cls, setup: Setup) -> None:
@@ -58,7 +59,8 @@ class AlignedTV(Prior):
         # Rays that graze the object would otherwise be fitted far below the error of the pixel grid itself.
         rays = setup.statistics.rays
         for n, part in setup.problem.each_part():
-            part.temper(_BRIGHTEST * rays[n].counts)
+            most = _BRIGHTEST * rays[n].counts
+            part.temper(float(most.sum()), most + _FEW_PHOTONS)
         setup.statistics = replace(setup.statistics, fisher=[group.mean for group in rays])
 
     def stages(self, smoothed: bool) -> Stages:

@@ -73,6 +73,10 @@ class Prior:
         """The start image under the prior, with the preconditioner's quadratic for the data. It costs no projection."""
         return x
 
+    def is_met(self, x: Array, tolerance: float) -> bool:
+        """Whether a prior that is a constraint holds at x, to that relative tolerance."""
+        return True
+
     def ray_penalties(self) -> list[np.ndarray]:
         """For each group, the penalty on y = Px that suits this prior under the Fourier preconditioner."""
         return [RAY_PENALTY * fisher for fisher in self.statistics.fisher]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ctrecon.arrays import Array
+from ctrecon.arrays import Array, to_host
 from ctrecon.model.edges import Differences, EdgePrior, PenaltyBlock
 from ctrecon.model.memory import Footprint
 from ctrecon.model.preconditioners import Fourier
@@ -77,6 +77,13 @@ class Penalised(Prior):
         preconditioner = Fourier(self.problem, RAY_PENALTY * statistics.total(), statistics.step, np.diag(sigma))
         block = PenaltyBlock(term, sigma, self.setup.prior_store)
         return denoise(x, [block], preconditioner, _FIRST_SWEEPS[self.problem.grid.dims])
+
+    def is_met(self, x: Array, tolerance: float) -> bool:
+        if not self.options.tv_limit:
+            return True
+        term = self.term()
+        totals = to_host(term.lengths(term.differences.forward(x)).reshape(len(x), -1).sum(1, dtype=float))
+        return bool((totals <= (1 + tolerance) * per_material(self.options.tv_limit, len(x), "tv_limit")).all())
 
     def split(self, size: float, stage: Stage) -> Regulariser:
         term = self.term(stage.convex)

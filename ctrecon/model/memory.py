@@ -25,6 +25,7 @@ _SPARE = 1.05  # of that margin, what a GPU's pool may fill with spare blocks
 HOST_SHARE = 0.9  # of a machine's memory, that a run may take
 _DEVICE_SHARE = 0.95  # of a GPU's free memory; the rest is for code that its libraries load on first use
 _SMALLER = 0.85  # of a plan that met a full device, that the next one aims for
+_CPU_IMAGES = 1  # that a CPU needs besides a footprint's, as traced on one
 # These were counted on an emulated device.
 _PASSING_IMAGES = 4  # of a solver's, that are free between its steps
 _FILTER_COPIES = 5  # of the padded rows in filtered back projection, with cuFFT's two workspaces
@@ -112,7 +113,7 @@ class Needs:
     def __init__(self, scan: Scan, footprint: Footprint, word: int, ranks: int = 1) -> None:
         materials, grid, layouts = len(scan.materials), scan.grid, [a.layout for a in scan.acquisitions]
         self.word = word
-        self.image = float(footprint.images * materials * grid.size * self.word)
+        self.image = float((footprint.images + _CPU_IMAGES) * materials * grid.size * self.word)
         self.kept, self.other = 0.0, footprint.host_images * materials * grid.size * 4.0
         for acquisition, layout in zip(scan.acquisitions, layouts, strict=True):
             response, geometry = acquisition.response, acquisition.placement.geometry

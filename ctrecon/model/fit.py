@@ -8,6 +8,7 @@ from ctrecon.analysis.residuals import EDGES, Residual
 from ctrecon.arrays import Array, inner, to_host
 from ctrecon.model.problem import Problem
 from ctrecon.physics.spectra import expected
+from ctrecon.scan.causes import Diagnosis
 from ctrecon.scan.loading import Loaded
 from ctrecon.scan.scan import Scan
 
@@ -59,14 +60,11 @@ def _residual(label: str, sums: np.ndarray) -> Residual:
     )
 
 
-def misfit_warnings(found: list[Residual]) -> list[str]:
+def misfit_warnings(found: list[Residual], diagnosis: Diagnosis) -> list[str]:
     worst = max(found, key=lambda residual: residual.typical)
     if worst.typical < _POOR_FIT:
         return []
-    return [
-        f"the misfit is {worst.typical:.1f} times the noise ({worst.label}). The spectra may not fit the data: try "
-        "`ctrecon calibrate`. Wrong geometry, a missing material, coarse pixels or a strong prior can do this too."
-    ]
+    return [f"the misfit is {worst.typical:.1f} times the noise ({worst.label}). {diagnosis.advice()}"]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """A scan's rays on a back end, in groups that share a geometry and in parts that fit in memory."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,12 +15,13 @@ from ctrecon.penalties import Penalty
 from ctrecon.physics.quadrature import reduce_energies
 from ctrecon.projectors.base import Projector
 from ctrecon.projectors.choose import Choice, choose_projector, make_projector
-from ctrecon.projectors.geometry import Geometry
-from ctrecon.scan.layout import MOST
-from ctrecon.scan.loading import Loaded, Store, load
+from ctrecon.projectors.geometry import Geometry, Grid
+from ctrecon.scan.loading import Loaded, Store
+from ctrecon.scan.reading import read
 from ctrecon.scan.scan import Scan
 
 _LOSS_WIDTH = 3.0  # deviations at which a robust loss starts to give way
+_MOST_SHARED_BINS = 16  # of acquisitions that are joined; each bin's spectrum then runs over the energies of all
 
 
 @dataclass(eq=False)
@@ -117,18 +118,16 @@ class Problem:
         clean: bool,
         every_energy: bool,
         projector: str = "auto",
+        fits_memory: Callable[[Grid], bool] = lambda grid: True,
     ) -> None:
-        self.grid, self.backend, self.ranks = scan.grid, backend, ranks
-        self.shape = (len(scan.materials), *scan.grid.shape)
-        self.plan = plan
+        self.backend, self.ranks, self.plan, self.clean = backend, ranks, plan, clean
         self._store, self.materials = plan.stores(), scan.materials
-        self.loaded: list[Loaded] = []
+        self.reading = read(scan, plan.parts, ranks, backend.dtype, clean, lambda: self._store(np.asarray), fits_memory)
+        self.grid, self.loaded = self.reading.grid, self.reading.loaded
+        self.shape = (len(scan.materials), *self.grid.shape)
         sets: list[list[Loaded]] = []
-        for acquisition in scan.acquisitions:
-            parts = plan.parts(ranks.share(len(acquisition.layout.views)), acquisition.layout.pixels)
-            loaded = load(acquisition, scan.grid, parts, ranks, backend.dtype, clean, lambda: self._store(np.asarray))
-            self.loaded.append(loaded)
-            room = MOST["bin"] - acquisition.layout.bins
+        for loaded in self.loaded:
+            room = _MOST_SHARED_BINS - loaded.acquisition.layout.bins
             alike = (members for members in sets if members[0].geometry.matches(loaded.geometry))
             fits = (members for members in alike if sum(len(member.photons) for member in members) <= room)
             if (same := next(fits, None)) is None:
@@ -137,7 +136,7 @@ class Problem:
                 same.append(loaded)
         self.groups = [self._group(members, every_energy, projector) for members in sets]
         self.typical = np.mean([group.typical for group in self.groups], 0)
-        self.warnings = [warning for loaded in self.loaded for warning in loaded.warnings]
+        self.warnings = list(self.reading.warnings)
 
     @property
     def measurements(self) -> int:

@@ -9,9 +9,9 @@ import numpy as np
 
 from ctrecon.arrays import Array, inner, mix, to_host
 from ctrecon.model import information
+from ctrecon.model.completion import CompletedProjection
 from ctrecon.model.information import Information, firm, thickness_weights
 from ctrecon.model.problem import Group, Part, Problem
-from ctrecon.projectors.fbp import FilteredBackProjection
 from ctrecon.projectors.geometry import Beams
 from ctrecon.solvers import LBFGS
 
@@ -79,14 +79,14 @@ def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
     fishers, seen, noise, lengths, rays = [], [], 0.0, [], []
     for group in problem.groups:
         beams = group.geometry if isinstance(group.geometry, Beams) else None
-        fbp = FilteredBackProjection(beams, grid, backend, materials) if beams else None
+        fbp = CompletedProjection(problem, group, beams) if beams else None
         sums, kept, samples = np.zeros((2, materials**2 + 1)), [], []
         for part in group.parts:
             lines, share = _decompose(group, part, plain, problem.typical)
             sums += share
             samples.append(information.sample(group, part, lines))
             if fbp:
-                fbp.add(lines, slice(part.views.start, part.views.stop))
+                fbp.add(lines, part)
             else:
                 kept.append(lines)
         rays.append(information.summarise(samples, problem.ranks))
@@ -95,8 +95,7 @@ def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
         seen.append(thin[-1])
         noise = noise + np.diag(thin[:-1].reshape(materials, -1))
         if fbp:
-            problem.ranks.add_up(fbp.sums)
-            image = fbp.image()
+            image = fbp.image(problem.ranks)
             lengths.append(grid.pixel)
         else:
             image = _least_squares(problem, group, kept)

@@ -9,9 +9,11 @@ from ctrecon.backend.plain import NumpyBackend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.errors import about
 from ctrecon.model import fit, memory
+from ctrecon.model.room import room_for
 from ctrecon.projectors.geometry import Beams
 from ctrecon.reconstruction import methods
-from ctrecon.scan.loading import Loaded, load
+from ctrecon.scan.loading import Loaded
+from ctrecon.scan.reading import Reading, read
 from ctrecon.scan.scan import Scan
 
 
@@ -46,27 +48,24 @@ def default_footprint(scan: Scan) -> memory.Footprint:
     return methods.find(options.solver).footprint(options, scan.grid.dims, len(scan.materials))
 
 
+def _read(scan: Scan, clean: bool) -> Reading:
+    def make_plan(planned: Scan) -> memory.Plan:
+        return memory.plan(planned, default_footprint(scan), NumpyBackend(), Ranks())
+
+    with about(f"{scan.path or 'the scan'}: image"):
+        plan = make_plan(scan)
+    store, fits = plan.stores(), room_for(scan, plan, make_plan)
+    return read(scan, plan.parts, Ranks(), np.dtype("f4"), clean, lambda: store(np.asarray), fits)
+
+
 def look_over(scan: Scan, clean: bool = True) -> list[Loaded]:
     """Every acquisition read, checked and cleaned, in the memory that there is."""
-    with about(f"{scan.path or 'the scan'}: image"):
-        plan = memory.plan(scan, default_footprint(scan), NumpyBackend(), Ranks())
-    store = plan.stores()
-    return [
-        load(
-            a,
-            scan.grid,
-            plan.parts(range(len(a.layout.views)), a.layout.pixels),
-            Ranks(),
-            np.dtype("f4"),
-            clean,
-            lambda: store(np.asarray),
-        )
-        for a in scan.acquisitions
-    ]
+    return _read(scan, clean).loaded
 
 
 def inspect(scan: Scan) -> Inspection:
-    acquisitions, grid = look_over(scan), scan.grid
+    reading = _read(scan, clean=True)
+    acquisitions, grid = reading.loaded, reading.image
     needed = memory.estimate(scan, default_footprint(scan))
     names = [material.name for material in scan.materials]
     lines = [
@@ -84,9 +83,7 @@ def inspect(scan: Scan) -> Inspection:
         f"Separation  condition number {separation.condition:.3g}{alike}",
         f"            noise on one ray, mg/cm²: {noise}",
     ]
-    return Inspection(
-        lines, [warning for loaded in acquisitions for warning in loaded.warnings] + separation.warnings(), acquisitions
-    )
+    return Inspection(lines, reading.warnings + reading.diagnosis.unexplained() + separation.warnings(), acquisitions)
 
 
 def _describe(loaded: Loaded) -> list[str]:
@@ -103,7 +100,7 @@ def _describe(loaded: Loaded) -> list[str]:
         span = np.degrees([placement.angles.min(), placement.angles.max()])
         lines.append(
             f"            {span[0]:.4g}° to {span[1]:.4g}°, axis at column {loaded.axis:.2f}"
-            + (" (found)" if placement.find_axis else "")
+            + (" (found, and pooled)" if loaded.pooled else " (found)" if placement.find_axis else "")
         )
     means = loaded.acquisition.response.spectra.mean_energies()
     return [

@@ -34,12 +34,15 @@ def recoveries(scan: Scan, options: Options, maps: np.ndarray, misfit: float, ma
     """[region, material], for the `maps` that those options made of the scan with that relative `misfit`."""
     if options.published:
         raise InputError("recovery needs a run that converges, not a published iteration")
-    if maps.shape != (len(scan.materials), *scan.grid.shape):
-        raise InputError("scan: this is not the result's scan, as its materials or its image differ")
     kind, backend = methods.find(options.solver), choose_backend("auto", options.precision, None, Ranks())
     with backend.active():
-        problem = load(scan, options, kind.footprint(options, scan.grid.dims, len(maps)), backend, Ranks())
-        method, x = kind(kind.set_up(problem, options), options), backend.array(maps)
+        problem = load(scan, options, kind.footprint(options, scan.grid.dims, len(scan.materials)), backend, Ranks())
+        if maps.shape != (len(scan.materials), *problem.reading.image.shape):
+            raise InputError("scan: this is not the result's scan, as its materials or its image differ")
+        method = kind(kind.set_up(problem, options), options)
+        if problem.grid != problem.reading.image:
+            maps, masks = _with_border(method, maps, masks)
+        x = backend.array(maps)
         if abs(fit.residuals(problem, x)[1] - misfit) > _SAME_MISFIT * misfit + 1e-10:
             raise InputError("scan: this is not the result's scan, or its files have changed since")
         refits = [_refit(problem, x, mask) for mask in masks]  # before the measured signal is replaced
@@ -47,6 +50,16 @@ def recoveries(scan: Scan, options: Options, maps: np.ndarray, misfit: float, ma
         for batch in _batches(masks):
             found[batch] = _solve_known(method, maps, [masks[n] for n in batch], [refits[n] for n in batch])
     return found
+
+
+def _with_border(method: Method, maps: np.ndarray, masks: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """A result keeps nothing of what lay around its image, so that is solved for again."""
+    problem, x = method.problem, method.setup.start
+    x = Schedule(method).solve(x) if isinstance(method, IterativeMethod) else x
+    whole, regions = to_host(x).copy(), np.zeros((len(masks), *problem.grid.shape), bool)
+    whole = np.maximum(whole, 0) if method.options.nonnegative else whole
+    whole[:, *problem.reading.window], regions[:, *problem.reading.window] = maps, masks
+    return whole, list(regions)
 
 
 def _refit(problem: Problem, x: Array, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

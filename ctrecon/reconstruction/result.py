@@ -43,6 +43,7 @@ class Result:
     settings: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     residuals: list[dict[str, Any]] = field(default_factory=list)
+    corrections: list[dict[str, Any]] = field(default_factory=list)
     uncertainty: dict[str, np.ndarray] = field(default_factory=dict)
     replicates: dict[str, np.ndarray] = field(default_factory=dict)
     resolution_mm: dict[str, float] = field(default_factory=dict)
@@ -159,7 +160,9 @@ class Result:
         with atomic(path) as partial, stored.writing(partial, "result", FORMAT) as file:
             names = ("pixel_mm", "solver", "backend", "iterations", "converged", "solve_seconds", "relative_misfit")
             file.attrs.update({name: getattr(self, name) for name in names}, ctrecon_version=self.version)
-            file.attrs.update({name: json.dumps(getattr(self, name)) for name in (*_JSON, "resolution_mm")})
+            file.attrs.update(
+                {name: json.dumps(getattr(self, name)) for name in (*_JSON, "resolution_mm", "corrections")}
+            )
             for kind in filter(lambda kind: getattr(self, kind), _IMAGES):
                 group = file.create_group(kind, track_order=True)
                 for name, image in getattr(self, kind).items():
@@ -196,6 +199,7 @@ def load_result(path: str | Path) -> Result:
             history={name: values[...] for name, values in file["history"].items()},
             **{name: json.loads(attributes[name]) for name in _JSON},
             resolution_mm=json.loads(attributes.get("resolution_mm", "{}")),
+            corrections=json.loads(attributes.get("corrections", "[]")),
             uncertainty=images["uncertainty"],
             replicates=images["replicates"],
             version=attributes["ctrecon_version"],

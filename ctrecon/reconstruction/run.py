@@ -115,11 +115,11 @@ class _Run:
             if schedule.tolerance and not history.converged:
                 warnings.append(f"the run ended after {len(history.objective)} iterations, before it had converged.")
             if (history.converged or len(history.objective) >= _ENOUGH_ITERATIONS) and not options.published:
-                warnings += fit.misfit_warnings(residuals)
+                warnings += fit.misfit_warnings(residuals, problem.reading.diagnosis)
         curves = {"objective": history.objective, "seconds": history.seconds, "gap": history.gap}
         result = Result(
             maps,
-            self.scan.grid.pixel * 10,
+            problem.grid.pixel * 10,
             self.scan.materials,
             solver=options.solver,
             backend=self.backend.name,
@@ -130,13 +130,14 @@ class _Run:
             settings=self._settings(options),
             warnings=self.warnings + self._warn(warnings),
             residuals=[asdict(residual) for residual in residuals],
+            corrections=[asdict(correction) for correction in problem.reading.corrections],
             resolution_mm=sharpness.mm,
             _scan=self.scan,
         )
         if options.uncertainty:
             began = self.clock()
             found = uncertainty.replicates(method, self.x, schedule, lambda: self._stop_if_asked(None))
-            result.replicates = dict(zip(maps, found.swapaxes(0, 1), strict=True))
+            result.replicates = dict(zip(maps, found[:, :, *problem.reading.window].swapaxes(0, 1), strict=True))
             result.uncertainty = {name: images.std(0, ddof=1) for name, images in result.replicates.items()}
             result.solve_seconds += self.clock() - began
         self.zero += self.clock()
@@ -184,6 +185,7 @@ class _Run:
         return {"options": options.stored(), "scan": scan, "beams": beams, "projectors": projectors}
 
     def _maps(self, x: Array) -> dict[str, np.ndarray]:
+        x = x[:, *self.problem.reading.window]
         return {material.name: to_host(image).copy() for material, image in zip(self.scan.materials, x, strict=True)}
 
     def _warn(self, warnings: list[str]) -> list[str]:

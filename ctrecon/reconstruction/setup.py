@@ -11,6 +11,7 @@ from ctrecon.backend.ranks import Ranks
 from ctrecon.errors import about
 from ctrecon.model import memory
 from ctrecon.model.problem import Problem
+from ctrecon.model.room import room_for
 from ctrecon.model.start import Statistics
 from ctrecon.projectors.choose import MATCHED
 from ctrecon.reconstruction.options import Options
@@ -59,13 +60,17 @@ def load(scan: Scan, options: Options, footprint: memory.Footprint, backend: Bac
     clean, every_energy = options.clean and not options.published, options.published or options.precision == "double"
     exact = _needs_matched_pair(options)
     projector = MATCHED if exact and options.projector == "auto" else options.projector
-    problem = Problem(scan, backend, ranks, plan, clean=clean, every_energy=every_energy, projector=projector)
+    fits = room_for(scan, plan, lambda larger: memory.plan(larger, footprint, backend, ranks, options.max_memory))
+    problem = Problem(
+        scan, backend, ranks, plan, clean=clean, every_energy=every_energy, projector=projector, fits_memory=fits
+    )
     _report_projectors(problem, exact)
     if options.loss == "unweighted":
         problem.weigh_logs_alike()
     for loaded in problem.loaded:
         if loaded.acquisition.placement.find_axis:
-            log.info("%s: the axis is at column %.2f.", loaded.acquisition.label, loaded.axis)
+            pooled = ", pooled with the others'" if loaded.pooled else ""
+            log.info("%s: the axis is at column %.2f%s.", loaded.acquisition.label, loaded.axis, pooled)
     return problem
 
 

@@ -1,20 +1,25 @@
 """Finds faulty pixels and drifted gains. Its tallies are plain sums, so they do not depend on how views are split."""
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from ctrecon.backend.ranks import Ranks
-from ctrecon.scan.gains import log_gains
+from ctrecon.scan.corrections import Correction, listed
+from ctrecon.scan.gains import log_gains, mirrored
 
 _LEAST_VIEWS = 24
 _LEAST_COLUMNS = 32
-_MOST_LISTED = 12  # columns that a warning names
 # How far from its neighbours a value must be, in Poisson deviations: so far that noise all but never does it.
 _STEP_SIGMAS, _DARK_SIGMAS, _BRIGHT_SIGMAS = 5, 6, 7
 _MOST_DRIFT = 0.3  # in log gain; a pixel that is further off is broken, and is masked rather than corrected
+# Shares of the views in which a faulty pixel is an outlier: a stark one, or any. A ridge of bone that lingers where its
+# path turns makes mild ones in up to a sixth of them.
+_OFTEN, _MOSTLY = 0.05, 0.3
+_STARK = 8  # times darker or brighter than its neighbours
 
 
-def outliers(signal: np.ndarray, weights: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray]:
-    """Flat indices of values far from both neighbours along the row; and which of them no object could cause.
+def outliers(signal: np.ndarray, weights: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Flat indices of values far from both neighbours along the row; which are stark; and which no object could cause.
 
     The neighbours lie one column away, or two for a pair of bad pixels. Zeros amid darkness are not outliers.
     """
@@ -43,30 +48,47 @@ def outliers(signal: np.ndarray, weights: np.ndarray, columns: int) -> tuple[np.
     )
     bright |= (value > 1.5 * np.maximum(high, 1)) & ((value - high) ** 2 * photons > _BRIGHT_SIGMAS**2 * value)
     certain = (dark & (value == 0) & (low > 0.02)) | (bright & (value > 1.5))
-    return where[dark | bright], certain[dark | bright]
+    stark = certain | (_STARK * value < low) | (value > _STARK * high)
+    return where[dark | bright], stark[dark | bright], certain[dark | bright]
 
 
 class Cleaner:
     """Give it every view with `add`, call `decide`, and then `apply` it to every view."""
 
-    def __init__(self, bins: int, rows: int, columns: int, angles: np.ndarray, dtype: np.dtype) -> None:
+    def __init__(
+        self, bins: int, rows: int, columns: int, angles: np.ndarray, dtype: np.dtype, stuck: np.ndarray | None
+    ) -> None:
         self.columns, self.views = columns, len(angles)
+        self.stuck, self.dead = stuck, np.zeros((bins, rows * columns), bool)
+        self.gains: np.ndarray | None = None
         self.active = columns >= _LEAST_COLUMNS and self.views >= _LEAST_VIEWS
         groups = min(self.views // 3, 24 if rows * columns < 10**5 else 8) if self.active else 0  # of views, by angle
         self.group = np.argsort(np.argsort(angles % (2 * np.pi), kind="stable")) * groups // len(angles)
         self.sums = np.zeros((2, bins, groups, rows * columns), dtype)  # of the log signal, and of one
-        self.odd = np.zeros((bins, rows * columns))  # outliers
+        self.odd = np.zeros((3, bins, rows * columns), np.float32)  # outliers: all, stark and certain
         self.spread = np.zeros((bins, 1, 1), dtype)  # of the gains
         self.found: dict[range, np.ndarray] = {}  # the certain outliers of each part
         self.masked = 0
 
+    def mask_stuck(self, signal: np.ndarray, weights: np.ndarray, cumulative: bool) -> None:
+        if self.stuck is None:
+            return
+        stuck = self.stuck.copy()
+        if cumulative:  # a counter bounds the bin below it too
+            stuck[:-1] |= self.stuck[1:]
+        used = np.count_nonzero(weights, axis=1) * stuck
+        self.masked += int(used.sum())
+        self.dead |= used > 0
+        signal.swapaxes(1, 2)[stuck] = weights.swapaxes(1, 2)[stuck] = 0
+
     def add(self, views: range, signal: np.ndarray, weights: np.ndarray) -> None:
         if not self.active:
             return
-        where, certain = outliers(signal, weights, self.columns)
+        where, stark, certain = outliers(signal, weights, self.columns)
         self.found[views] = where[certain]
         bins, _, pixels = np.unravel_index(where, signal.shape)
-        np.add.at(self.odd, (bins, pixels), 1)
+        for tally, chosen in zip(self.odd, (slice(None), stark, certain), strict=True):
+            np.add.at(tally, (bins[chosen], pixels[chosen]), 1)
         members = (self.group[views.start : views.stop] == np.arange(self.sums.shape[2])[:, None]).astype(signal.dtype)
         used = weights > 0
         used.reshape(-1)[where] = False
@@ -75,21 +97,27 @@ class Cleaner:
             self.sums[1, b] += members @ used[b].astype(signal.dtype)
 
     def decide(self, ranks: Ranks, axis: float) -> None:
-        self.gains = None
         if not self.active:
             return
-        odd, drift = ranks.add_up(self.odd), np.zeros(self.odd.shape)
+        odd, stark, certain = ranks.add_up(self.odd)
+        drift, centred = np.zeros(odd.shape), np.zeros(odd.shape, bool)
         for b, (logs, count) in enumerate(ranks.add_up(self.sums).swapaxes(0, 1)):
             profiles, known = (v.reshape(-1, self.columns) for v in (logs / count.clip(1), count > 0))
             for line in np.flatnonzero(~known.all(1) & known.any(1)):
                 missing, present = np.flatnonzero(~known[line]), np.flatnonzero(known[line])
                 profiles[line, missing] = np.interp(missing, present, profiles[line, present])
-            found, self.spread[b] = log_gains(profiles.reshape(len(logs), -1, self.columns), axis)
+            profiles = profiles.reshape(len(logs), -1, self.columns)
+            found, self.spread[b] = log_gains(profiles, axis)
+            if odd[b].any():
+                centred[b] = mirrored(odd[b].reshape(-1, self.columns), axis).ravel()
             drift[b] = found.ravel() * count.any(0)
         del self.sums
         # A pixel with a record of faults is rarely right in between. A thin wire makes outliers too, but it moves.
-        self.dead = (odd >= max(6, 0.05 * self.views)) | (np.abs(drift) > _MOST_DRIFT)
-        self.gains = np.exp(drift * ~self.dead) if drift.any() else None
+        often = max(6, _OFTEN * self.views)
+        suspect = (stark >= often) | ((odd >= _MOSTLY * self.views) & ~centred)
+        passing = 9 * uniform_filter1d((odd * ~suspect).reshape(-1, self.columns), 9).reshape(odd.shape)
+        self.dead |= (certain >= often) | (suspect & (passing < odd / 2)) | (np.abs(drift) > _MOST_DRIFT)
+        self.gains = np.exp(drift * ~self.dead) if (drift * ~self.dead).any() else None
 
     def apply(self, views: range, signal: np.ndarray, weights: np.ndarray) -> None:
         if not self.active:
@@ -103,18 +131,26 @@ class Cleaner:
             # Their slow part cannot be told from the object, so what is left of it counts as noise.
             weights /= 1 / self.gains[:, None] + weights * signal * self.spread**2
 
-    def report(self, ranks: Ranks) -> list[str]:
-        if not self.active:
-            return []
-        notes, masked = [], int(ranks.total([self.masked])[0])
+    def report(self, ranks: Ranks) -> list[Correction]:
+        found, masked = [], int(ranks.total([self.masked])[0])
         if masked:
-            columns = np.unique(np.flatnonzero(self.dead.any(0)) % self.columns).tolist()
-            more = ", ..." if len(columns) > _MOST_LISTED else ""
-            listed = f" (columns {', '.join(map(str, columns[:_MOST_LISTED]))}{more})" if columns else ""
-            notes.append(f"masked {masked} values from dead or hot pixels{listed}.")
+            dead = np.any(ranks.gather(self.dead), 0).reshape(len(self.dead), -1, self.columns)
+            found.append(_masked(masked, dead, "gaps or " if self.stuck is not None else ""))
         if self.gains is not None:
             changed = np.log(self.gains[self.gains != 1])
-            notes.append(
-                f"corrected the gain of {changed.size} pixels by {np.sqrt(np.mean(changed**2)):.2%} rms, against rings."
-            )
-        return notes
+            rms = float(np.sqrt(np.mean(changed**2)))
+            message = f"corrected the gain of {changed.size} pixels by {rms:.2%} rms, against rings."
+            found.append(Correction("gains", message, {"pixels": changed.size, "rms": rms}))
+        return found
+
+
+def _masked(count: int, dead: np.ndarray, gaps: str) -> Correction:
+    """Names whole bins and rows as such, and the columns of the other `dead` [bin, row, column]."""
+    bins = dead.all((1, 2))
+    rows = dead[~bins].all(2).any(0)
+    columns = dead[~bins][:, ~rows].any((0, 1))
+    places = {"bins": bins, "rows": rows, "columns": columns}
+    numbers = {name: np.flatnonzero(chosen).tolist() for name, chosen in places.items()}
+    where = "; ".join(f"{name} {listed(chosen)}" for name, chosen in numbers.items() if chosen)
+    message = f"masked {count} values from {gaps}dead or hot pixels" + (f" ({where})." if where else ".")
+    return Correction("pixels", message, {"count": count, **numbers})

@@ -8,6 +8,7 @@ from scipy.ndimage import binary_erosion, gaussian_filter1d, maximum_filter1d, m
 
 _LEAST_STRIPE = 0.004
 _LEAST_SPREAD = 5e-4
+_ALIKE = 0.3  # of a thin ridge's height, the least that it keeps wherever the pixels fall on it
 _SIGMA_PER_MAD = 1.48  # a Gaussian's deviation over its median absolute deviation
 _MEDIAN_ERROR = 1.25  # √(π/2), the standard error of a median over that of a mean
 _LOW_QUANTILE, _LOW_NORMAL = 0.3, 0.385  # a quantile, and its value for the magnitude of a unit Gaussian
@@ -19,6 +20,11 @@ def log_gains(profiles: np.ndarray, axis: float) -> tuple[np.ndarray, float]:
     Both are zero unless they stand out.
     """
     gains = _stripes(profiles)
+    if gains.any():  # a tube about the axis makes a stripe on either side of it
+        level = np.median(profiles, 0)
+        ridges = level - median_filter(level, (1, 7), mode="nearest")
+        for sign in (1, -1):
+            gains[(sign * gains > 0) & mirrored(sign * ridges, axis)] = 0
     gains[:, np.abs(np.arange(gains.shape[1]) - axis) < 3] = 0  # there, a stripe may be a thin rod or a ball's pole
     # The median over groups passes over every edge that moves.
     bends = np.diff(profiles - gains, 2)
@@ -28,6 +34,14 @@ def log_gains(profiles: np.ndarray, axis: float) -> tuple[np.ndarray, float]:
         gains[row] += _unbend(bend[row], error[row], spread)
         gains[row] += _in_air(profiles[:, row] - gains[row])
     return gains, spread
+
+
+def mirrored(heights: np.ndarray, axis: float) -> np.ndarray:
+    """Where a peak [row, column] has its like at the same distance on the other side of the axis."""
+    columns = np.arange(heights.shape[1])
+    opposite = np.round(2 * axis - columns).astype(int)
+    seen = (opposite >= 0) & (opposite < len(columns)) & (np.abs(opposite - columns) > 3)
+    return seen & (maximum_filter1d(heights, 3)[:, opposite.clip(0, len(columns) - 1)] > _ALIKE * heights)
 
 
 def _consensus(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

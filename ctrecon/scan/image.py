@@ -7,8 +7,10 @@ import numpy as np
 from ctrecon.errors import InputError
 from ctrecon.projectors.geometry import Beams, Geometry, Grid, MatrixRays
 from ctrecon.scan.description import ImageKeys
+from ctrecon.scan.extent import is_full_turn
 
 MOST_VOXELS = 8192**3
+_OFFSET = 0.6  # the short side of a detector over its long side, below which it was offset to widen the field
 
 
 def image_grid(keys: ImageKeys, geometries: list[Geometry]) -> Grid:
@@ -19,7 +21,7 @@ def image_grid(keys: ImageKeys, geometries: list[Geometry]) -> Grid:
     pixel, shape = (keys.pixel_mm or 1) / 10, keys.shape
     if beams:
         pitches = [float(np.linalg.norm(b.across[0])) / b.magnification() for b in beams]
-        width = max(b.columns * pitch for b, pitch in zip(beams, pitches, strict=True))
+        width = max(_field_columns(b) * pitch for b, pitch in zip(beams, pitches, strict=True))
         height = max(
             b.rows * float(np.linalg.norm(b.up[0])) / b.magnification() + float(np.ptp(b.centre[:, 2])) for b in beams
         )
@@ -50,3 +52,11 @@ def image_grid(keys: ImageKeys, geometries: list[Geometry]) -> Grid:
                 f"shape = {shape} has {grid.size} pixels, but matrix_cm has the shape {geometry.matrix.shape}"
             )
     return grid
+
+
+def _field_columns(beams: Beams) -> int:
+    """An offset detector sees the other half of its field in the opposite views."""
+    short, long = np.sort(np.abs(beams.offsets()[[0, -1]]))
+    if short >= _OFFSET * long or not is_full_turn(beams.angles()):
+        return beams.columns
+    return round(2 * beams.columns * long / (short + long))

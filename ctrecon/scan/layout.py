@@ -10,7 +10,7 @@ from ctrecon.io.arrays import Stored
 from ctrecon.scan.description import AcquisitionKeys
 
 ORDER = ("bin", "view", "row", "column")
-MOST = {"bin": 16, "view": 10**9, "row": 10**5, "column": 10**5}
+MOST = {"bin": 256, "view": 10**9, "row": 10**5, "column": 10**5}
 
 
 @dataclass(frozen=True)

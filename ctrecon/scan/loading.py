@@ -1,17 +1,24 @@
-"""Reads an acquisition's views in two passes: the first looks them over, and the second cleans them."""
+"""Reads an acquisition's views in three passes: to look them over, to clean pixels, and to clean whole views."""
 
 from collections.abc import Callable, MutableMapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ctrecon.backend.ranks import Ranks
 from ctrecon.errors import InputError, about
 from ctrecon.physics.detector import integrating_variance
+from ctrecon.physics.materials import known_material
 from ctrecon.projectors.geometry import Beams, Geometry, Grid
 from ctrecon.scan.acquisition import Acquisition
 from ctrecon.scan.cleaning import Cleaner
-from ctrecon.scan.plausibility import check_values
+from ctrecon.scan.corrections import Correction
+from ctrecon.scan.coverage import Starvation, missing_angles
+from ctrecon.scan.extent import Extent, measure_extent
+from ctrecon.scan.flux import Monitor
+from ctrecon.scan.plausibility import check_level, check_values
+from ctrecon.scan.readout import LEAST_COLUMNS, LEAST_VIEWS, Readout, examine
+from ctrecon.scan.saturation import Saturation
 from ctrecon.scan.survey import Survey
 
 _MOST_NORMALISED = 5  # an open beam no higher than this is a normalised signal, not a count
@@ -32,12 +39,37 @@ class Loaded:
     checksum: int  # of the stored values, however the views were split
     totals: np.ndarray  # of the signal and its weights before cleaning, and of scatter given as an array
     stores: list[Store]
-    warnings: list[str]
+    doubts: list[str]
+    corrections: list[Correction]
+    monitor: Monitor | None  # unless the acquisition is too small for one
+    starvation: Starvation
+    geometry_doubts: list[str] = field(default_factory=list)
+    extent: Extent | None = None  # of a circular scan
+    pooled: bool = False  # its axis is the mean of several
+
+    @property
+    def warnings(self) -> list[str]:
+        found = [*self.doubts, *(correction.message for correction in self.corrections), *self.geometry_doubts]
+        found += self.extent.warnings() if self.extent else []
+        return [f"{self.acquisition.label}: {warning}" for warning in found]
+
+    def measure(self, image: Grid) -> None:
+        """Once the axis and the image are settled."""
+        geometry, survey = self.geometry, self.survey
+        self.doubts += self.starvation.warnings(geometry, image, self.acquisition.layout.rows)
+        if not (self.acquisition.placement.circular and isinstance(geometry, Beams)):
+            return
+        self.geometry_doubts = survey.geometry_warnings(self.axis)
+        self.doubts += missing_angles(geometry, survey.weights.any((0, 2)))
+        if geometry.columns > 3:
+            spectra, mu = self.acquisition.response.spectra.average().through([known_material("water")])
+            water = float(spectra.shares() @ self.photons @ mu[:, 0] / self.photons.sum())
+            shadow = self.monitor.shadow() if self.monitor else survey.attenuation
+            self.extent = measure_extent(shadow, float(np.median(survey.weights.sum(0))), water, geometry, image)
 
 
 def load(
     acquisition: Acquisition,
-    grid: Grid,
     parts: list[range],
     ranks: Ranks,
     dtype: np.dtype,
@@ -46,61 +78,130 @@ def load(
 ) -> Loaded:
     """`parts` are this rank's views. Every rank comes to the same findings."""
     with about(acquisition.place):
-        layout, placement = acquisition.layout, acquisition.placement
-        ahead = [acquisition.raw(parts[0], dtype)] if ranks.rank == 0 else []
-        open_beam, warnings = ranks.gather(check_values(acquisition, parts[0], ahead[0]) if ahead else None)[0]
-        geometry, axis = placement.geometry, placement.axis
+        loader = _Loader(acquisition, {views: new_store() for views in parts}, ranks, clean)
+        loader.read(dtype)
+        loader.clean_pixels()
+        loader.clean_views()
+        return loader.loaded()
+
+
+class _Loader:
+    def __init__(self, acquisition: Acquisition, stores: dict[range, Store], ranks: Ranks, clean: bool) -> None:
+        self.acquisition, self.stores, self.ranks, self.clean = acquisition, stores, ranks, clean
+        self.placement, self.central = acquisition.placement, _central_row(acquisition.placement.geometry)
+        self.doubts = list(self.placement.warnings)
+        self.corrections: list[Correction] = []
+        self.totals, self.checksum = np.zeros(3), 0
+
+    def read(self, dtype: np.dtype) -> None:
+        """Normalise the stored values, and let the cleaner see them."""
+        acquisition, ranks, layout = self.acquisition, self.ranks, self.acquisition.layout
+        first, ahead, findings = next(iter(self.stores)), [], None
+        if ranks.rank == 0:
+            ahead, readout = [acquisition.raw(first, dtype)], examine(acquisition) if self.clean else Readout()
+            findings = readout, *check_values(acquisition, first, ahead[0], readout.stuck, self.clean)
+        readout, self.open_beam, doubts = ranks.gather(findings)[0]  # type: ignore[misc]
+        saturation = Saturation(acquisition, readout.ceiling, self.open_beam) if readout.ceiling else None
+        if saturation and not saturation.matters():
+            saturation = None
+        elif saturation:
+            self.open_beam = saturation.open_beam
+        geometry = self.placement.geometry
         angles = geometry.angles() if isinstance(geometry, Beams) else np.zeros(1)
-        cleaner = Cleaner(layout.bins, len(layout.rows), layout.columns if clean else 0, angles, dtype)
-        stores, unusable, depth, checksum = [new_store() for _ in parts], 0, 0.0, 0
-        totals = np.zeros(3)
-        for views, store in zip(parts, stores, strict=True):
+        columns = layout.columns if self.clean else 0
+        self.cleaner, unusable = Cleaner(layout.bins, len(layout.rows), columns, angles, dtype, readout.stuck), 0
+        for views, store in self.stores.items():
             raw = ahead.pop() if ahead else acquisition.raw(views, dtype)
             places = np.arange(views.start + 1, views.stop + 1, dtype=np.uint64)
-            checksum += int(raw.view(np.uint32).sum((0, 2), dtype=np.uint64) @ places)
-            signal, weights, bad = acquisition.normalise(raw, views, open_beam)
-            totals[:2] += signal.sum(dtype=float), weights.sum(dtype=float)
-            cleaner.add(views, signal, weights)
+            self.checksum += int(raw.view(np.uint32).sum((0, 2), dtype=np.uint64) @ places)
+            signal, weights, bad = acquisition.normalise(raw, views, self.open_beam)
+            self.totals[:2] += signal.sum(dtype=float), weights.sum(dtype=float)
+            self.cleaner.mask_stuck(signal, weights, acquisition.keys.cumulative)
+            if saturation:
+                saturation.bound(views, raw, signal, weights)
+            self.cleaner.add(views, signal, weights)
             store.update(signal=signal, weights=weights)
             unusable += bad
-        cleaner.decide(ranks, axis)
-
-        rows, central = [], _central_row(geometry)
-        for views, store in zip(parts, stores, strict=True):
-            signal, weights = store["signal"], store["weights"]
-            cleaner.apply(views, signal, weights)
-            if acquisition.integrating:
-                weights /= integrating_variance(acquisition.response.spectra, signal)
-            store.update(signal=signal, weights=weights)
-            if (scatter := acquisition.background(views, signal, open_beam)) is not None:
-                store["scatter"] = scatter
-                totals[2] += scatter.sum(dtype=float) if acquisition.scatter_array else 0
-            rows.append(np.stack([signal[..., central], weights[..., central]]))
-            brightest = np.where(weights > 0, signal + 1 / np.maximum(weights, 1e-20), 0).max(0)
-            depth = max(depth, -float(np.log(brightest.min(initial=1, where=brightest > 0))))
-        signal, weights = np.concatenate([row for of_rank in ranks.gather(rows) for row in of_rank], 2)
-        survey = Survey(signal, weights, placement)
-
         unusable, total = int(ranks.total([unusable])[0]), layout.bins * len(layout.views) * layout.pixels
         if unusable > 0.9 * total:
             raise InputError(f"{acquisition.key}: {unusable} of {total} values are not finite, or are below the dark")
+        self.doubts += doubts
         if unusable:
-            warnings.append(f"masked {unusable} values that are NaN, infinite, negative or below the dark.")
-        warnings = [*placement.warnings, *warnings, *cleaner.report(ranks)]
-        if (scale := _noise_scale(acquisition, survey, open_beam)) is not None:
-            survey.weights *= scale[:, None, None].astype(dtype)
-            for store in stores:
-                store["weights"] = store["weights"] * scale[:, None, None].astype(dtype)
-        if placement.circular:
-            if placement.find_axis:
-                axis = survey.find_axis()
-                geometry = placement.about_axis(axis)
-            assert isinstance(geometry, Beams)
-            warnings += survey.geometry_warnings(axis) + survey.size_warnings(geometry, grid)
-    photons = survey.weights.mean((1, 2), dtype=float).clip(1e-3)
-    warnings = [f"{acquisition.label}: {warning}" for warning in warnings]
-    depth, checksum = max(ranks.gather(depth)), sum(ranks.gather(checksum)) % 2**64
-    return Loaded(acquisition, geometry, axis, survey, depth, photons, checksum, ranks.add_up(totals), stores, warnings)
+            self.doubts.append(f"masked {unusable} values that are NaN, infinite, negative or below the dark.")
+        if saturation:
+            self.corrections.append(saturation.report(ranks.total(saturation.full)))
+
+    def clean_pixels(self) -> None:
+        acquisition, layout, axis = self.acquisition, self.acquisition.layout, self.placement.axis
+        if self.placement.find_axis and self.cleaner.active:
+            axis = self._survey().find_axis()
+        self.cleaner.decide(self.ranks, axis)
+        large = len(layout.views) >= LEAST_VIEWS and layout.columns >= LEAST_COLUMNS
+        self.monitor = Monitor(acquisition) if large else None
+        for views, store in self.stores.items():
+            signal, weights = store["signal"], store["weights"]
+            self.cleaner.apply(views, signal, weights)
+            if (scatter := acquisition.background(views, signal, self.open_beam)) is not None:
+                store["scatter"] = scatter
+                self.totals[2] += scatter.sum(dtype=float) if acquisition.scatter_array else 0
+            if acquisition.integrating:
+                weights /= integrating_variance(acquisition.response.spectra, signal)
+            if self.monitor:
+                self.monitor.add(signal, weights, scatter)
+            store.update(signal=signal, weights=weights)
+        self.corrections += self.cleaner.report(self.ranks)
+
+    def clean_views(self) -> None:
+        """Give each view its gain, and each bin its noise."""
+        monitor, self.survey = self.monitor, self._survey()
+        scale, found = _noise_scale(self.acquisition, self.survey, self.open_beam), []
+        if monitor:
+            monitor.gather(self.ranks)
+            found = monitor.decide(1 if scale is None else float(np.mean(1 / scale))) if self.clean else []
+        self.depth, self.starvation = 0.0, Starvation(self.placement.geometry)
+        for views, store in self.stores.items():
+            signal, weights = store["signal"], store["weights"]
+            if monitor and found:
+                monitor.apply(views, signal, weights, scatter := store.get("scatter"))
+                store.update({"signal": signal} if scatter is None else {"signal": signal, "scatter": scatter})
+            brightest = np.where(weights > 0, signal + 1 / np.maximum(weights, 1e-20), 0).max(0)
+            self.depth = max(self.depth, -float(np.log(brightest.min(initial=1, where=brightest > 0))))
+            if scale is not None:
+                weights *= scale[:, None, None].astype(weights.dtype)
+            if found or scale is not None:
+                store["weights"] = weights
+            self.starvation.add(signal, weights)
+        self.starvation.gather(self.ranks)
+        if found or scale is not None:
+            self.survey = self._survey()
+        self.corrections += found
+        if self.clean:
+            check_level(self.acquisition, self.survey.signal)
+
+    def loaded(self) -> Loaded:
+        placement, ranks = self.placement, self.ranks
+        axis = self.survey.find_axis() if placement.find_axis else placement.axis
+        return Loaded(
+            self.acquisition,
+            placement.about_axis(axis) if placement.find_axis else placement.geometry,
+            axis,
+            self.survey,
+            max(ranks.gather(self.depth)),
+            self.survey.weights.mean((1, 2), dtype=float).clip(1e-3),
+            sum(ranks.gather(self.checksum)) % 2**64,
+            ranks.add_up(self.totals),
+            list(self.stores.values()),
+            self.doubts,
+            [replace(correction, acquisition=self.acquisition.index) for correction in self.corrections],
+            self.monitor,
+            self.starvation,
+        )
+
+    def _survey(self) -> Survey:
+        keys = [key for key in ("signal", "weights", "scatter") if key in next(iter(self.stores.values()))]
+        rows = [np.stack([store[key][..., self.central].copy() for key in keys]) for store in self.stores.values()]
+        signal, weights, *scatter = np.concatenate([row for of_rank in self.ranks.gather(rows) for row in of_rank], 2)
+        return Survey(signal, weights, self.placement, self.central, scatter[0] if scatter else None)
 
 
 def _central_row(geometry: Geometry) -> slice:

@@ -4,16 +4,36 @@ import numpy as np
 
 from ctrecon.errors import InputError
 from ctrecon.scan.acquisition import Acquisition, of_views
+from ctrecon.scan.filling import fill_in
 
 _SAMPLE = 50_000  # rays
 _MOST_MINUS_LOG = 40  # no detector sees e⁻⁴⁰ of its beam, so larger values are counts
+_BRIGHTEST = 3  # times the open beam
+_NO_BEAM = 0.05  # of the counts in other views
+REVERSED_BINS = (
+    "the order of the bins looks reversed: the data fit the spectra from the last bin to the first. "
+    "Store them from low energy to high, as the spectra are"
+)
 
 
-def check_values(acquisition: Acquisition, views: range, raw: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """From those views' stored values: the open beam [bin, 1, pixel or 1], taken from air if unstated, and warnings."""
+def check_values(
+    acquisition: Acquisition, views: range, raw: np.ndarray, stuck: np.ndarray | None, clean: bool
+) -> tuple[np.ndarray, list[str]]:
+    """From those views' stored values: the open beam [bin, 1, pixel or 1], taken from air if unstated, and warnings.
+
+    `stuck` [bin, pixel] are passed over. With `clean`, a flat of another exposure is left for `check_level`.
+    """
     layout = acquisition.layout
     views = views[: max(2, _SAMPLE // layout.pixels)]
     raw, stated = raw[:, : len(views)].astype(float), acquisition.stated_open_beam()
+    if clean and acquisition.key == "counts" and len(views) < len(layout.views) // 2:
+        middle_views = range(len(layout.views) // 2, len(layout.views) // 2 + len(views))
+        later = acquisition.raw(middle_views)
+        if np.nansum(raw) < _NO_BEAM * np.nansum(later):  # the shutter opened late
+            views, raw = middle_views, later
+    if stuck is not None:
+        for values, missing in zip(raw, stuck, strict=True):
+            fill_in(values[:, None], missing[None])
     finite = np.isfinite(raw)
     if not finite.any():
         return np.ones((layout.bins, 1, 1)) if stated is None else stated, []
@@ -46,6 +66,10 @@ def check_values(acquisition: Acquisition, views: range, raw: np.ndarray) -> tup
         counts = np.nan_to_num(acquisition.dead_time().restore(counts.clip(0))[0])
     nominal = acquisition.response.spectra.open_beam()[:, None]
     shape = nominal if stated is None else of_views(stated, views)
+    if stuck is not None and shape.shape[1:] == (1, layout.pixels):
+        shape = shape.copy()
+        for values, missing in zip(shape, stuck, strict=True):
+            fill_in(values, missing[None])
     with np.errstate(all="ignore"):
         ratios = np.nan_to_num(counts / shape, posinf=0).reshape(layout.bins, -1)
     total = counts.sum(0).ravel() / np.broadcast_to(np.nan_to_num(shape).sum(0) + 1e-300, counts.shape[1:]).ravel()
@@ -66,13 +90,28 @@ def check_values(acquisition: Acquisition, views: range, raw: np.ndarray) -> tup
     if stated is None:
         warnings.append("there is no flat and no photons, so the brightest rays were taken for air.")
         return nominal * level[:, None, None], warnings
-    if level.max() > 3 or (level.max() < 1e-3 and acquisition.flat is None):
-        source = "flat" if acquisition.flat is not None else "photons" if acquisition.keys.photons else "spectra"
-        raise InputError(
-            f"{source}: the brightest counts are {level.max():.3g} times the open beam that it gives. "
-            "Give a flat, or photons, at the scale of the counts"
-        )
+    if level.max() > _BRIGHTEST and layout.bins > 1:
+        expected = np.nanmean(shape, (1, 2))
+        if np.log((level * expected)[::-1] / expected + 1e-9).std() < np.log(level + 1e-9).std() / 3:
+            raise InputError(f"counts: {REVERSED_BINS}")
+    has_flat = acquisition.flat is not None
+    if (level.max() > _BRIGHTEST and not (has_flat and clean)) or (level.max() < 1e-3 and not has_flat):
+        raise _wrong_level(acquisition, level.max())
     return stated, warnings
+
+
+def check_level(acquisition: Acquisition, signal: np.ndarray) -> None:
+    """Of a signal [bin, view, column] that has been scaled by the air beside the object, if there is any."""
+    if acquisition.flat is not None and (level := np.percentile(signal[:, ::8].mean(1), 90)) > _BRIGHTEST:
+        raise _wrong_level(acquisition, level)
+
+
+def _wrong_level(acquisition: Acquisition, level: float) -> InputError:
+    source = "flat" if acquisition.flat is not None else "photons" if acquisition.keys.photons else "spectra"
+    return InputError(
+        f"{source}: the brightest counts are {level:.3g} times the open beam that it gives. "
+        "Give a flat, or photons, at the scale of the counts"
+    )
 
 
 def _looks_cumulative(counts: np.ndarray, air: np.ndarray, nominal: np.ndarray) -> bool:

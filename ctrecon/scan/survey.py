@@ -1,19 +1,25 @@
-"""The central sinogram of an acquisition, and what it shows about the axis, the noise and the object's size."""
+"""The central sinogram of an acquisition, and what it shows about the axis and the noise."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, map_coordinates, uniform_filter1d
+from scipy.ndimage import gaussian_filter1d, map_coordinates
 from scipy.optimize import minimize_scalar
 
 from ctrecon.errors import InputError
-from ctrecon.projectors.geometry import Beams, Grid
+from ctrecon.scan.extent import is_full_turn, matter
+from ctrecon.scan.filling import fill_in
 from ctrecon.scan.placement import Placement
 
 _MEDIAN_CHI_SQUARE = 0.455  # the median of a squared unit Gaussian
 _VIEWS = 40  # that are compared with their opposites
 _MOST_PHOTONS = 1e7  # the most that data with no visible noise are credited with
+_NARROW = 0.25  # of the columns: an offset detector has fewer on both sides of the axis
+_BENT = 2  # columns at either end
+_SUBSETS = 4  # of the views, whose axes give the error of that of all
+_LEAST_AXIS_ERROR = 0.1  # columns, for what all views share, such as a pixel's gain
+_ALL = slice(None)
 
 
 @dataclass(eq=False)
@@ -21,15 +27,15 @@ class Survey:
     signal: np.ndarray  # [bin, view, column]
     weights: np.ndarray
     placement: Placement
+    pixels: slice  # of the detector, that these are
+    scatter: np.ndarray | None
 
     @cached_property
     def attenuation(self) -> np.ndarray:
         """−log of the signal in all bins, with masked values filled in from their neighbours."""
         total = self.weights.sum(0)
         values = -np.log(((self.weights * self.signal).sum(0) + 0.5) / (total + 0.5))
-        missing = (self.weights == 0).any(0)
-        if missing.any() and not missing.all():
-            values[missing] = np.interp(np.flatnonzero(missing), np.flatnonzero(~missing), values[~missing])
+        fill_in(values, (self.weights == 0)[self.weights.any((1, 2))].any(0))
         return values
 
     def photon_scale(self) -> np.ndarray:
@@ -51,18 +57,21 @@ class Survey:
         angles, first = np.roll(angles, -start), np.roll(first, -start)
         return (angles - angles[0]) % (2 * np.pi), gaussian_filter1d(self.attenuation[first], 1.5)
 
-    def disagreement(self, axis: float, reversed_: bool = False) -> float:
+    def disagreement(self, axis: float, reversed_: bool = False, among: slice = _ALL) -> float:
         """The rms difference between opposite rays over their spread; infinite if there are too few."""
         (angles, views), placement = self._sorted, self.placement
         if len(angles) < 8:
             return np.inf
         columns = np.arange(views.shape[1])
         columns = columns[np.abs(2 * axis - columns - columns.mean()) <= columns.mean()]
+        narrow = len(columns) < _NARROW * views.shape[1]
+        if narrow:  # smoothing has bent the ends, and there are few rays in each view
+            columns = columns[np.abs(columns - axis) <= min(axis, views.shape[1] - 1 - axis) - _BENT]
         fan = np.zeros(len(columns))
         if placement.distances:
             fan = (columns - axis) * placement.pitch[1] / placement.distances[1] * (-1 if reversed_ else 1)
             fan = fan if placement.keys.curved else np.arctan(fan)
-        chosen = np.unique(np.linspace(0, len(angles) - 1, _VIEWS).astype(int))
+        chosen = np.unique(np.linspace(0, len(angles) - 1, 4 * _VIEWS if narrow else _VIEWS).astype(int))[among]
         reach = 1.6 * np.median(np.diff(angles))  # a half turn has opposites only just beyond its ends
         wanted = (angles[chosen, None] + np.pi - 2 * fan + reach) % (2 * np.pi) - reach
         view, column = np.nonzero(wanted <= angles[-1] + reach)
@@ -81,9 +90,31 @@ class Survey:
         scores = [self.disagreement(trial, reversed_) for trial in trials]
         if not np.isfinite(min(scores)):
             raise InputError('axis_column = "auto" needs at least half a turn; give the column')
-        best = trials[np.argmin(scores)]
+        best, least = trials[np.argmin(scores)], min(scores)
+        for trial in self._offset_trials():
+            if (score := self.disagreement(trial, reversed_)) < least:
+                best, least = trial, score
         bounds = (best - step, best + step)
         return float(minimize_scalar(self.disagreement, args=(reversed_,), bounds=bounds, options={"xatol": 0.01}).x)
+
+    def _offset_trials(self) -> list[float]:
+        """Axes near an edge that the object covers, as it does that of an offset detector."""
+        if not is_full_turn(self.placement.angles):
+            return []
+        columns = self.signal.shape[2]
+        covered = matter(self.attenuation, float(np.median(self.weights.sum(0))))[:, [0, -1]].mean(0) > 0.5
+        near = np.arange(_BENT + 1, 0.15 * columns, max(0.5, 0.7 * columns / 160))
+        return [*(near if covered[0] else []), *(columns - 1 - near if covered[1] else [])]
+
+    def axis_error(self, axis: float) -> float:
+        """In columns, from the axes that parts of the turn give."""
+        quarters = [slice(n * _VIEWS // _SUBSETS, (n + 1) * _VIEWS // _SUBSETS) for n in range(_SUBSETS)]
+        found = [
+            minimize_scalar(self.disagreement, args=(False, among), bounds=(axis - 2, axis + 2)).x
+            for among in quarters
+            if np.isfinite([self.disagreement(axis + shift, False, among) for shift in (-2, 2)]).all()
+        ]
+        return float(np.hypot(np.std(found) / np.sqrt(len(found) - 1) if len(found) > 1 else 0, _LEAST_AXIS_ERROR))
 
     def geometry_warnings(self, axis: float) -> list[str]:
         warnings = []
@@ -101,26 +132,6 @@ class Survey:
                 warnings.append(
                     f'axis_column is {axis:.1f}, but opposite rays agree best at {found:.1f}. Set that, or "auto".'
                 )
-        return warnings
-
-    def size_warnings(self, beams: Beams, grid: Grid) -> list[str]:
-        smooth = uniform_filter1d(self.attenuation, 3)
-        photons = float(np.median(self.weights.sum(0))) + 1
-        filled = smooth > max(0.08 * np.percentile(smooth[::4], 99), 0.05, 4 / photons**0.5)
-        offsets = beams.offsets()
-        angles = beams.angles()[:, None] - (
-            0 if beams.parallel else np.arcsin(offsets / np.hypot(*beams.source[0, :2]))
-        )
-        reach = (np.abs(np.cos(angles)) * grid.shape[-1] + np.abs(np.sin(angles)) * grid.shape[-2]) * grid.pixel / 2
-        warnings = []
-        if (filled & (np.abs(offsets) > reach + 2 * grid.pixel)).mean() > 2e-3:
-            width = 2 * np.abs(offsets[filled.mean(0) > 0.01]).max(initial=0) + 2 * grid.pixel
-            warnings.append(
-                f"the object is wider than the image: it needs {width * 10:.0f} mm, which is a shape of "
-                f"{int(np.ceil(width / grid.pixel))} pixels a side. Densities will be wrong until it fits."
-            )
-        if filled[:, [0, -1]].mean(0).max() > 0.1:
-            warnings.append("the object reaches past the edge of the detector; densities near its rim may be off.")
         return warnings
 
 

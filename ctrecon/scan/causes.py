@@ -1,0 +1,242 @@
+"""Tests of what is most often wrong with a description, on single rays. They need no image, so `inspect` has them."""
+
+from dataclasses import dataclass, replace
+from itertools import permutations
+from typing import Self
+
+import numpy as np
+
+from ctrecon.physics.materials import Material
+from ctrecon.scan.loading import Loaded
+from ctrecon.scan.plausibility import REVERSED_BINS
+
+_RAYS, _STEPS = 160, 8
+_FITS, _POOR = 1.3, 2.0  # times the noise
+_MODEL_ERROR = 0.01  # in log signal, beside which orders of the bins are compared
+_FLOORS = np.geomspace(1e-3, 0.2, 12)  # of scatter, as shares of the open beam
+# The object's thickness in its materials, at their usual densities, over its width. A solid disc has about 1.
+_TOO_DENSE, _TOO_LIGHT = 4.0, 0.14
+_UNKNOWN_DENSITY = 2.0  # g/cm³
+_HARDER = 1.05  # the ratio of attenuations by which two beams clearly differ
+_BOWTIE = 1.3  # times as bright in the middle as at both sides
+
+
+@dataclass(frozen=True)
+class Cause:
+    name: str  # completes "the likely cause is ..."
+    message: str
+
+
+@dataclass(frozen=True)
+class Rays:
+    """A sample of those through the object, each decomposed by itself. Arrays are [ray, bin]."""
+
+    signal: np.ndarray
+    photons: np.ndarray
+    background: np.ndarray
+    shares: np.ndarray  # [ray or 1, energy, bin]
+    mu: np.ndarray  # [energy, material]
+
+    @classmethod
+    def of(cls, loaded: Loaded, materials: list[Material]) -> Self | None:
+        survey, response = loaded.survey, loaded.acquisition.response
+        live = survey.weights.any((1, 2))
+        depth = np.where((survey.weights[live] > 0).all(0), survey.attenuation, 0)
+        lit = np.einsum("bvc,bvc->vc", survey.signal, survey.weights) > 5 * live.sum()
+        through = np.flatnonzero(lit & (depth > max(0.15 * np.percentile(depth[::4], 99), 0.02)))
+        if len(through) < _RAYS:
+            return None
+        view, column = np.unravel_index(np.random.default_rng(0).choice(through, _RAYS, replace=False), depth.shape)
+        spectra, mu = response.spectra.through(materials)
+        shares = spectra.shares() * (1 - response.glare)
+        shares = shares[None] if shares.ndim == 2 else np.moveaxis(shares[..., survey.pixels][..., column], 2, 0)
+        background = np.zeros_like(survey.signal) if survey.scatter is None else survey.scatter
+        arrays = (
+            values[live][:, view, column].T.astype(float) for values in (survey.signal, survey.weights, background)
+        )
+        signal, photons, background = arrays
+        return cls(signal, photons, background, shares[..., live], mu)
+
+    @property
+    def spare_bins(self) -> int:
+        return self.signal.shape[1] - self.mu.shape[1]
+
+    def fit(self, positive: bool = False, model_error: float = 0.0) -> tuple[np.ndarray, float]:
+        """Line integrals [ray, material] by Gauss-Newton steps, and the typical misfit over the noise."""
+        counts = self.signal * self.photons + 0.5
+        logs, weights = np.log(counts / self.photons), 1 / (1 / counts + model_error**2)
+        typical = self.shares.mean((0, 2)) @ self.mu
+        lines, identity = np.zeros((len(logs), len(typical))), np.eye(len(typical))
+        for _ in range(_STEPS):
+            passed = np.exp(-(lines @ self.mu.T).clip(-30, 200))[:, None]
+            model = (passed @ self.shares)[:, 0] + self.background + 1e-30
+            slopes = (passed * self.mu.T / typical[:, None]) @ self.shares / model[:, None]
+            residuals = np.log(model) - logs
+            if positive:
+                pull = np.einsum("rmb,rb->rm", slopes, weights * residuals)
+                slopes = slopes * ((lines > 0) | (pull > 0))[..., None]
+            weighted = slopes * weights[:, None]
+            normal = weighted @ slopes.swapaxes(1, 2) + 1e-7 * weights.sum(1)[:, None, None] * identity
+            step = np.linalg.solve(normal, weighted @ residuals[..., None])[..., 0]
+            lines += step / typical / np.maximum(np.abs(step).max(1, keepdims=True) / 3, 1)
+            lines = lines.clip(0) if positive else lines
+        spare = max(self.spare_bins, 1)
+        median = spare * (1 - 2 / (9 * spare)) ** 3  # of chi-square, by Wilson and Hilferty
+        return lines, float(np.sqrt(np.median((weights * residuals**2).sum(1)) / median))
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    causes: list[Cause]
+    suspects: list[str]  # the names of those, and of what other checks have warned of
+    misfit: float | None  # the worst acquisition's on single rays, over the noise; None with no bin to spare
+
+    def advice(self) -> str:
+        """For maps that do not fit the data."""
+        if self.suspects:
+            return f"The likely cause is {' or '.join(self.suspects)}, as said above."
+        if self.misfit is not None and self.misfit < _FITS:
+            return (
+                "Single rays fit the spectra, so look first to the geometry, motion, coarse pixels or a strong prior. "
+                "Failing those, try `ctrecon calibrate`."
+            )
+        return (
+            "The spectra may not fit the data: try `ctrecon calibrate`. Wrong geometry, a missing material, coarse "
+            "pixels or a strong prior can do this too."
+        )
+
+    def unexplained(self) -> list[str]:
+        if self.suspects or self.misfit is None or self.misfit < _POOR:
+            return []
+        return [
+            f"single rays miss every mixture of the materials by {self.misfit:.1f} times the noise. The spectra may not "
+            "fit the data: try `ctrecon calibrate`. A missing material can do this too."
+        ]
+
+
+def diagnose(acquisitions: list[Loaded], materials: list[Material]) -> Diagnosis:
+    causes, misfits = [], []
+    for loaded in acquisitions:
+        found = [_bowtie(loaded)]
+        if rays := Rays.of(loaded, materials):
+            lines, strained = rays.fit(True, _MODEL_ERROR)
+            found.append(_reversed_bins(rays, strained) or _wrong_unit(loaded, lines, materials))
+            if rays.spare_bins > 0:
+                misfits.append(rays.fit()[1])
+                if misfits[-1] > _POOR and not any(found):
+                    found += [_bowtie_in_flat(loaded) or _scatter(rays)]
+        causes += [replace(c, message=f"{loaded.acquisition.label}: {c.message}") for c in found if c]
+    causes += _swapped(acquisitions, materials)
+    suspects = [cause.name for cause in causes]
+    suspects += ["the geometry" for loaded in acquisitions if loaded.geometry_doubts]
+    return Diagnosis(causes, list(dict.fromkeys(suspects)), max(misfits, default=None))
+
+
+def _reversed_bins(rays: Rays, misfit: float) -> Cause | None:
+    if rays.signal.shape[1] < 2 or misfit < _POOR:
+        return None
+    # The open beam may have been stored with the counts, or stated in the right order.
+    with_flat = replace(rays, signal=rays.signal[:, ::-1], photons=rays.photons[:, ::-1])
+    alone = replace(rays, signal=(rays.signal * rays.photons)[:, ::-1] / rays.photons)
+    other = min(trial.fit(True, _MODEL_ERROR)[1] for trial in (with_flat, alone))
+    if other > misfit / 2.5:
+        return None
+    return Cause("the order of the bins", f"{REVERSED_BINS}.")
+
+
+def _wrong_unit(loaded: Loaded, lines: np.ndarray, materials: list[Material]) -> Cause | None:
+    if not loaded.extent or not loaded.extent.width:
+        return None
+    densities = np.array([max(material.density or _UNKNOWN_DENSITY, 1) for material in materials])
+    filled = (lines / densities).sum(1) / loaded.extent.width
+    density = np.percentile(lines.sum(1), 75) / loaded.extent.width
+    lengths = "Check the units of pitch_mm and the distances, which are mm"
+    if np.median(filled) > _TOO_DENSE * (2 if any(loaded.extent.truncated) else 1):
+        times, other = np.percentile(filled, 75), "high for its materials. {}; or add the metal that it is made of."
+    elif np.percentile(lines.sum(1), 95) / loaded.extent.width < _TOO_LIGHT:
+        times, other = 1 / max(density, 1e-9), "low for a solid. {}, unless it is a foam."
+    else:
+        return None
+    return Cause(
+        "the unit of a length",
+        f"the object comes out {10 * loaded.extent.width:.3g} mm wide at {density:.2g} g/cm³, a density about "
+        f"{_roughly(times)} times too {other.format(lengths)}",
+    )
+
+
+def _roughly(factor: float) -> str:
+    """A wrong unit is a power of ten."""
+    power = round(np.log10(factor))
+    if abs(np.log10(factor) - power) > 0.3:
+        return f"{factor:.0f}"
+    return "ten" if power == 1 else f"{10**power}"
+
+
+def _scatter(rays: Rays) -> Cause | None:
+    def misfit(floor: float, in_flat: bool) -> float:
+        shares = rays.shares * (1 - floor) if in_flat else rays.shares
+        return replace(rays, background=rays.background + floor, shares=shares).fit()[1]
+
+    _, floor, in_flat = min((misfit(floor, flat), floor, flat) for floor in _FLOORS for flat in (True, False))
+    least, floor = min((misfit(near, in_flat), near) for near in floor * np.geomspace(0.8, 1.25, 9))
+    if least > _FITS:
+        return None
+    return Cause(
+        "scatter",
+        f"the rays fit the spectra only with scatter of about {floor:.2%} of the open beam, which the description leaves "
+        f"out. Set scatter = {floor:.2g}, or fit it with `ctrecon calibrate`.",
+    )
+
+
+def _has_bowtie(profile: np.ndarray) -> bool:
+    """Whether the brightest signal [column] falls towards both sides."""
+    side = max(2, len(profile) // 20)
+    return bool(np.percentile(profile, 90) > _BOWTIE * max(np.median(profile[:side]), np.median(profile[-side:])) > 0)
+
+
+def _bowtie(loaded: Loaded) -> Cause | None:
+    """With no flat, a bowtie shows as matter at both sides that stands still and thickens outwards."""
+    if not loaded.extent or not any(loaded.extent.truncated):
+        return None
+    depth, side = loaded.survey.attenuation, max(2, loaded.geometry.columns // 40)
+    outer, inner = (depth[:, np.r_[n : n + side, -n - side : -n]] for n in (0, side))
+    outer, inner = (values.reshape(len(depth), 2, side).mean(2) for values in (outer, inner))
+    still = outer.std(0) < 0.1 * outer.mean(0)
+    if not (still & (outer.mean(0) > 1.03 * inner.mean(0)) & (outer.mean(0) > np.log(_BOWTIE))).all():
+        return None
+    return Cause(
+        "a bowtie",
+        "every view darkens towards both sides, as behind a bowtie that the description leaves out. Give bowtie, or a flat.",
+    )
+
+
+def _bowtie_in_flat(loaded: Loaded) -> Cause | None:
+    acquisition = loaded.acquisition
+    flat = acquisition.flat
+    if flat is None or flat.shape[2] == 1 or acquisition.response.spectra.counts.ndim == 3:
+        return None
+    if not _has_bowtie(np.nan_to_num(flat[:, 0, loaded.survey.pixels]).sum(0)):
+        return None
+    return Cause(
+        "a bowtie",
+        "the flat darkens towards both sides, as behind a bowtie, but the spectra are the same in every column and do "
+        "not fit. Give bowtie, or fit it with `ctrecon calibrate`.",
+    )
+
+
+def _swapped(acquisitions: list[Loaded], materials: list[Material]) -> list[Cause]:
+    """A beam that every material dims more than another must have the darker views."""
+    alike = [a for a in acquisitions if a.extent and a.acquisition.layout.bins == 1]
+    figures = {}
+    for loaded in alike:
+        spectra, mu = loaded.acquisition.response.spectra.average().through(materials)
+        figures[loaded.acquisition.label] = spectra.shares()[:, 0] @ mu, np.percentile(loaded.survey.attenuation, 90)
+    for soft, hard in permutations(figures, 2):
+        (soft_mu, soft_depth), (hard_mu, hard_depth) = figures[soft], figures[hard]
+        if (soft_mu > _HARDER * hard_mu).all() and hard_depth > _HARDER * soft_depth > 0.1:
+            message = (
+                f"{soft} is described as the softer beam, but more of it gets through than of {hard}. Their data or "
+                "their spectra look swapped."
+            )
+            return [Cause("swapped acquisitions", message)]
+    return []

@@ -1,0 +1,78 @@
+"""What a scan did not measure: rays that no photon got through, and directions that no view took."""
+
+import numpy as np
+from scipy.ndimage import label, uniform_filter1d
+
+from ctrecon.backend.ranks import Ranks
+from ctrecon.projectors.geometry import Beams, Geometry, Grid
+from ctrecon.scan.corrections import listed
+from ctrecon.scan.extent import smeared
+
+_STARVED = 4  # photons in all bins, as a mean of three neighbours
+_OPAQUE = 2e-3  # the most that a starved ray transmits: a scan that is dim all over is only noisy
+_LEAST_STARVED = 0.005  # of the rays of some detector row
+_WIDEST_GAP = np.radians(15)  # between directions, unless the views are that sparse all round
+_MAP_PIXELS, _MAP_VIEWS = 96, 90
+_MOST_PLACES = 3
+
+
+class Starvation:
+    def __init__(self, geometry: Geometry) -> None:
+        self.geometry = geometry
+        self.by_row = np.zeros(geometry.rows)
+        self.parts: list[np.ndarray] = []  # [view, column], of those starved in any row
+
+    def add(self, signal: np.ndarray, weights: np.ndarray) -> None:
+        shape = (-1, self.geometry.rows, self.geometry.columns)
+        counts, air = np.einsum("bvp,bvp->vp", signal, weights).reshape(shape), weights.sum(0).reshape(shape)
+        starved = (counts < _STARVED) & (counts < _OPAQUE * air)
+        if starved.any():
+            starved &= uniform_filter1d(counts, 3) < _STARVED
+        self.by_row += starved.sum((0, 2))
+        self.parts.append(starved.any(1))
+
+    def gather(self, ranks: Ranks) -> None:
+        self.by_row = ranks.total(self.by_row)
+        self.parts = [part for of_rank in ranks.gather(self.parts) for part in of_rank]
+
+    def warnings(self, geometry: Geometry, grid: Grid, rows: range) -> list[str]:
+        shares = self.by_row / (geometry.views * geometry.columns)
+        if shares.max() < _LEAST_STARVED:
+            return []
+        starved = np.concatenate(self.parts)
+        where = _places(starved, geometry, grid) if isinstance(geometry, Beams) else "wherever they cross"
+        if len(rows) > 1:
+            where += f" (detector rows {listed(np.array(rows)[shares >= _LEAST_STARVED])})"
+        return [
+            f"{shares.mean():.1%} of the rays are starved, with under {_STARVED} photons in all bins. The maps cannot be "
+            f"trusted {where}, nor along streaks from there. Raise the voltage or the dose."
+        ]
+
+
+def _places(starved: np.ndarray, beams: Beams, grid: Grid) -> str:
+    """The parts of the image that lose the most views."""
+    half = grid.pixel * max(grid.shape[-2:]) / 2
+    places, step = np.linspace(-half, half, _MAP_PIXELS, retstep=True)
+    y, x = np.meshgrid(places, places, indexing="ij")
+    views = np.unique(np.linspace(0, beams.views - 1, _MAP_VIEWS).astype(int))
+    lost = sum(smeared(beams, view, starved[view], x, y, 0) for view in views)
+    regions, number = label(lost >= 0.7 * np.max(lost))
+    found = sorted((regions == n for n in range(1, number + 1)), key=np.count_nonzero, reverse=True)
+    return " or ".join(
+        f"within {10 * (np.hypot(x - x[r].mean(), y - y[r].mean())[r].max() + step):.2g} mm of "
+        f"x = {10 * x[r].mean():.1f}, y = {10 * y[r].mean():.1f} mm"
+        for r in found[:_MOST_PLACES]
+    )
+
+
+def missing_angles(beams: Beams, used: np.ndarray) -> list[str]:
+    """Of a circular scan, with the views that are `used`."""
+    directions = np.unique(np.round(beams.angles()[used] % np.pi, 6))
+    gaps = np.sort(np.diff(directions, append=directions[0] + np.pi))
+    if len(gaps) < 4 or gaps[-1] < max(_WIDEST_GAP, 3 * gaps[int(0.75 * (len(gaps) - 1))]):
+        return []
+    missing = np.degrees(gaps[-1] - np.median(gaps))
+    return [
+        f"angles are missing: the views cover {180 - missing:.0f}° of the 180° that an image needs. Edges that run along "
+        "the missing directions will be smeared, and densities near them wrong. Check the angles, or scan further."
+    ]

@@ -1,0 +1,126 @@
+"""Loads every acquisition of a scan, and settles what concerns them all: the axis, motion and the image."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctrecon.backend.ranks import Ranks
+from ctrecon.errors import about
+from ctrecon.projectors.geometry import Beams, Grid
+from ctrecon.scan.alignment import Shadows, find_motion
+from ctrecon.scan.causes import Diagnosis, diagnose
+from ctrecon.scan.corrections import Correction
+from ctrecon.scan.description import ImageKeys
+from ctrecon.scan.extent import widened
+from ctrecon.scan.image import image_grid
+from ctrecon.scan.loading import Loaded, Store, load
+from ctrecon.scan.scan import Scan
+
+# A wider image may have this many times the voxels that were asked for, or this many in all.
+_MOST_GROWTH, _ALWAYS_AFFORDABLE = 10, 2**21
+_AXIS_SIGMAS = 3
+
+
+@dataclass(frozen=True)
+class Reading:
+    loaded: list[Loaded]
+    image: Grid  # of the maps
+    grid: Grid  # that is solved on: the image, with a border if the object needs one
+    corrections: list[Correction]
+    warnings: list[str]  # the corrections among them
+    diagnosis: Diagnosis
+
+    @property
+    def window(self) -> tuple[slice, ...]:
+        """The image's place in the grid."""
+        return tuple(slice((n - m) // 2, (n + m) // 2) for n, m in zip(self.grid.shape, self.image.shape, strict=True))
+
+
+def read(
+    scan: Scan,
+    split: Callable[[range, int], list[range]],
+    ranks: Ranks,
+    dtype: np.dtype,
+    clean: bool,
+    new_store: Callable[[], Store],
+    fits: Callable[[Grid], bool],
+) -> Reading:
+    """`split` makes parts of some views of so many pixels, and `fits` tells whether memory can hold a grid."""
+    loaded = [
+        load(a, split(ranks.share(len(a.layout.views)), a.layout.pixels), ranks, dtype, clean, new_store)
+        for a in scan.acquisitions
+    ]
+    if clean:
+        _pool_axes(loaded)
+    image = _image(scan, loaded)
+    for one in loaded:
+        one.measure(image)
+    diagnosis = diagnose(loaded, scan.materials)
+    # A wrong axis or sense of rotation would be taken for motion.
+    shared = _find_motion(loaded) if clean and not any(one.geometry_doubts for one in loaded) else []
+    grid, notes = widened(image, [one.extent.reach for one in loaded if one.extent and one.extent.reach]), []
+    if grid != image:
+        side = max(grid.shape[-2:])
+        message = f"the object is wider than the image: it needs {10 * side * grid.pixel:.0f} mm"
+        if clean and grid.size <= max(_MOST_GROWTH * image.size, _ALWAYS_AFFORDABLE) and fits(grid):
+            message += f". It is solved on {' × '.join(map(str, grid.shape))} pixels, and the maps are cut from that."
+            shared.append(Correction("border", message, {"shape": list(grid.shape)}))
+        else:
+            notes.append(f"{message}, which is a shape of {side} pixels a side. Densities will be wrong until it fits.")
+            grid = image
+    warnings = [warning for one in loaded for warning in one.warnings]
+    warnings += [correction.warning() for correction in shared] + notes + [cause.message for cause in diagnosis.causes]
+    corrections = [correction for one in loaded for correction in one.corrections] + shared
+    return Reading(loaded, image, grid, corrections, warnings, diagnosis)
+
+
+def _image(scan: Scan, loaded: list[Loaded]) -> Grid:
+    """An axis that was found at the side of the detector widens the default image."""
+    if not any(one.acquisition.placement.find_axis for one in loaded):
+        return scan.grid
+    keys = ImageKeys.parse(scan.description.get("image", {}))
+    with about("image"):
+        stated, found = (
+            image_grid(keys, geometries)
+            for geometries in ([a.placement.geometry for a in scan.acquisitions], [one.geometry for one in loaded])
+        )
+    return scan.grid if found == stated else found
+
+
+def _pool_axes(loaded: list[Loaded]) -> None:
+    """One axis lets acquisitions share their rays, which the solver needs far fewer passes for."""
+    detectors: dict[tuple[object, ...], list[Loaded]] = {}
+    for one in loaded:
+        if (placement := one.acquisition.placement).find_axis:
+            detectors.setdefault((placement.layout.columns, placement.pitch, placement.distances), []).append(one)
+    for members in (members for members in detectors.values() if len(members) > 1):
+        axes, errors = np.array([(one.axis, one.survey.axis_error(one.axis)) for one in members]).T
+        pooled = float(np.average(axes, weights=errors**-2))
+        if (np.abs(axes - pooled) <= _AXIS_SIGMAS * errors).all():
+            for one in members:
+                one.axis, one.geometry, one.pooled = pooled, one.acquisition.placement.about_axis(pooled), True
+
+
+def _find_motion(loaded: list[Loaded]) -> list[Correction]:
+    """The first acquisition says where the object stands."""
+    circular = [one for one in loaded if one.monitor and one.acquisition.placement.circular]
+    found = []
+    for one in circular[1:]:
+        if not (motion := find_motion(_shadows(circular[0]), _shadows(one))):
+            continue
+        assert isinstance(one.geometry, Beams)
+        one.geometry, mm, degrees = motion.undone(one.geometry), 10 * motion.shift, float(np.degrees(motion.turn))
+        moves = [f"{mm[n]:+.3g} mm along {'xyz'[n]}" for n in np.flatnonzero(np.abs(mm) > 0.05 * np.abs(mm).max())]
+        moves += [f"{degrees:+.3g}° about the axis"] if degrees else []
+        message = (
+            f"the object has moved since {circular[0].acquisition.label}, by {', '.join(moves)}. Its rays follow it."
+        )
+        found.append(Correction("motion", message, {"mm": mm.tolist(), "degrees": degrees}, one.acquisition.index))
+    return found
+
+
+def _shadows(loaded: Loaded) -> Shadows:
+    assert isinstance(loaded.geometry, Beams)
+    assert loaded.monitor
+    return Shadows(loaded.geometry, loaded.survey.attenuation, loaded.monitor.outline)

@@ -109,8 +109,8 @@ class Diagnosis:
         if self.suspects or self.misfit is None or self.misfit < _POOR:
             return []
         return [
-            f"single rays miss every mixture of the materials by {self.misfit:.1f} times the noise. The spectra may not "
-            "fit the data: try `ctrecon calibrate`. A missing material can do this too."
+            f"single rays miss every mixture of the materials by {self.misfit:.1f} times the noise. The spectra may "
+            "not fit the data: try `ctrecon calibrate`. A missing material can do this too."
         ]
 
 
@@ -183,8 +183,8 @@ def _scatter(rays: Rays) -> Cause | None:
         return None
     return Cause(
         "scatter",
-        f"the rays fit the spectra only with scatter of about {floor:.2%} of the open beam, which the description leaves "
-        f"out. Set scatter = {floor:.2g}, or fit it with `ctrecon calibrate`.",
+        f"the rays fit the spectra only with scatter of about {floor:.2%} of the open beam, which the description "
+        f"leaves out. Set scatter = {floor:.2g}, or fit it with `ctrecon calibrate`.",
     )
 
 
@@ -206,7 +206,8 @@ def _bowtie(loaded: Loaded) -> Cause | None:
         return None
     return Cause(
         "a bowtie",
-        "every view darkens towards both sides, as behind a bowtie that the description leaves out. Give bowtie, or a flat.",
+        "every view darkens towards both sides, as behind a bowtie that the description leaves out. "
+        "Give bowtie, or a flat.",
     )
 
 

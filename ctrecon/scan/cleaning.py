@@ -87,7 +87,7 @@ class Cleaner:
         where, stark, certain = outliers(signal, weights, self.columns)
         self.found[views] = where[certain]
         bins, _, pixels = np.unravel_index(where, signal.shape)
-        for tally, chosen in zip(self.odd, (slice(None), stark, certain), strict=True):
+        for tally, chosen in zip(self.odd, (np.ones_like(stark), stark, certain), strict=True):
             np.add.at(tally, (bins[chosen], pixels[chosen]), 1)
         members = (self.group[views.start : views.stop] == np.arange(self.sums.shape[2])[:, None]).astype(signal.dtype)
         used = weights > 0

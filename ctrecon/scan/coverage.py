@@ -44,8 +44,8 @@ class Starvation:
         if len(rows) > 1:
             where += f" (detector rows {listed(np.array(rows)[shares >= _LEAST_STARVED])})"
         return [
-            f"{shares.mean():.1%} of the rays are starved, with under {_STARVED} photons in all bins. The maps cannot be "
-            f"trusted {where}, nor along streaks from there. Raise the voltage or the dose."
+            f"{shares.mean():.1%} of the rays are starved, with under {_STARVED} photons in all bins. The maps cannot "
+            f"be trusted {where}, nor along streaks from there. Raise the voltage or the dose."
         ]
 
 
@@ -73,6 +73,6 @@ def missing_angles(beams: Beams, used: np.ndarray) -> list[str]:
         return []
     missing = np.degrees(gaps[-1] - np.median(gaps))
     return [
-        f"angles are missing: the views cover {180 - missing:.0f}° of the 180° that an image needs. Edges that run along "
-        "the missing directions will be smeared, and densities near them wrong. Check the angles, or scan further."
+        f"angles are missing: the views cover {180 - missing:.0f}° of the 180° that an image needs. Edges that run "
+        "along the missing directions will be smeared, and densities near them wrong. Check the angles, or scan further."
     ]

@@ -9,6 +9,7 @@ from scipy.ndimage import binary_erosion, gaussian_filter1d, maximum_filter1d, m
 _LEAST_STRIPE = 0.004
 _LEAST_SPREAD = 5e-4
 _ALIKE = 0.3  # of a thin ridge's height, the least that it keeps wherever the pixels fall on it
+_LEAST_MIRRORED = 16  # columns
 _SIGMA_PER_MAD = 1.48  # a Gaussian's deviation over its median absolute deviation
 _MEDIAN_ERROR = 1.25  # √(π/2), the standard error of a median over that of a mean
 _LOW_QUANTILE, _LOW_NORMAL = 0.3, 0.385  # a quantile, and its value for the magnitude of a unit Gaussian
@@ -24,12 +25,12 @@ def log_gains(profiles: np.ndarray, axis: float) -> tuple[np.ndarray, float]:
         level = np.median(profiles, 0)
         ridges = level - median_filter(level, (1, 7), mode="nearest")
         for sign in (1, -1):
-            gains[(sign * gains > 0) & mirrored(sign * ridges, axis)] = 0
+            gains[(sign * gains > 0) & mirrored(np.maximum(sign * ridges, sign * gains), axis)] = 0
     gains[:, np.abs(np.arange(gains.shape[1]) - axis) < 3] = 0  # there, a stripe may be a thin rod or a ball's pole
     # The median over groups passes over every edge that moves.
     bends = np.diff(profiles - gains, 2)
     bend, error = _consensus(bends)
-    spread = _spread(bends, bend)
+    spread = _spread(bends, bend, axis - 1)
     for row in range(len(gains) if spread else 0):
         gains[row] += _unbend(bend[row], error[row], spread)
         gains[row] += _in_air(profiles[:, row] - gains[row])
@@ -67,10 +68,11 @@ def _stripes(profiles: np.ndarray) -> np.ndarray:
     return gains
 
 
-def _spread(bends: np.ndarray, bend: np.ndarray) -> float:
+def _spread(bends: np.ndarray, bend: np.ndarray, axis: float) -> float:
     """The deviation of the gains, if the two halves of the scan share a roughness that is white.
 
-    The object is rough only in places, so a low quantile passes it over.
+    The object is rough only in places, so a low quantile passes it over. What is the same on both sides of the axis
+    is a centred object's.
     """
 
     def roughness(values: np.ndarray, order: int) -> float:
@@ -81,6 +83,11 @@ def _spread(bends: np.ndarray, bend: np.ndarray) -> float:
 
     shared, noise = roughness(bend, 5), roughness(np.median(bends[::2], 0) - np.median(bends[1::2], 0), 5) / 2
     clear = shared > max(2.5 * noise, _LEAST_SPREAD, 0.7 * roughness(bend, 2))
+    reach = int(min(axis, bend.shape[1] - 1 - axis))
+    if clear and reach >= _LEAST_MIRRORED:
+        right = np.arange(int(axis) + 1, int(axis) + reach)
+        unlike = bend[:, right] - bend[:, round(2 * axis) - right]
+        clear = roughness(unlike, 5) / 2**0.5 > _ALIKE * shared
     return (shared**2 - noise**2) ** 0.5 if clear else 0.0
 
 

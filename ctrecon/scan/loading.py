@@ -60,7 +60,7 @@ class Loaded:
         if not (self.acquisition.placement.circular and isinstance(geometry, Beams)):
             return
         self.geometry_doubts = survey.geometry_warnings(self.axis)
-        self.doubts += missing_angles(geometry, survey.weights.any((0, 2)))
+        self.doubts += missing_angles(geometry, survey.weights.max((0, 2)) > 0)
         if geometry.columns > 3:
             spectra, mu = self.acquisition.response.spectra.average().through([known_material("water")])
             water = float(spectra.shares() @ self.photons @ mu[:, 0] / self.photons.sum())
@@ -100,7 +100,7 @@ class _Loader:
         if ranks.rank == 0:
             ahead, readout = [acquisition.raw(first, dtype)], examine(acquisition) if self.clean else Readout()
             findings = readout, *check_values(acquisition, first, ahead[0], readout.stuck, self.clean)
-        readout, self.open_beam, doubts = ranks.gather(findings)[0]  # type: ignore[misc]
+        readout, self.open_beam, doubts = ranks.gather(findings)[0]
         saturation = Saturation(acquisition, readout.ceiling, self.open_beam) if readout.ceiling else None
         if saturation and not saturation.matters():
             saturation = None

@@ -60,8 +60,8 @@ def examine(acquisition: Acquisition) -> Readout:
     if counted and top >= _LEAST_CEILING and top % 1 == 0 and np.count_nonzero(highest[~stuck] == top) >= _LEAST_PATCH:
         width, at, below = np.ceil(np.sqrt(top)), 0, 0
         for values in (frame(view)[~stuck] for view in views):
-            at += np.count_nonzero(values == top)
-            below += np.count_nonzero((values < top) & (values >= top - width))
+            at += int(np.count_nonzero(values == top))
+            below += int(np.count_nonzero((values < top) & (values >= top - width)))
         if at >= max(_LEAST_AT_CEILING, _PILE * below / width):
             ceiling = float(top)
     return Readout(stuck if stuck.any() else None, ceiling)

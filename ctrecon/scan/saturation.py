@@ -95,8 +95,8 @@ class Saturation:
         used = "were left out" if self.acquisition.keys.cumulative else "count as lower bounds"
         message = f"the counters saturate at {self.ceiling:.0f}: {share:.1%} of the values (bin {listed(bins)}) {used}."
         if self.unknown:
-            message += " The open beam is saturated in every bin, so densities will be too low. "
-                "Give its true count as photons."
+            message += " The open beam is saturated in every bin, so densities will be too low."
+            message += " Give its true count as photons."
         elif self.source:
             message += f" The open beam is saturated too, and was taken from {self.source}."
         return Correction("saturation", message, {"ceiling": self.ceiling, "count": int(full.sum())})

@@ -20,7 +20,7 @@ from ctrecon.projectors.geometry import Grid
 if TYPE_CHECKING:
     from ctrecon.scan.scan import Scan
 
-FORMAT = 1
+FORMAT = 2  # for maps that are off centre, which a reader of format 1 would misplace
 UNITS = "g/cm^3"
 _IMAGES = ("materials", "uncertainty", "replicates")
 _JSON = ("settings", "warnings", "residuals")
@@ -34,6 +34,7 @@ class Result:
     pixel_mm: float
     _basis: list[Material]
     _: KW_ONLY
+    centre_mm: tuple[float, float, float] = (0.0, 0.0, 0.0)  # x, y and z of the maps' middle
     solver: str = ""
     backend: str = ""
     converged: bool = False
@@ -159,7 +160,9 @@ class Result:
     def save(self, path: str | Path, *, overwrite: bool = True) -> None:
         """Write the result as HDF5. With `overwrite=False`, a file that exists is refused."""
         claim(path := as_path("path", path), overwrite)
-        with atomic(path) as partial, stored.writing(partial, "result", FORMAT) as file:
+        version = FORMAT if any(self.centre_mm) else 1
+        with atomic(path) as partial, stored.writing(partial, "result", version) as file:
+            file.attrs["centre_mm"] = np.array(self.centre_mm, float)
             names = ("pixel_mm", "solver", "backend", "iterations", "converged", "solve_seconds", "relative_misfit")
             file.attrs.update({name: getattr(self, name) for name in names}, ctrecon_version=self.version)
             file.attrs.update(
@@ -193,6 +196,7 @@ def load_result(path: str | Path) -> Result:
             images["materials"],
             float(attributes["pixel_mm"]),
             basis,
+            centre_mm=tuple(attributes.get("centre_mm", np.zeros(3)).tolist()),
             solver=attributes["solver"],
             backend=attributes["backend"],
             converged=bool(attributes["converged"]),

@@ -30,6 +30,16 @@ class Parser(argparse.ArgumentParser):
             raise InputError(f"there is no {action.dest} {value!r}. {suggest(value, action.choices)}")
 
 
+def _add_regions(subparser: Any) -> None:
+    subparser.add_argument(
+        "--circle", type=numbers, action="append", default=[], metavar="X,Y[,Z],R", help="in mm; repeatable"
+    )
+    subparser.add_argument(
+        "--box", type=numbers, action="append", default=[], metavar="X,Y[,Z],X,Y[,Z]", help="two corners in mm"
+    )
+    subparser.add_argument("--labels", metavar="ARRAY", help="an array or NIfTI file of whole numbers; 0 is no region")
+
+
 def build_parser() -> Parser:
     parser = Parser("ctrecon", description="Maps of material density from spectral CT scans.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"ctrecon {__version__}")
@@ -65,6 +75,11 @@ def build_parser() -> Parser:
         "checkpoint_every",
     )
     options(command("solving.reconstruct", "turn a scan into material maps, and draw them", "scan", "OUT.h5"))
+
+    subparser = command("describing.describe", "write a scan description from a scanner's own files", "", "SCAN.toml")
+    subparser.add_argument(
+        "sources", type=Path, nargs="+", metavar="SOURCE", help="a scanner's file or folder; one for each acquisition"
+    )
 
     subparser = command("scans.simulate", "write a simulated scan and its truth", "", "DIR")
     subparser.add_argument("phantom", help="a file, or contrast, four_materials, head, mouse, trunk, disc or balls")
@@ -102,25 +117,19 @@ def build_parser() -> Parser:
     subparser.add_argument("--per-pixel", action="store_true", help="with --slabs, fit each pixel's spectra too")
 
     subparser = command("results.export", "write images as TIFF, NIfTI or DICOM", "result", "PATH")
-    subparser.add_argument("--format", choices=("tiff", "nifti", "dicom"), required=True)
+    subparser.add_argument("--format", choices=("tiff", "nifti", "dicom"), help="default: by PATH's suffix")
     subparser.add_argument(
-        "--kev", type=float, action="append", default=[], metavar="E", help="a monoenergetic image; repeatable"
+        "--kev", type=numbers, action="extend", default=[], metavar="E[,E...]", help="monoenergetic images"
     )
     subparser.add_argument("--derived", choices=("vnc", "electron-density", "effective-z"), action="append", default=[])
     subparser.add_argument("--hu", action="store_true", help="Hounsfield units in place of 1/cm; DICOM always has them")
 
-    command("results.report", "write one self-contained HTML page", "result", "REPORT.html")
+    _add_regions(command("results.report", "write one self-contained HTML page", "result", "REPORT.html"))
 
     subparser = command(
         "results.regions", "means, errors and volumes in regions; -o writes them as CSV", "result", "[TABLE.csv]"
     )
-    subparser.add_argument(
-        "--circle", type=numbers, action="append", default=[], metavar="X,Y[,Z],R", help="in mm; repeatable"
-    )
-    subparser.add_argument(
-        "--box", type=numbers, action="append", default=[], metavar="X,Y[,Z],X,Y[,Z]", help="two corners in mm"
-    )
-    subparser.add_argument("--labels", metavar="ARRAY", help="an array or NIfTI file of whole numbers; 0 is no region")
+    _add_regions(subparser)
     subparser.add_argument(
         "--truth", type=Path, metavar="TRUTH.npz", help="also compare with these maps, and use their regions"
     )

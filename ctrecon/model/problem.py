@@ -17,6 +17,7 @@ from ctrecon.physics.quadrature import reduce_energies
 from ctrecon.projectors.base import Projector
 from ctrecon.projectors.choose import Choice, choose_projector, make_projector
 from ctrecon.projectors.geometry import Geometry, Grid
+from ctrecon.scan.corrections import Cleaning
 from ctrecon.scan.loading import Loaded, Store
 from ctrecon.scan.reading import read
 from ctrecon.scan.scan import Scan
@@ -114,7 +115,7 @@ class Group:
 
 
 class Problem:
-    """With `clean`, faulty pixels are masked. With `every_energy`, no shorter list stands for the spectrum."""
+    """With `every_energy`, no shorter list stands for the spectrum."""
 
     def __init__(
         self,
@@ -123,7 +124,7 @@ class Problem:
         ranks: Ranks,
         plan: Plan,
         *,
-        clean: bool,
+        clean: Cleaning,
         every_energy: bool,
         projector: str = "auto",
         fits_memory: Callable[[Grid], bool] = lambda grid: True,

@@ -13,15 +13,24 @@ from ctrecon.model.problem import Problem
 from ctrecon.projectors.geometry import Beams
 from ctrecon.reconstruction.options import Options
 from ctrecon.reconstruction.setup import Stage
+from ctrecon.scan.corrections import Cleaning
 from ctrecon.solvers.loop import History, Settling, Solver
 
 FORMAT = 1
+# Relative differences in a scan's summaries. The first release found an axis from data that were cleaned otherwise.
+_ROUNDING, _OTHER_AXIS = 2e-6, 2e-3
 _LISTS = ("objective", "seconds", "gap")
 
 
 def stored_settings(path: Path) -> dict[str, Any]:
     with stored.reading(path, "checkpoint", FORMAT) as file:
         return json.loads(file.attrs["settings"])
+
+
+def stored_cleaning(path: Path) -> Cleaning:
+    """A run goes on with the corrections that it began with."""
+    with stored.reading(path, "checkpoint", FORMAT) as file:
+        return Cleaning(int(file.attrs.get("cleaning", Cleaning.PIXELS)))
 
 
 def check_settings(path: Path, saved: Options, options: Options) -> None:
@@ -40,7 +49,8 @@ class Checkpoint:
         with stored.reading(self.path, "checkpoint", FORMAT) as file:
             saved, (checksums, summaries) = file["summaries"][...], _identity(problem).values()
             same = np.array_equal(file["checksums"], checksums) and saved.shape == summaries.shape
-            if not (same and np.allclose(saved, summaries, 2e-6, 0)):
+            found_anew = "cleaning" not in file.attrs and any(a.acquisition.placement.find_axis for a in problem.loaded)
+            if not (same and np.allclose(saved, summaries, _OTHER_AXIS if found_anew else _ROUNDING, 0)):
                 detectors = (loaded.acquisition.keys.detector for loaded in problem.loaded)
                 older = same and any(d and d.fluoresces and d.fluorescence is None for d in detectors)
                 hint = ". If the first release made it, put ctrecon_format = 1 at the top of the description"
@@ -54,7 +64,7 @@ class Checkpoint:
             for _ in ranks.turns():
                 with stored.writing(partial, "checkpoint", FORMAT) as file:
                     if ranks.rank == 0:
-                        file.attrs.update(vars(stage), settings=json.dumps(self.settings))
+                        file.attrs.update(vars(stage), settings=json.dumps(self.settings), cleaning=int(problem.clean))
                         file.update(_identity(problem))
                         file.attrs["converged"] = history.converged
                         file.update({f"history/{key}": getattr(history, key) for key in _LISTS})

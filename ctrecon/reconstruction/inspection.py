@@ -12,6 +12,7 @@ from ctrecon.model import fit, memory
 from ctrecon.model.room import room_for
 from ctrecon.projectors.geometry import Beams
 from ctrecon.reconstruction import methods
+from ctrecon.scan.corrections import Cleaning
 from ctrecon.scan.loading import Loaded
 from ctrecon.scan.reading import Reading, read
 from ctrecon.scan.scan import Scan
@@ -48,23 +49,25 @@ def default_footprint(scan: Scan) -> memory.Footprint:
     return methods.find(options.solver).footprint(options, scan.grid.dims, len(scan.materials))
 
 
-def _read(scan: Scan, clean: bool) -> Reading:
+def read_over(scan: Scan, clean: bool = True) -> Reading:
+    """Every acquisition read, checked and cleaned, in the memory that there is."""
+
     def make_plan(planned: Scan) -> memory.Plan:
         return memory.plan(planned, default_footprint(scan), NumpyBackend(), Ranks())
 
     with about(f"{scan.path or 'the scan'}: image"):
         plan = make_plan(scan)
     store, fits = plan.stores(), room_for(scan, plan, make_plan)
-    return read(scan, plan.parts, Ranks(), np.dtype("f4"), clean, lambda: store(np.asarray), fits)
+    cleaning = Cleaning.ALL if clean else Cleaning.NONE
+    return read(scan, plan.parts, Ranks(), np.dtype("f4"), cleaning, lambda: store(np.asarray), fits)
 
 
 def look_over(scan: Scan, clean: bool = True) -> list[Loaded]:
-    """Every acquisition read, checked and cleaned, in the memory that there is."""
-    return _read(scan, clean).loaded
+    return read_over(scan, clean).loaded
 
 
 def inspect(scan: Scan) -> Inspection:
-    reading = _read(scan, clean=True)
+    reading = read_over(scan)
     acquisitions, grid = reading.loaded, reading.image
     needed = memory.estimate(scan, default_footprint(scan))
     names = [material.name for material in scan.materials]

@@ -22,6 +22,7 @@ from ctrecon.reconstruction.options import Options
 from ctrecon.reconstruction.resolution import standard_contrast
 from ctrecon.reconstruction.schedule import Schedule
 from ctrecon.reconstruction.setup import load
+from ctrecon.scan.corrections import Cleaning
 from ctrecon.scan.scan import Scan
 
 _SIGNIFICANT = 4  # deviations, from which a region is taken to hold a material
@@ -43,15 +44,21 @@ def recoveries(
         raise InputError("recovery needs a run that converges, not a published iteration")
     kind, backend = methods.find(options.solver), choose_backend("auto", options.precision, None, Ranks())
     with backend.active():
-        problem = load(scan, options, kind.footprint(options, scan.grid.dims, len(scan.materials)), backend, Ranks())
-        if maps.shape != (len(scan.materials), *problem.reading.image.shape):
-            raise InputError("scan: this is not the result's scan, as its materials or its image differ")
-        method = kind(kind.set_up(problem, options), options)
-        if problem.grid != problem.reading.image:
-            maps, masks = _with_border(method, maps, masks)
-        x = backend.array(maps)
-        if abs(fit.residuals(problem, x)[1] - misfit) > _SAME_MISFIT * misfit + 1e-10:
-            raise InputError("scan: this is not the result's scan, or its files have changed since")
+        for cleaning in (Cleaning.ALL, Cleaning.PIXELS):  # the first release's results had the second
+            footprint = kind.footprint(options, scan.grid.dims, len(scan.materials))
+            problem = load(scan, options, footprint, backend, Ranks(), cleaning=cleaning)
+            if maps.shape != (len(scan.materials), *problem.reading.image.shape):
+                refusal = "as its materials or its image differ"
+                continue
+            method = kind(kind.set_up(problem, options), options)
+            whole = (maps, masks) if problem.grid == problem.reading.image else _with_border(method, maps, masks)
+            x = backend.array(whole[0])
+            if not abs(fit.residuals(problem, x)[1] - misfit) > _SAME_MISFIT * misfit + 1e-10:
+                break
+            refusal = "or its files have changed since"
+        else:
+            raise InputError(f"scan: this is not the result's scan, {refusal}")
+        maps, masks = whole
         refits = [_refit(problem, x, mask) for mask in masks]  # before the measured signal is replaced
         found, present = np.empty((len(masks), len(maps))), np.empty((len(masks), len(maps)), bool)
         for batch in _batches(masks):

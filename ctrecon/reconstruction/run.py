@@ -20,6 +20,7 @@ from ctrecon.io.output import claim
 from ctrecon.model import fit
 from ctrecon.model.memory import size_text
 from ctrecon.reconstruction import methods, uncertainty
+from ctrecon.reconstruction.checkpoint import stored_cleaning
 from ctrecon.reconstruction.interrupts import Interrupted
 from ctrecon.reconstruction.method import IterativeMethod, Method
 from ctrecon.reconstruction.options import Options, per_material
@@ -27,6 +28,7 @@ from ctrecon.reconstruction.resolution import resolution
 from ctrecon.reconstruction.result import Result
 from ctrecon.reconstruction.schedule import Schedule
 from ctrecon.reconstruction.setup import load, make_plan
+from ctrecon.scan.corrections import Cleaning
 from ctrecon.scan.portable import rebased
 from ctrecon.scan.scan import Scan
 from ctrecon.solvers import History
@@ -135,7 +137,8 @@ class _Run:
             self.backend.release_memory()
 
     def load(self, options: Options) -> None:
-        self.problem = problem = load(self.scan, options, self.footprint, self.backend, self.ranks, self.plan)
+        cleaning = stored_cleaning(options.checkpoint) if self.resume and options.checkpoint else Cleaning.ALL
+        self.problem = problem = load(self.scan, options, self.footprint, self.backend, self.ranks, self.plan, cleaning)
         self.warnings = self._warn(problem.warnings + fit.separation(self.scan, problem.loaded).warnings())
 
     def start(self, options: Options) -> None:
@@ -245,6 +248,7 @@ class _Run:
         scan = rebased(self.scan.description, self.scan.folder, None)
         projectors = [group.choice.name for group in self.problem.groups]
         settings = {"options": options.stored(), "scan": scan, "beams": beams, "projectors": projectors}
+        settings["axes"] = [loaded.axis_summary() for loaded in self.problem.loaded]
         return settings | {"scan_format": self.scan.format}
 
     def _maps(self, x: Array) -> dict[str, np.ndarray]:

@@ -15,6 +15,7 @@ from ctrecon.model.room import room_for
 from ctrecon.model.start import Statistics
 from ctrecon.projectors.choose import MATCHED
 from ctrecon.reconstruction.options import Options
+from ctrecon.scan.corrections import Cleaning
 from ctrecon.scan.scan import Scan
 
 _OBJECT = 0.3  # of the image's mean attenuation, above which a pixel belongs to the object
@@ -71,15 +72,17 @@ def load(
     backend: Backend,
     ranks: Ranks,
     plan: memory.Plan | None = None,
+    cleaning: Cleaning = Cleaning.ALL,
 ) -> Problem:
-    """Read, check and clean the scan, in the memory that there is."""
+    """Read and check the scan, in the memory that there is. `cleaning` holds unless the options turn it off."""
     plan = plan or make_plan(scan, options, footprint, backend, ranks)
     backend.keep_within(plan.budget)
     log.info("Memory: about %s%s.", memory.size_text(plan.peak), _CHUNKS[plan.place])
-    clean, every_energy = options.clean and not options.published, options.published or options.precision == "double"
+    clean = cleaning if options.clean and not options.published else Cleaning.NONE
+    every_energy = options.published or options.precision == "double"
     exact = _needs_matched_pair(options)
     projector = MATCHED if exact and options.projector == "auto" else options.projector
-    fits = room_for(scan, plan, lambda larger: memory.plan(larger, footprint, backend, ranks, options.max_memory))
+    fits = room_for(scan, plan, lambda larger: make_plan(larger, options, footprint, backend, ranks))
     problem = Problem(
         scan, backend, ranks, plan, clean=clean, every_energy=every_energy, projector=projector, fits_memory=fits
     )

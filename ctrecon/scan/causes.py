@@ -10,7 +10,8 @@ from ctrecon.physics.materials import Material
 from ctrecon.scan.loading import Loaded
 from ctrecon.scan.plausibility import REVERSED_BINS
 
-_RAYS, _STEPS = 160, 8
+_RAYS, _SURVEYED = 160, 10_000  # that are fitted, and that they are drawn from
+_STEPS, _SETTLED = 8, 0.1  # a fit ends once a step gains less than this in the typical ray's chi-square
 _FITS, _POOR = 1.3, 2.0  # times the noise
 _MODEL_ERROR = 0.01  # in log signal, beside which orders of the bins are compared
 _FLOORS = np.geomspace(1e-3, 0.2, 12)  # of scatter, as shares of the open beam
@@ -41,20 +42,26 @@ class Rays:
     def of(cls, loaded: Loaded, materials: list[Material]) -> Self | None:
         survey, response = loaded.survey, loaded.acquisition.response
         live = survey.weights.any((1, 2))
-        depth = np.where((survey.weights[live] > 0).all(0), survey.attenuation, 0)
-        lit = np.einsum("bvc,bvc->vc", survey.signal, survey.weights) > 5 * live.sum()
-        through = np.flatnonzero(lit & (depth > max(0.15 * np.percentile(depth[::4], 99), 0.02)))
+        views = np.unique(
+            np.linspace(0, survey.signal.shape[1] - 1, _SURVEYED // survey.signal.shape[2] + 2).astype(int)
+        )
+        background = np.zeros((1, 1, 1)) if survey.scatter is None else survey.scatter
+        signal, photons, background = (
+            np.broadcast_to(values, survey.signal.shape)[:, views][live]
+            for values in (survey.signal, survey.weights, background)
+        )
+        depth = np.where((photons > 0).all(0), survey.attenuation[views], 0)
+        lit = (signal * photons).sum(0) > 5 * live.sum()
+        through = np.flatnonzero(lit & (depth > max(0.15 * np.percentile(depth, 99), 0.02)))
         if len(through) < _RAYS:
             return None
         view, column = np.unravel_index(np.random.default_rng(0).choice(through, _RAYS, replace=False), depth.shape)
         spectra, mu = response.spectra.through(materials)
         shares = spectra.shares() * (1 - response.glare)
         shares = shares[None] if shares.ndim == 2 else np.moveaxis(shares[..., survey.pixels][..., column], 2, 0)
-        background = np.zeros_like(survey.signal) if survey.scatter is None else survey.scatter
-        arrays = (
-            values[live][:, view, column].T.astype(float) for values in (survey.signal, survey.weights, background)
+        signal, photons, background = (
+            values[:, view, column].T.astype(float) for values in (signal, photons, background)
         )
-        signal, photons, background = arrays
         return cls(signal, photons, background, shares[..., live], mu)
 
     @property
@@ -67,10 +74,11 @@ class Rays:
         logs, weights = np.log(counts / self.photons), 1 / (1 / counts + model_error**2)
         typical = self.shares.mean((0, 2)) @ self.mu
         lines, identity = np.zeros((len(logs), len(typical))), np.eye(len(typical))
+        factors = np.vstack([np.ones(len(self.mu)), self.mu.T / typical[:, None]])
         for _ in range(_STEPS):
-            passed = np.exp(-(lines @ self.mu.T).clip(-30, 200))[:, None]
-            model = (passed @ self.shares)[:, 0] + self.background + 1e-30
-            slopes = (passed * self.mu.T / typical[:, None]) @ self.shares / model[:, None]
+            sums = self._over_energy(np.exp(-(lines @ self.mu.T).clip(-30, 200)), factors)
+            model = sums[:, 0] + self.background + 1e-30
+            slopes = sums[:, 1:] / model[:, None]
             residuals = np.log(model) - logs
             if positive:
                 pull = np.einsum("rmb,rb->rm", slopes, weights * residuals)
@@ -80,9 +88,17 @@ class Rays:
             step = np.linalg.solve(normal, weighted @ residuals[..., None])[..., 0]
             lines += step / typical / np.maximum(np.abs(step).max(1, keepdims=True) / 3, 1)
             lines = lines.clip(0) if positive else lines
+            if np.percentile(np.einsum("rm,rmk,rk->r", step, normal, step), 90) < _SETTLED:
+                break
         spare = max(self.spare_bins, 1)
         median = spare * (1 - 2 / (9 * spare)) ** 3  # of chi-square, by Wilson and Hilferty
         return lines, float(np.sqrt(np.median((weights * residuals**2).sum(1)) / median))
+
+    def _over_energy(self, passed: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """Sums [ray, factor, bin] of what has `passed` [ray, energy], times each of the `factors` [factor, energy]."""
+        if len(self.shares) > 1:
+            return (passed[:, None] * factors) @ self.shares
+        return np.tensordot(passed, factors[..., None] * self.shares, (1, 1))
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,20 @@
 """What cleaning changed, in the form that a result keeps."""
 
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
 _MOST_LISTED = 12  # numbers or runs of them that a message names
+
+
+class Cleaning(IntEnum):
+    """How much is corrected. Checkpoints store these numbers."""
+
+    NONE = 0
+    ALL = 1
+    PIXELS = 2  # faulty pixels and their gains alone, for going on with what the first release began
 
 
 @dataclass(frozen=True)

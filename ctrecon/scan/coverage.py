@@ -74,5 +74,6 @@ def missing_angles(beams: Beams, used: np.ndarray) -> list[str]:
     missing = np.degrees(gaps[-1] - np.median(gaps))
     return [
         f"angles are missing: the views cover {180 - missing:.0f}° of the 180° that an image needs. Edges that run "
-        "along the missing directions will be smeared, and densities near them wrong. Check the angles, or scan further."
+        "along the missing directions will be smeared, and densities near them wrong. Check the angles, or scan "
+        "further."
     ]

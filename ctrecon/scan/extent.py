@@ -13,7 +13,8 @@ _COVERED = 0.02  # of the views, in which matter at an edge means that it goes o
 _WIDEST_GAP = np.radians(25)  # between the views of a full turn
 _FURTHEST = 2.5  # times the field's radius, that an outline is looked for
 _CLEAR_OF_SOURCE = 0.65  # of its distance, so that the corners of an image are clear too
-_CARVED_PIXELS, _CARVING_VIEWS = 151, 120
+_VIEWS = 120  # that are looked at
+_CARVED_PIXELS = 151
 _ROOM = 1.15  # on the radius of an outline that is only extrapolated
 
 
@@ -61,10 +62,11 @@ def squared_fall(depth: np.ndarray, pitch: float, water: float) -> tuple[np.ndar
 
 def measure_extent(shadow: np.ndarray, photons: float, water: float, beams: Beams, grid: Grid) -> Extent:
     """From the attenuation [view, column] of a circular scan."""
+    views = np.unique(np.linspace(0, beams.views - 1, _VIEWS).astype(int))
+    full_turn, shadow, beams = is_full_turn(beams.angles()), shadow[views], beams.take(views)
     filled, offsets = matter(shadow, photons), beams.offsets()
     ends, pitch = np.abs(offsets[[0, -1]]), float(np.ptp(offsets)) / (len(offsets) - 1)
     covered, short = filled[:, [0, -1]].mean(0) > _COVERED, int(ends.argmin())
-    full_turn = is_full_turn(beams.angles())
     offset = bool(full_turn and covered[short] and np.ptp(ends) > 2 * pitch)
     covered[short] &= not offset
     field = float(ends.max() if full_turn else ends.min())
@@ -104,7 +106,7 @@ def _carve(filled: np.ndarray, beams: Beams, limit: float) -> tuple[float, float
     places, step = np.linspace(-limit, limit, _CARVED_PIXELS, retstep=True)
     y, x = np.meshgrid(places, places, indexing="ij")
     left = np.hypot(x, y) <= limit
-    for view in np.unique(np.linspace(0, beams.views - 1, _CARVING_VIEWS).astype(int)):
+    for view in range(beams.views):
         left &= smeared(beams, view, filled[view], x, y, 1) > 0
     solid = binary_opening(left)  # without the slivers between views
     left = solid if solid.any() else left

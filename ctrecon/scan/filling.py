@@ -17,6 +17,8 @@ def fill_in(values: np.ndarray, missing: np.ndarray) -> None:
 
     `values` may have leading axes that `missing` lacks.
     """
+    if not missing.any():
+        return
     missing = missing.copy()
     for axis in range(-1, -missing.ndim - 1, -1):
         lines, gaps = np.moveaxis(values, axis, -1), np.moveaxis(missing, axis, -1)

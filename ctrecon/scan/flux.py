@@ -1,7 +1,7 @@
 """The beam's strength in each view, from the air beside the object; and views with no object or no beam in them."""
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, label
+from scipy.ndimage import gaussian_filter1d, label, uniform_filter1d
 
 from ctrecon.backend.ranks import Ranks
 from ctrecon.scan.acquisition import Acquisition
@@ -23,7 +23,8 @@ _SIGMAS = 4
 class Monitor:
     """Give it every view with `add`, and then `gather` what the other ranks saw."""
 
-    def __init__(self, acquisition: Acquisition) -> None:
+    def __init__(self, acquisition: Acquisition, saturated: np.ndarray) -> None:
+        self.saturated = saturated  # [bin], of those whose counters are full in air, and so tell nothing of the beam
         self.acquisition, layout = acquisition, acquisition.layout
         rows = len(layout.rows)
         self.bands = np.unique(np.arange(_BANDS) * rows // _BANDS)  # the first row of each
@@ -37,12 +38,17 @@ class Monitor:
         for b in range(bins):
             air = weights[b] if scatter is None else weights[b] * (1 - self.acquisition.response.glare + scatter[b])
             both = [values.reshape(views, *self.outline.shape) for values in (signal[b] * weights[b], air)]
-            banded = np.stack([np.add.reduceat(values, self.bands, 1) for values in both])
+            banded = np.stack([self._in_bands(values) for values in both])
             sums += banded
             sides = np.stack([banded[..., : 2 * self.strip], banded[..., : -2 * self.strip - 1 : -1]], -2)
-            edges.append(sides.reshape(2, views, -1, 2, self.strip).sum(-1))
+            edges.append(sides.reshape(2, views, -1, 2, self.strip).sum(-1) * ~self.saturated[b])
             self.outline += signal[b].sum(0).reshape(self.outline.shape) / (bins * len(self.acquisition.layout.views))
         self.parts.append((sums, np.stack(edges, -1)))
+
+    def _in_bands(self, values: np.ndarray) -> np.ndarray:
+        if len(self.bands) == values.shape[1]:
+            return values
+        return np.stack([rows.sum(1) for rows in np.split(values, self.bands[1:], 1)], 1)
 
     def gather(self, ranks: Ranks) -> None:
         parts = [part for of_rank in ranks.gather(self.parts) for part in of_rank]
@@ -53,7 +59,7 @@ class Monitor:
 
     def shadow(self) -> np.ndarray:
         """The attenuation [view, column] of the darkest band of rows."""
-        air = self.air * self.gains[:, None, None]
+        air = self.air * self.gains[:, None, None].astype(self.air.dtype)
         depth = -np.log((self.counts + 0.5) / (air + 0.5))
         fill_in(depth, air == 0)
         return depth.max(1)
@@ -66,7 +72,7 @@ class Monitor:
         counts, air = self.counts.sum(1), self.air.sum(1)
         depth, seen = -np.log((counts + 0.5) / (air + 0.5)), air.any(1)
         fill_in(depth, air == 0)
-        brightest = np.exp(-gaussian_filter1d(depth, self.strip).min(1))
+        brightest = np.exp(-uniform_filter1d(depth, 3 * self.strip).min(1))
         dark = seen & (brightest < _NO_BEAM * np.percentile(brightest, 75))
         # Neighbouring columns share the object but not the noise.
         depth -= depth.mean(1, keepdims=True)

@@ -13,15 +13,17 @@ MOST_VOXELS = 8192**3
 _OFFSET = 0.6  # the short side of a detector over its long side, below which it was offset to widen the field
 
 
-def image_grid(keys: ImageKeys, geometries: list[Geometry]) -> Grid:
-    """What is not given is the field of view, at the detector's resolution."""
+def image_grid(keys: ImageKeys, geometries: list[Geometry], widen: bool = True) -> Grid:
+    """What is not given is the field of view, at the detector's resolution. `widen` is for an offset one."""
     beams = [geometry for geometry in geometries if isinstance(geometry, Beams)]
     if not beams and keys.shape is None:
         raise InputError("shape: matrix geometry needs the image's shape")
     pixel, shape = (keys.pixel_mm or 1) / 10, keys.shape
     if beams:
         pitches = [float(np.linalg.norm(b.across[0])) / b.magnification() for b in beams]
-        width = max(_field_columns(b) * pitch for b, pitch in zip(beams, pitches, strict=True))
+        width = max(
+            (_field_columns(b) if widen else b.columns) * pitch for b, pitch in zip(beams, pitches, strict=True)
+        )
         height = max(
             b.rows * float(np.linalg.norm(b.up[0])) / b.magnification() + float(np.ptp(b.centre[:, 2])) for b in beams
         )

@@ -1,4 +1,4 @@
-"""Reads an acquisition's views in three passes: to look them over, to clean pixels, and to clean whole views."""
+"""Takes an acquisition's views through four passes: to read, to normalise, to clean pixels and to clean whole views."""
 
 from collections.abc import Callable, MutableMapping
 from dataclasses import dataclass, field, replace
@@ -12,7 +12,7 @@ from ctrecon.physics.materials import known_material
 from ctrecon.projectors.geometry import Beams, Geometry, Grid
 from ctrecon.scan.acquisition import Acquisition
 from ctrecon.scan.cleaning import Cleaner
-from ctrecon.scan.corrections import Correction
+from ctrecon.scan.corrections import Cleaning, Correction
 from ctrecon.scan.coverage import Starvation, missing_angles
 from ctrecon.scan.extent import Extent, measure_extent
 from ctrecon.scan.flux import Monitor
@@ -21,6 +21,7 @@ from ctrecon.scan.readout import LEAST_COLUMNS, LEAST_VIEWS, Readout, examine
 from ctrecon.scan.saturation import Saturation
 from ctrecon.scan.survey import Survey
 
+_FEW_FULL = 1e-3  # of the values of a bin
 _MOST_NORMALISED = 5  # an open beam no higher than this is a normalised signal, not a count
 
 Store = MutableMapping[str, np.ndarray]
@@ -53,6 +54,11 @@ class Loaded:
         found += self.extent.warnings() if self.extent else []
         return [f"{self.acquisition.label}: {warning}" for warning in found]
 
+    def axis_summary(self) -> dict[str, float | bool] | None:
+        placement = self.acquisition.placement
+        summary = {"column": float(self.axis), "found": bool(placement.find_axis), "pooled": self.pooled}
+        return summary if placement.circular else None
+
     def measure(self, image: Grid) -> None:
         """Once the axis and the image are settled."""
         geometry, survey = self.geometry, self.survey
@@ -73,34 +79,48 @@ def load(
     parts: list[range],
     ranks: Ranks,
     dtype: np.dtype,
-    clean: bool = True,
+    clean: Cleaning = Cleaning.ALL,
     new_store: Callable[[], Store] = dict,
 ) -> Loaded:
     """`parts` are this rank's views. Every rank comes to the same findings."""
     with about(acquisition.place):
         loader = _Loader(acquisition, {views: new_store() for views in parts}, ranks, clean)
         loader.read(dtype)
+        loader.normalise(dtype)
         loader.clean_pixels()
         loader.clean_views()
         return loader.loaded()
 
 
 class _Loader:
-    def __init__(self, acquisition: Acquisition, stores: dict[range, Store], ranks: Ranks, clean: bool) -> None:
-        self.acquisition, self.stores, self.ranks, self.clean = acquisition, stores, ranks, clean
+    def __init__(self, acquisition: Acquisition, stores: dict[range, Store], ranks: Ranks, clean: Cleaning) -> None:
+        self.acquisition, self.stores, self.ranks = acquisition, stores, ranks
+        self.clean, self.thorough = clean != Cleaning.NONE, clean == Cleaning.ALL
         self.placement, self.central = acquisition.placement, _central_row(acquisition.placement.geometry)
         self.doubts = list(self.placement.warnings)
         self.corrections: list[Correction] = []
         self.totals, self.checksum = np.zeros(3), 0
 
     def read(self, dtype: np.dtype) -> None:
-        """Normalise the stored values, and let the cleaner see them."""
-        acquisition, ranks, layout = self.acquisition, self.ranks, self.acquisition.layout
-        first, ahead, findings = next(iter(self.stores)), [], None
-        if ranks.rank == 0:
-            ahead, readout = [acquisition.raw(first, dtype)], examine(acquisition) if self.clean else Readout()
-            findings = readout, *check_values(acquisition, first, ahead[0], readout.stuck, self.clean)
-        readout, self.open_beam, doubts = ranks.gather(findings)[0]
+        """Each stored value is read once, by one rank. Until it is normalised it takes the place of the signal."""
+        acquisition, ranks, stores = self.acquisition, self.ranks, self.stores
+        for views, store in stores.items():
+            store["signal"] = raw = acquisition.raw(views, dtype)
+            places = np.arange(views.start + 1, views.stop + 1, dtype=np.uint64)
+            self.checksum += int(raw.view(np.uint32).sum((0, 2), dtype=np.uint64) @ places)
+        self.readout = Readout()
+        if self.thorough:
+            self.readout = examine(acquisition, list(stores), lambda views: stores[views]["signal"], ranks)
+        first, findings = self.readout.first_lit, None
+        for views in (views for views in stores if first in views):
+            raw = stores[views]["signal"][:, first - views.start :]
+            findings = check_values(acquisition, range(first, views.stop), raw, self.readout.stuck, self.thorough)
+        self.open_beam, doubts = next(filter(None, ranks.gather(findings)))
+        self.doubts += doubts
+
+    def normalise(self, dtype: np.dtype) -> None:
+        """Divide by the open beam, and let the cleaner see the signal."""
+        acquisition, ranks, layout, readout = self.acquisition, self.ranks, self.acquisition.layout, self.readout
         saturation = Saturation(acquisition, readout.ceiling, self.open_beam) if readout.ceiling else None
         if saturation and not saturation.matters():
             saturation = None
@@ -111,9 +131,7 @@ class _Loader:
         columns = layout.columns if self.clean else 0
         self.cleaner, unusable = Cleaner(layout.bins, len(layout.rows), columns, angles, dtype, readout.stuck), 0
         for views, store in self.stores.items():
-            raw = ahead.pop() if ahead else acquisition.raw(views, dtype)
-            places = np.arange(views.start + 1, views.stop + 1, dtype=np.uint64)
-            self.checksum += int(raw.view(np.uint32).sum((0, 2), dtype=np.uint64) @ places)
+            raw = store["signal"]
             signal, weights, bad = acquisition.normalise(raw, views, self.open_beam)
             self.totals[:2] += signal.sum(dtype=float), weights.sum(dtype=float)
             self.cleaner.mask_stuck(signal, weights, acquisition.keys.cumulative)
@@ -125,19 +143,20 @@ class _Loader:
         unusable, total = int(ranks.total([unusable])[0]), layout.bins * len(layout.views) * layout.pixels
         if unusable > 0.9 * total:
             raise InputError(f"{acquisition.key}: {unusable} of {total} values are not finite, or are below the dark")
-        self.doubts += doubts
         if unusable:
             self.doubts.append(f"masked {unusable} values that are NaN, infinite, negative or below the dark.")
+        full = ranks.total(saturation.full) if saturation else np.zeros(layout.bins)
+        self.saturated = full > _FEW_FULL * total / layout.bins
         if saturation:
-            self.corrections.append(saturation.report(ranks.total(saturation.full)))
+            self.corrections.append(saturation.report(full))
 
     def clean_pixels(self) -> None:
         acquisition, layout, axis = self.acquisition, self.acquisition.layout, self.placement.axis
-        if self.placement.find_axis and self.cleaner.active:
+        if self.placement.find_axis and self.cleaner.active and self.thorough:
             axis = self._survey().find_axis()
         self.cleaner.decide(self.ranks, axis)
         large = len(layout.views) >= LEAST_VIEWS and layout.columns >= LEAST_COLUMNS
-        self.monitor = Monitor(acquisition) if large else None
+        self.monitor = Monitor(acquisition, self.saturated) if large else None
         for views, store in self.stores.items():
             signal, weights = store["signal"], store["weights"]
             self.cleaner.apply(views, signal, weights)
@@ -157,7 +176,7 @@ class _Loader:
         scale, found = _noise_scale(self.acquisition, self.survey, self.open_beam), []
         if monitor:
             monitor.gather(self.ranks)
-            found = monitor.decide(1 if scale is None else float(np.mean(1 / scale))) if self.clean else []
+            found = monitor.decide(1 if scale is None else float(np.mean(1 / scale))) if self.thorough else []
         self.depth, self.starvation = 0.0, Starvation(self.placement.geometry)
         for views, store in self.stores.items():
             signal, weights = store["signal"], store["weights"]
@@ -175,7 +194,7 @@ class _Loader:
         if found or scale is not None:
             self.survey = self._survey()
         self.corrections += found
-        if self.clean:
+        if self.thorough:
             check_level(self.acquisition, self.survey.signal)
 
     def loaded(self) -> Loaded:

@@ -9,7 +9,6 @@ from ctrecon.scan.filling import fill_in
 _SAMPLE = 50_000  # rays
 _MOST_MINUS_LOG = 40  # no detector sees e⁻⁴⁰ of its beam, so larger values are counts
 _BRIGHTEST = 3  # times the open beam
-_NO_BEAM = 0.05  # of the counts in other views
 REVERSED_BINS = (
     "the order of the bins looks reversed: the data fit the spectra from the last bin to the first. "
     "Store them from low energy to high, as the spectra are"
@@ -26,11 +25,6 @@ def check_values(
     layout = acquisition.layout
     views = views[: max(2, _SAMPLE // layout.pixels)]
     raw, stated = raw[:, : len(views)].astype(float), acquisition.stated_open_beam()
-    if clean and acquisition.key == "counts" and len(views) < len(layout.views) // 2:
-        middle_views = range(len(layout.views) // 2, len(layout.views) // 2 + len(views))
-        later = acquisition.raw(middle_views)
-        if np.nansum(raw) < _NO_BEAM * np.nansum(later):  # the shutter opened late
-            views, raw = middle_views, later
     if stuck is not None:
         for values, missing in zip(raw, stuck, strict=True):
             fill_in(values[:, None], missing[None])

@@ -10,7 +10,7 @@ from ctrecon.errors import about
 from ctrecon.projectors.geometry import Beams, Grid
 from ctrecon.scan.alignment import Shadows, find_motion
 from ctrecon.scan.causes import Diagnosis, diagnose
-from ctrecon.scan.corrections import Correction
+from ctrecon.scan.corrections import Cleaning, Correction
 from ctrecon.scan.description import ImageKeys
 from ctrecon.scan.extent import widened
 from ctrecon.scan.image import image_grid
@@ -42,7 +42,7 @@ def read(
     split: Callable[[range, int], list[range]],
     ranks: Ranks,
     dtype: np.dtype,
-    clean: bool,
+    clean: Cleaning,
     new_store: Callable[[], Store],
     fits: Callable[[Grid], bool],
 ) -> Reading:
@@ -51,19 +51,21 @@ def read(
         load(a, split(ranks.share(len(a.layout.views)), a.layout.pixels), ranks, dtype, clean, new_store)
         for a in scan.acquisitions
     ]
-    if clean:
+    thorough = clean == Cleaning.ALL
+    if thorough:
         _pool_axes(loaded)
-    image = _image(scan, loaded)
+    image = _image(scan, loaded, clean)
     for one in loaded:
         one.measure(image)
     diagnosis = diagnose(loaded, scan.materials)
     # A wrong axis or sense of rotation would be taken for motion.
-    shared = _find_motion(loaded) if clean and not any(one.geometry_doubts for one in loaded) else []
+    shared = _find_motion(loaded) if thorough and not any(one.geometry_doubts for one in loaded) else []
+    shared += _offsets(loaded) if thorough else []
     grid, notes = widened(image, [one.extent.reach for one in loaded if one.extent and one.extent.reach]), []
     if grid != image:
         side = max(grid.shape[-2:])
         message = f"the object is wider than the image: it needs {10 * side * grid.pixel:.0f} mm"
-        if clean and grid.size <= max(_MOST_GROWTH * image.size, _ALWAYS_AFFORDABLE) and fits(grid):
+        if thorough and grid.size <= max(_MOST_GROWTH * image.size, _ALWAYS_AFFORDABLE) and fits(grid):
             message += f". It is solved on {' × '.join(map(str, grid.shape))} pixels, and the maps are cut from that."
             shared.append(Correction("border", message, {"shape": list(grid.shape)}))
         else:
@@ -75,17 +77,30 @@ def read(
     return Reading(loaded, image, grid, corrections, warnings, diagnosis)
 
 
-def _image(scan: Scan, loaded: list[Loaded]) -> Grid:
+def _image(scan: Scan, loaded: list[Loaded], clean: Cleaning) -> Grid:
     """An axis that was found at the side of the detector widens the default image."""
-    if not any(one.acquisition.placement.find_axis for one in loaded):
+    older = clean == Cleaning.PIXELS
+    if not (older or any(one.acquisition.placement.find_axis for one in loaded)):
         return scan.grid
     keys = ImageKeys.parse(scan.description.get("image", {}))
+    geometries = [acquisition.placement.geometry for acquisition in scan.acquisitions]
     with about("image"):
-        stated, found = (
-            image_grid(keys, geometries)
-            for geometries in ([a.placement.geometry for a in scan.acquisitions], [one.geometry for one in loaded])
-        )
+        stated = image_grid(keys, geometries)
+        found = image_grid(keys, geometries, widen=False) if older else image_grid(keys, [a.geometry for a in loaded])
     return scan.grid if found == stated else found
+
+
+def _offsets(loaded: list[Loaded]) -> list[Correction]:
+    found = []
+    for one in loaded:
+        if one.extent and one.extent.offset and not any(one.extent.truncated):
+            width = 20 * one.extent.field
+            message = (
+                f"the detector is offset, with the axis at column {one.axis:.1f}. Opposite views make up for its short "
+                f"side, in a field {width:.3g} mm wide."
+            )
+            found.append(Correction("offset", message, {"field_mm": width}, one.acquisition.index))
+    return found
 
 
 def _pool_axes(loaded: list[Loaded]) -> None:

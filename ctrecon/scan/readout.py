@@ -1,10 +1,12 @@
 """Stored values that are no measurement: the fill in gaps between chips, and the ceiling of a counter."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import label, maximum_filter
 
+from ctrecon.backend.ranks import Ranks
 from ctrecon.scan.acquisition import Acquisition
 
 LEAST_VIEWS, LEAST_COLUMNS = 24, 16  # fewer show no pattern
@@ -15,56 +17,113 @@ _LEAST_LIT = 4  # counts in the pixels around a blank patch, without which it ma
 _SHADOW = 0.6  # a shadow darkens towards its core by more than this factor in a pixel
 _STEP = 0.1  # in log signal, beyond four times the slope outside: no object has such an edge
 _BRIGHT = 3  # times its surroundings, which air at the detector's side is not
-_NOISY = 0.2  # the most that a pixel with noise repeats itself from view to view
+_NOISY = 0.2  # of the views: the most in which a pixel with noise holds its highest value
 _PILE = 5  # times as many values at a ceiling as on each count below it
 _LEAST_CEILING, _LEAST_AT_CEILING = 15, 30
+_MOST_LIFELESS = 0.95  # of the pixels of a bin. Counters that are full in air leave more than the rest alive
+_NO_BEAM = 0.05  # of the counts in the usual view
 
 
 @dataclass(frozen=True)
 class Readout:
     stuck: np.ndarray | None = None  # [bin, pixel], of those that hold a fill value in every view
     ceiling: float | None = None  # the value of a full counter
+    first_lit: int = 0  # a view that had the beam on, in case the shutter opened late
 
 
-def examine(acquisition: Acquisition) -> Readout:
+class _Sample:
+    """This rank's frames [bin, pixel] among some views that are spread over the scan."""
+
+    def __init__(self, acquisition: Acquisition, parts: list[range], raw: Callable[[range], np.ndarray]) -> None:
+        self.logged, self.parts, self.raw = acquisition.key != "counts", parts, raw
+        self.views = np.unique(np.linspace(0, len(acquisition.layout.views) - 1, _VIEWS).astype(int)).tolist()
+
+    def __iter__(self) -> Iterator[tuple[int, np.ndarray]]:
+        """A frame of zeros was dropped, and has no fill in its gaps."""
+        for part in self.parts:
+            if chosen := [view for view in self.views if view in part]:
+                raw = self.raw(part)
+                for view in chosen:
+                    values = raw[:, view - part.start].astype(float)
+                    if values.any():
+                        with np.errstate(over="ignore"):
+                            values = np.exp(-values) if self.logged else values
+                        yield view, np.where(np.isfinite(values), values, 0)
+
+
+def examine(acquisition: Acquisition, parts: list[range], raw: Callable[[range], np.ndarray], ranks: Ranks) -> Readout:
+    """`raw` gives the stored values of one of this rank's `parts`."""
     layout = acquisition.layout
     if len(layout.views) < LEAST_VIEWS or layout.columns < LEAST_COLUMNS:
         return Readout()
-    views = np.unique(np.linspace(0, len(layout.views) - 1, _VIEWS).astype(int)).tolist()
+    sample = _Sample(acquisition, parts, raw)
+    total, highest, seen = np.zeros((layout.bins, layout.pixels)), np.zeros((layout.bins, layout.pixels)), 0
+    for _, frame in sample:
+        total += frame
+        np.maximum(highest, frame, out=highest)
+        seen += 1
+    if not (seen := int(ranks.total([seen])[0])):
+        return Readout()
+    means, highest, repeats = ranks.add_up(total) / seen, _highest_of_ranks(highest, ranks), np.zeros(total.shape)
+    for _, frame in sample:
+        repeats += frame == highest
+    repeats = ranks.add_up(repeats) / seen
 
-    def frame(view: int) -> np.ndarray:
-        raw = acquisition.raw(range(view, view + 1))[:, 0]
-        with np.errstate(over="ignore"):
-            values = raw if acquisition.key == "counts" else np.exp(-raw)
-        return np.where(np.isfinite(values), values, 0)
-
-    last = frame(views[0])
-    total, highest, repeats = last.copy(), last.copy(), np.zeros(last.shape)
-    for now in map(frame, views[1:]):
-        total += now
-        repeats += now == last
-        highest, last = np.maximum(highest, now), now
-    shape = (layout.bins, len(layout.rows), layout.columns)
-    means, repeats = (total / len(views)).reshape(shape), (repeats / (len(views) - 1)).reshape(shape)
     counted = acquisition.key == "counts" and highest.max() > _LEAST_CEILING
-    least = _LEAST_LIT if counted else _DARK
-    stuck = np.array([_fills(mean, repeated, least) for mean, repeated in zip(means, repeats, strict=True)])
-    if layout.bins > 1:  # bins with few counts each are judged together
-        stuck |= _fills(means.sum(0), repeats.min(0), least)
-        stuck[~means.any((1, 2))] = True
-    stuck = stuck.reshape(layout.bins, -1)
+    shape = (layout.bins, len(layout.rows), layout.columns)
+    stuck = _stuck(means.reshape(shape), repeats.reshape(shape), _LEAST_LIT if counted else _DARK).reshape(means.shape)
+    varying = ~stuck & (repeats < 1)
+    return Readout(
+        stuck if stuck.any() else None,
+        _ceiling(sample, highest, stuck, varying, ranks) if counted else None,
+        _first_lit(sample, varying, ranks),
+    )
 
-    ceiling, varying = None, ~stuck & (repeats < 1).reshape(stuck.shape)
+
+def _highest_of_ranks(mine: np.ndarray, ranks: Ranks) -> np.ndarray:
+    """One rank's frame is sent at a time, as all of them together may not fit in memory."""
+    highest = mine
+    for rank in range(ranks.size):
+        highest = np.maximum(highest, ranks.gather(mine if rank == ranks.rank else None)[rank])
+    return highest
+
+
+def _first_lit(sample: _Sample, varying: np.ndarray, ranks: Ranks) -> int:
+    mine = {view: frame.sum(where=varying) for view, frame in sample}
+    sums = {view: total for of_rank in ranks.gather(mine) for view, total in of_rank.items()}
+    usual = np.percentile(list(sums.values()), 75)
+    return min((view for view, total in sums.items() if total > _NO_BEAM * usual), default=0)
+
+
+def _ceiling(
+    sample: _Sample, highest: np.ndarray, stuck: np.ndarray, varying: np.ndarray, ranks: Ranks
+) -> float | None:
+    """A whole number that several pixels reach, that none passes, and on which values pile up."""
     top = highest.max(initial=0, where=varying)
-    # A ceiling is a whole number that several pixels reach, and that none passes.
-    if counted and top >= _LEAST_CEILING and top % 1 == 0 and np.count_nonzero(highest[~stuck] == top) >= _LEAST_PATCH:
-        width, at, below = np.ceil(np.sqrt(top)), 0, 0
-        for values in (frame(view)[~stuck] for view in views):
-            at += int(np.count_nonzero(values == top))
-            below += int(np.count_nonzero((values < top) & (values >= top - width)))
-        if at >= max(_LEAST_AT_CEILING, _PILE * below / width):
-            ceiling = float(top)
-    return Readout(stuck if stuck.any() else None, ceiling)
+    if top < _LEAST_CEILING or top % 1 or np.count_nonzero(highest[~stuck] == top) < _LEAST_PATCH:
+        return None
+    width, at, below = np.ceil(np.sqrt(top)), 0, 0
+    for values in (frame[~stuck] for _, frame in sample):
+        at += int(np.count_nonzero(values == top))
+        below += int(np.count_nonzero((values < top) & (values >= top - width)))
+    at, below = ranks.total([at, below])
+    return float(top) if at >= max(_LEAST_AT_CEILING, _PILE * below / width) else None
+
+
+def _stuck(means: np.ndarray, repeats: np.ndarray, least_lit: float) -> np.ndarray:
+    """From each pixel's mean [bin, row, column], and the share of the views in which it holds its highest value."""
+    stuck = np.array([_fills(mean, repeated, least_lit) for mean, repeated in zip(means, repeats, strict=True)])
+    if len(means) > 1:  # bins with few counts each are judged together
+        stuck |= _fills(means.sum(0), repeats.min(0), least_lit)
+        stuck[_dead_bins(means, repeats)] = True
+    return stuck
+
+
+def _dead_bins(means: np.ndarray, repeats: np.ndarray) -> np.ndarray:
+    """Those that are blank throughout, or that hold one value in most pixels while another bin has noise there."""
+    constant = repeats == 1
+    lifeless = (constant & (repeats < _NOISY).any(0) & (means == np.median(means, (1, 2), keepdims=True))).mean((1, 2))
+    return ~means.any((1, 2)) | (lifeless > _MOST_LIFELESS)
 
 
 def _fills(mean: np.ndarray, repeats: np.ndarray, least_lit: float) -> np.ndarray:

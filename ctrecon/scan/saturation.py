@@ -3,11 +3,18 @@
 import numpy as np
 from scipy.special import ndtr
 
+from ctrecon.physics.materials import known_material
 from ctrecon.scan.acquisition import Acquisition, of_views
 from ctrecon.scan.corrections import Correction, listed
 from ctrecon.scan.filling import nearest_known
 
 _SCORES = np.linspace(-6, 1, 141)  # of a true mean above the ceiling, in deviations; past these nothing tells it
+# The mean of a Gaussian that is cut off at the ceiling, as deviations below that, for each true mean.
+_DENSITIES = np.exp(-(_SCORES**2) / 2) / np.sqrt(2 * np.pi)
+_SHORTFALLS = _DENSITIES - _SCORES * ndtr(-_SCORES)
+_EXCESSES = _SCORES + _DENSITIES / ndtr(_SCORES)  # likewise, the mean of the values that reach it, above it
+_LOST = 0.2  # deviations: a shortfall below this is that of a true mean half a deviation above the ceiling
+_LEVEL = 3.5  # deviations below the ceiling, within which neighbours differ by noise alone
 _MOST_OVER = 30  # times the ceiling: spectra that sum to more are on some other scale
 _SLOPE_PIXELS = 3  # over which the object's edge is measured, to be carried on
 _NO_LOSS = 0.005  # in log signal
@@ -32,14 +39,12 @@ class Saturation:
         if keys.cumulative:
             flat, nominal = (np.cumsum(bins[::-1], 0)[::-1] for bins in (flat, nominal))
         top = ceiling - (0 if acquisition.dark is None else acquisition.dark)
-        # The mean of a Gaussian that is cut off at the ceiling, as deviations below that, for each true mean.
-        shortfalls = np.exp(-(_SCORES**2) / 2) / np.sqrt(2 * np.pi) - _SCORES * ndtr(-_SCORES)
         shortfall = (top - flat) / np.sqrt(ceiling)
-        clipped = (shortfall < shortfalls[0]) & (shortfall > -1)
-        lost = clipped & (shortfall < shortfalls[-1])
+        clipped = (shortfall < _SHORTFALLS[0]) & (shortfall > -1)
+        lost = clipped & (shortfall < _SHORTFALLS[-1])
         if not clipped.any():
             return
-        flat = np.where(clipped, top + np.sqrt(ceiling) * np.interp(-shortfall, -shortfalls, _SCORES), flat)
+        flat = np.where(clipped, top + np.sqrt(ceiling) * np.interp(-shortfall, -_SHORTFALLS, _SCORES), flat)
         if lost.any():
             known = (nominal * ~lost).sum(0)
             scale = np.where(known > 0, (flat * ~lost).sum(0) / np.maximum(known, 1e-300), self._stated_scale(nominal))
@@ -59,27 +64,33 @@ class Saturation:
         return 1.0 if absolute and 1 < nominal.max() / self.ceiling < _MOST_OVER else 0.0
 
     def bound(self, views: range, raw: np.ndarray, signal: np.ndarray, weights: np.ndarray) -> None:
-        """Give each full value a place within its bounds, and the variance of an even spread between them.
-
-        The place continues the shadow beside it, whose squared attenuation falls linearly at a smooth outline.
-        """
+        """Put in place of each full value what its neighbours and its bounds lead one to expect."""
         full = (raw == self.ceiling) & (weights > 0)
         self.full += full.sum((1, 2))
         if self.acquisition.keys.cumulative:  # a difference of counters has no bound
             weights[full] = weights[:-1][full[1:]] = 0
             return
-        columns = self.acquisition.layout.columns
+        lines = (len(raw), -1, self.acquisition.layout.columns)
+        raw, signal, weights, lost = (values.reshape(lines) for values in (raw, signal, weights, np.zeros_like(full)))
         for b in np.flatnonzero(full.any((1, 2))):
-            depth = -np.log(signal[b].clip(1e-9, 1)).reshape(-1, columns)
-            known = (~full[b] & (weights[b] > 0)).reshape(depth.shape)
-            squares = np.zeros_like(depth)
-            for edge, inwards in zip(nearest_known(known), (-_SLOPE_PIXELS, _SLOPE_PIXELS), strict=True):
-                rim, inside = (np.take_along_axis(depth, (edge + n).clip(0, columns - 1), 1) ** 2 for n in (0, inwards))
-                carried = rim - np.abs(inside - rim) / _SLOPE_PIXELS * np.abs(np.arange(columns) - edge)
-                squares = np.maximum(squares, np.where((edge >= 0) & (edge < columns), carried, 0))
-            most = depth.reshape(full[b].shape)[full[b]]
-            signal[b][full[b]] = np.exp(-np.minimum(np.sqrt(squares).reshape(full[b].shape)[full[b]], most))
-            weights[b][full[b]] = np.minimum(weights[b][full[b]], 12 / np.maximum(most, 1e-6) ** 2)
+            lost[b] = self._restore_near_ceiling(raw[b], signal[b], weights[b])
+        spectra, mu = self.acquisition.response.spectra.average().through([known_material("water")])
+        _bound_by_thickness(lost, signal, weights, (mu[:, 0] @ spectra.shares()).astype(signal.dtype))
+
+    def _restore_near_ceiling(self, raw: np.ndarray, signal: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Where only noise filled the counter, take the mean of a count that reaches it. Returns the values left.
+
+        The neighbours decide which those are. Were it each value's own noise, the ones that stay would be too dark.
+        """
+        deviation, columns, full = np.sqrt(self.ceiling), raw.shape[1], raw == self.ceiling
+        padded = np.pad(np.where(weights > 0, (self.ceiling - raw) / deviation, np.inf), [(0, 0), (2, 2)], "reflect")
+        neighbours = np.stack([padded[:, n : n + columns] for n in (0, 1, 3, 4)])
+        shortfall = neighbours.mean(0)
+        level = (neighbours.max(0) < _LEVEL) & neighbours[:2].any(0) & neighbours[2:].any(0)
+        lost = (weights > 0) & ((shortfall < _LOST) | (full & ~level))
+        kept = full & ~lost & (weights > 0)
+        signal[kept] *= 1 + np.interp(-shortfall[kept], -_SHORTFALLS, _EXCESSES) / deviation
+        return lost
 
     def matters(self) -> bool:
         """Air that was stored without noise also piles up on one value, but nothing lies beyond that."""
@@ -93,10 +104,35 @@ class Saturation:
         layout, bins = self.acquisition.layout, np.flatnonzero(full)
         share = full.sum() / (layout.bins * len(layout.views) * layout.pixels)
         used = "were left out" if self.acquisition.keys.cumulative else "count as lower bounds"
-        message = f"the counters saturate at {self.ceiling:.0f}: {share:.1%} of the values (bin {listed(bins)}) {used}."
+        message = f"the counters saturate at {self.ceiling:.0f}: {share:.1%} of the values (bin{'s' if len(bins) > 1 else ''} {listed(bins)}) {used}."
         if self.unknown:
             message += " The open beam is saturated in every bin, so densities will be too low."
             message += " Give its true count as photons."
         elif self.source:
             message += f" The open beam is saturated too, and was taken from {self.source}."
         return Correction("saturation", message, {"ceiling": self.ceiling, "count": int(full.sum())})
+
+
+def _bound_by_thickness(lost: np.ndarray, signal: np.ndarray, weights: np.ndarray, water: np.ndarray) -> None:
+    """Give each `lost` value [bin, line, column] a place within its bounds, and the variance of an even spread there.
+
+    The place is that of the thickness of water that the ray's other bins show. `water` [bin] is its attenuation.
+    """
+    depth, water = -np.log(signal.clip(1e-9)), water[:, None, None]
+    shares = weights * signal * ~lost * water
+    information = (shares * water).sum(0)
+    thickness = (shares * depth).sum(0) / np.maximum(information, 1e-30)
+    most = np.where(lost, depth / water, np.inf).min(0)
+    thickness = np.where(information > 0, thickness, np.minimum(_continued(thickness, information > 0), most))
+    signal[lost] = np.exp(-np.minimum((thickness * water)[lost], depth[lost]))
+    weights[lost] = np.minimum(weights[lost], 12 / np.maximum(depth[lost], 1e-6) ** 2)
+
+
+def _continued(thickness: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """From the `known` part of each line outwards. At a smooth outline, the square of the thickness falls linearly."""
+    squares, columns = np.zeros_like(thickness), known.shape[1]
+    for edge, inwards in zip(nearest_known(known), (-_SLOPE_PIXELS, _SLOPE_PIXELS), strict=True):
+        rim, inside = (np.take_along_axis(thickness, (edge + n).clip(0, columns - 1), 1) ** 2 for n in (0, inwards))
+        carried = rim - np.abs(inside - rim) / _SLOPE_PIXELS * np.abs(np.arange(columns) - edge)
+        squares = np.maximum(squares, np.where((edge >= 0) & (edge < columns), carried, 0))
+    return np.sqrt(squares)

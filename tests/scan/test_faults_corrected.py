@@ -116,7 +116,7 @@ def test_an_offset_detector(geometry, side):
     trial = whole.columns(cut, None) if side == "first" else whole.columns(0, -cut)
     unknown = trial.having(axis_column="auto")
     assert look_over(unknown.scan())[0].axis == pytest.approx(trial.acquisitions[0]["axis_column"], abs=0.15)
-    assert corrected(unknown, [], sound(geometry), 1.8).warnings == []
+    assert corrected(unknown, ["offset"], sound(geometry), 1.8)["field_mm"] > 85
     widths = [t.scan(default_image=True).grid.shape[-1] for t in (whole, trial)]
     found = ctrecon.reconstruct(unknown.scan(default_image=True), solver="two-step").materials["water"]
     assert [found.shape[-1], widths[1]] == pytest.approx([widths[0]] * 2, abs=1)

@@ -4,6 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,38 @@ import scipy.fft
 from threadpoolctl import ThreadpoolController
 
 from ctrecon.arrays import PLAIN, Algebra, Array, Scalar
+from ctrecon.io.arguments import as_integer, wrong
 
 Defines = Mapping[str, Any]
+MOST_THREADS = 4096
 
 
 class Unavailable(Exception):
     """This back end cannot run here. The message says why, and what would help."""
 
 
+_thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
+
+
+@contextmanager
+def limited_threads(threads: int | None) -> Iterator[None]:
+    """Within it, kernels, FFTs and BLAS take that many threads. None changes nothing."""
+    if threads is None:
+        yield
+        return
+    if not 1 <= (threads := as_integer("threads", threads)) <= MOST_THREADS:
+        raise wrong("threads", f"from 1 to {MOST_THREADS}", threads)
+    token = _thread_limit.set(threads)
+    try:
+        with ThreadpoolController().limit(limits=threads):
+            yield
+    finally:
+        _thread_limit.reset(token)
+
+
 def usable_cores() -> int:
+    if limit := _thread_limit.get():
+        return limit
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

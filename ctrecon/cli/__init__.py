@@ -13,11 +13,13 @@ from ctrecon.errors import InputError, RunError
 def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = build_parser().parse_args(argv)
+        from ctrecon.backend.base import limited_threads
         from ctrecon.cli.terminal import messages
 
         module, function = arguments.handler.split(".")
-        with messages(arguments.quiet):
-            return getattr(import_module(f"ctrecon.cli.{module}"), function)(arguments) or 0
+        handler = getattr(import_module(f"ctrecon.cli.{module}"), function)
+        with messages(arguments.quiet), limited_threads(getattr(arguments, "thread_limit", None)):
+            return handler(arguments) or 0
     except InputError as error:
         return _fail(str(error), 2)
     except RunError as error:

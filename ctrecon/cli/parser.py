@@ -62,6 +62,8 @@ def build_parser() -> Parser:
         subparser.add_argument(
             "--overwrite", action="store_true", help="replace what is there" if output else argparse.SUPPRESS
         )
+        if not handler.startswith(("solving.", "describing.")):  # the first have it among a reconstruction's options
+            subparser.add_argument("--threads", dest="thread_limit", **OPTIONS["threads"])
         subparser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
         return subparser
 

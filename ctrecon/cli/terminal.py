@@ -2,10 +2,11 @@
 
 import logging
 import sys
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
+
+from ctrecon.io.progress import Display, Phase, shown_on
 
 log = logging.getLogger("ctrecon")
 
@@ -27,38 +28,51 @@ def messages(quiet: bool) -> Iterator[None]:
     log.addHandler(handler)
     log.setLevel(logging.WARNING if quiet else logging.INFO)
     try:
-        yield
+        with shown_on(_Bars() if sys.stdout.isatty() else Display()):
+            yield
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
 
 
+class _Bars(Display):
+    """A bar for each phase under way."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.bars: Any = None
+        self.tasks: dict[Phase, Any] = {}
+
+    def begin(self, phase: Phase) -> None:
+        from rich.progress import BarColumn, Progress, TextColumn
+
+        if not self.phases:
+            columns = BarColumn(), TextColumn("{task.description}", markup=False)
+            self.bars = Progress(*columns, transient=True, disable=not log.isEnabledFor(logging.INFO))
+            self.bars.start()
+        super().begin(phase)
+        self.tasks[phase] = self.bars.add_task(phase.text(), total=phase.total)
+
+    def update(self, phase: Phase) -> None:
+        self.bars.update(self.tasks[phase], completed=phase.done, total=phase.total, description=phase.text())
+
+    def end(self, phase: Phase) -> None:
+        super().end(phase)
+        if not self.phases:
+            self.bars.stop()
+        self.bars.remove_task(self.tasks.pop(phase))
+
+
 @contextmanager
 def progress() -> Iterator[Callable[[Any], None]]:
-    """A callback for `reconstruct`."""
-    if not (log.isEnabledFor(logging.INFO) and sys.stdout.isatty()):
-        last = time.monotonic()
+    """A callback for `reconstruct`, which gives a log the objective now and then."""
 
-        def line(state: Any) -> None:
-            nonlocal last
-            if (
-                state.iteration == 1
-                or state.iteration % (10 if state.iteration <= 100 else 100) == 0
-                or time.monotonic() > last + 10
-            ):
-                log.info("Iteration %d: objective %.7g, %.1f s", state.iteration, state.objective, state.seconds)
-                last = time.monotonic()
+    def line(state: Any) -> None:
+        due = state.iteration == 1 or state.iteration % (10 if state.iteration <= 100 else 100) == 0
+        if due and not sys.stdout.isatty():
+            log.info("Iteration %d: objective %.7g, %.1f s", state.iteration, state.objective, state.seconds)
 
-        yield line
-        return
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
-    with Progress(BarColumn(), TextColumn("{task.description}"), TimeElapsedColumn(), transient=True) as bar:
-        task = bar.add_task("preparing", total=None)
-        yield lambda state: bar.update(
-            task, completed=state.iteration, total=state.limit,
-            description=f"iteration {state.iteration} of at most {state.limit}, objective {state.objective:.7g}",
-        )  # fmt: skip
+    yield line
 
 
 def print_table(rows: Sequence[Sequence[object]]) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ctrecon.arrays import Array
+from ctrecon.io.progress import Phase, phase
 from ctrecon.reconstruction.checkpoint import Checkpoint
 from ctrecon.reconstruction.method import IterativeMethod
 from ctrecon.reconstruction.priors.base import Stages
@@ -15,6 +16,7 @@ from ctrecon.solvers import Diverged, History
 from ctrecon.solvers.loop import Settling, Solver, run
 
 TOLERANCE = 0.01
+_USUAL_ITERATIONS = 35  # of the default solver, on the textured bodies
 _LEAST_ATTENUATION = 0.1  # of the whole image's: a map that is nearly empty is judged against this
 _ROUNDING = 1e-7  # of the counts: an objective below this, a misfit of 0.05 %, is judged as if it were this large
 # An objective this many times the first is divergence. The papers' iterations swing widely on their way down.
@@ -65,11 +67,27 @@ class Schedule:
             log.info("Resuming after iteration %d.", len(history.objective))
             self.earlier = max(history.seconds[-1] - self.clock(), 0.0) if history.seconds else 0.0
 
+        with phase("Solving", self._iterations_left()) as solving:
+            self._run_stages(x, solving, callback)
+        return self.answer()
+
+    def _iterations_left(self) -> int:
+        """A guess, for the time left: most runs take the usual number, and a slower one a quarter more than so far."""
+        done = len(self.history.objective)
+        expected = max(_USUAL_ITERATIONS * self.method.pace, done + done // 4 + 1) if self.tolerance else self.limit
+        return min(expected, self.limit) - done
+
+    def _run_stages(self, x: Array, solving: Phase, callback: Callable[[], object]) -> None:
+        options, history = self.options, self.history
+
         def after(solver: Solver) -> None:
             if math.isinf(self.stage.ceiling):
                 room = _PUBLISHED_CEILING if options.published else _CEILING
                 self.stage.ceiling = room * max(history.objective[-1], self.problem.measurements / 2)
             history.converged = history.converged and self.method.prior.is_met(solver.x, self.tolerance)
+            solving.total = solving.done + 1 + self._iterations_left()
+            solving.detail = f"iteration {len(history.objective)} of at most {self.limit}"
+            solving.advance()
             callback()
 
         while True:
@@ -87,7 +105,6 @@ class Schedule:
                 break
             self.stage = self.stage.following()
             self._begin(self.solver.x)
-        return self.answer()
 
     def repeat(self, x: Array, steps: int) -> Array:
         """Go through the stages again from `x`, for `steps` iterations in all, on whatever signal there now is."""

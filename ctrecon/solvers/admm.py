@@ -28,6 +28,13 @@ class ADMM(Splitting):
     mean: Array | None = None
     averaged = 0
 
+    def _after_reset(self) -> None:
+        """A first y may break the constraint, and the first step on x then descends AᵀΣr."""
+        for block in self.blocks:
+            if (r := block.violation()) is not None:
+                pull = block.operator.adjoint(block.times_sigma(r), np.zeros_like(self.x))
+                self.dual_gradient += self.add_up(pull) if block.local else pull
+
     def keep_mean(self) -> None:
         self.mean, self.averaged = np.zeros_like(self.x), 0
 

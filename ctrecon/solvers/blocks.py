@@ -64,6 +64,10 @@ class Block(ABC):
         if "y" in self.KEPT:
             self.y = ax.copy()
 
+    def violation(self) -> Array | None:
+        """r = Ax + By − c after `reset`, or None where y starts out so that r is zero."""
+        return None
+
     def probe(self, direction: Array) -> None:
         """Take note of where x is about to go."""
         self.a_direction = self.operator.forward(direction, self.a_direction)
@@ -127,6 +131,9 @@ class Split(Block):
     def reset(self, x: Array) -> None:
         super().reset(x)
         self.y = self.y - self.c if self.first_y is None else self.first_y.copy()
+
+    def violation(self) -> Array | None:
+        return None if self.first_y is None else self.ax + self.b.forward(self.y) - self.c
 
     def value(self, ax: Array) -> float:
         return self.term.value(ax - self.c if self.first_y is None else self.y)

@@ -90,8 +90,8 @@ class EPD(Splitting):
     ) -> None:
         if str(scheme) not in SCHEMES:
             raise InputError(f"there is no scheme {scheme!r}. {suggest(str(scheme), SCHEMES)}")
-        if not 0 < theta <= 1:
-            raise InputError(f"theta must be above 0 and at most 1, not {theta}")
+        if not 0 <= theta <= 1:
+            raise InputError(f"theta must be from 0 to 1, not {theta}")
         super().__init__(x, blocks, step, f, add_up=add_up)
         self.scheme, self.theta = str(scheme), theta
 

@@ -51,6 +51,10 @@ class Splitting(Solver):
         for block in self.blocks:
             block.algebra = algebra
             block.reset(self.x)
+        self._after_reset()
+
+    def _after_reset(self) -> None:
+        """The blocks now stand at the first x."""
 
     def prime(self) -> None:
         """Make the dual steps where x stands, so that a good start is not wasted on an idle first iteration."""

@@ -81,7 +81,6 @@ def test_a_general_constraint():
     assert_allclose(history.objective, [f(x) + g(y) for x, y in zip(xs, ys, strict=True)], 1e-12)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the first step on x leaves out AᵀΣ(Ax₀ + By₀ − c)")
 def test_a_start_that_breaks_the_constraint():
     solver, (xs, _) = general(np.ones(len(A)))
     assert_allclose(iterates(solver)[0], xs, 0, 1e-12)

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ctrecon import InputError
 from ctrecon.penalties import L1
 from ctrecon.solvers import (
     EPD,
@@ -122,7 +121,6 @@ def test_the_default_is_scheme_1_with_a_theta_of_one():
     assert_allclose(library()[0], primal_dual(1, 1), 0, 1e-12)
 
 
-@pytest.mark.xfail(strict=True, raises=InputError, reason="the paper allows θ = 0, and EPD refuses it")
 def test_no_extrapolation():
     assert_allclose(library(scheme=4, theta=0)[0], primal_dual(4, 0), 0, 1e-12)
 

@@ -61,11 +61,15 @@ def _residual(label: str, sums: np.ndarray) -> Residual:
     )
 
 
-def misfit_warnings(found: list[Residual], diagnosis: Diagnosis) -> list[str]:
+def misfit_warnings(found: list[Residual], diagnosis: Diagnosis, separable: bool) -> list[str]:
     worst = max(found, key=lambda residual: residual.typical)
     if worst.typical < _POOR_FIT:
         return []
-    return [f"the misfit is {worst.typical:.1f} times the noise ({worst.label}). {diagnosis.advice()}"]
+    times = f"{worst.typical:.1f}"
+    return [
+        f"the misfit over noise is {times} ({worst.label}): the maps miss the data by {times} times the noise. "
+        + diagnosis.advice(separable)
+    ]
 
 
 @dataclass(frozen=True)

@@ -139,7 +139,8 @@ class _Run:
     def load(self, options: Options) -> None:
         cleaning = stored_cleaning(options.checkpoint) if self.resume and options.checkpoint else Cleaning.ALL
         self.problem = problem = load(self.scan, options, self.footprint, self.backend, self.ranks, self.plan, cleaning)
-        self.warnings = self._warn(problem.warnings + fit.separation(self.scan, problem.loaded).warnings())
+        alike = fit.separation(self.scan, problem.loaded).warnings()
+        self.warnings, self.separable = self._warn(problem.warnings + alike), not alike
 
     def start(self, options: Options) -> None:
         self.setup = self.kind.set_up(self.problem, options)
@@ -172,7 +173,7 @@ class _Run:
             if schedule.tolerance and not history.converged:
                 warnings.append(f"the run ended after {len(history.objective)} iterations, before it had converged.")
             if (history.converged or len(history.objective) >= _ENOUGH_ITERATIONS) and not options.published:
-                warnings += fit.misfit_warnings(residuals, problem.reading.diagnosis)
+                warnings += fit.misfit_warnings(residuals, problem.reading.diagnosis, self.separable)
         curves = {"objective": history.objective, "seconds": history.seconds, "gap": history.gap}
         result = Result(
             maps,

@@ -84,8 +84,9 @@ class Acquisition:
                 np.broadcast_to(flat, (self.layout.bins, *flat.shape[1:])), range(len(self.layout.views))
             )
             if (flat > 0).mean() < 0.5:
+                dead = "zero; are whole bins, or most pixels, dead?"
                 raise InputError(
-                    "most of it is not above " + ("dark; are the two swapped?" if self.dark is not None else "zero")
+                    "most of it is not above " + ("dark; are the two swapped?" if self.dark is not None else dead)
                 )
             return flat
 

@@ -5,14 +5,17 @@ from itertools import permutations
 from typing import Self
 
 import numpy as np
+from scipy.optimize import minimize
 
 from ctrecon.physics.materials import Material
 from ctrecon.scan.loading import Loaded
 from ctrecon.scan.plausibility import REVERSED_BINS
 
+BOWTIE = "a bowtie"
 _RAYS, _SURVEYED = 160, 10_000  # that are fitted, and that they are drawn from
 _STEPS, _SETTLED = 8, 0.1  # a fit ends once a step gains less than this in the typical ray's chi-square
-_FITS, _POOR = 1.3, 2.0  # times the noise
+_STRAINED, _FITS, _POOR = 1.15, 1.3, 2.0  # times the noise; that many sound rays give 1 ± 0.05
+_EXPLAINED = 0.85  # of the variance beyond the noise: the least that a cause must account for
 _MODEL_ERROR = 0.01  # in log signal, beside which orders of the bins are compared
 _FLOORS = np.geomspace(1e-3, 0.2, 12)  # of scatter, as shares of the open beam
 # The object's thickness in its materials, at their usual densities, over its width. A solid disc has about 1.
@@ -103,49 +106,70 @@ class Rays:
 
 @dataclass(frozen=True)
 class Diagnosis:
-    causes: list[Cause]
-    suspects: list[str]  # the names of those, and of what other checks have warned of
+    causes: list[Cause]  # that are plain enough to be named before any solve
+    hints: list[Cause]  # that are named only if the maps then miss the data
+    suspects: list[str]  # the names of the causes, and of what other checks have warned of
     misfit: float | None  # the worst acquisition's on single rays, over the noise; None with no bin to spare
+    calibrated: bool
+    cleaned: bool
 
-    def advice(self) -> str:
-        """For maps that do not fit the data."""
+    def advice(self, separable: bool = True) -> str:
+        """For maps that do not fit the data. Nothing calibrates beams that cannot tell the materials apart."""
         if self.suspects:
             return f"The likely cause is {' or '.join(self.suspects)}, as said above."
+        if self.hints:
+            return f"The likely cause is {self.hints[0].name}. " + " ".join(hint.message for hint in self.hints)
+        if not self.cleaned:
+            return "Cleaning was off, so look first to the faults that `ctrecon inspect` finds."
+        if not separable:
+            return "The likely cause is that the bins can hardly tell the materials apart, as said above."
+        others = "the geometry, motion, coarse pixels or a strong prior"
         if self.misfit is not None and self.misfit < _FITS:
-            return (
-                "Single rays fit the spectra, so look first to the geometry, motion, coarse pixels or a strong prior. "
-                "Failing those, try `ctrecon calibrate`."
-            )
-        return (
-            "The spectra may not fit the data: try `ctrecon calibrate`. Wrong geometry, a missing material, coarse "
-            "pixels or a strong prior can do this too."
-        )
+            return f"Single rays fit the spectra, so look first to {others}."
+        untested = " With no more bins than materials, scatter cannot be ruled out." if self.misfit is None else ""
+        return f"{self._about_spectra()} So can {others}.{untested}"
 
     def unexplained(self) -> list[str]:
         if self.suspects or self.misfit is None or self.misfit < _POOR:
             return []
         return [
-            f"single rays miss every mixture of the materials by {self.misfit:.1f} times the noise. The spectra may "
-            "not fit the data: try `ctrecon calibrate`. A missing material can do this too."
+            f"single rays miss every mixture of the materials by {self.misfit:.1f} times the noise. "
+            + self._about_spectra()
         ]
 
+    def _about_spectra(self) -> str:
+        if self.calibrated:
+            return "The calibration may be of another beam or detector setting. A missing material can do this too."
+        return "The spectra may not fit the data: try `ctrecon calibrate`. A missing material can do this too."
 
-def diagnose(acquisitions: list[Loaded], materials: list[Material]) -> Diagnosis:
-    causes, misfits = [], []
+
+def diagnose(acquisitions: list[Loaded], materials: list[Material], cleaned: bool) -> Diagnosis:
+    causes: list[Cause] = []
+    hints: list[Cause] = []
+    misfits = []
     for loaded in acquisitions:
-        found = [_bowtie(loaded)]
-        if rays := Rays.of(loaded, materials):
+        found, misfit, rays = [_bowtie(loaded)], None, Rays.of(loaded, materials)
+        if rays:
             lines, strained = rays.fit(True, _MODEL_ERROR)
             found.append(_reversed_bins(rays, strained) or _wrong_unit(loaded, lines, materials))
             if rays.spare_bins > 0:
-                misfits.append(rays.fit()[1])
-                if misfits[-1] > _POOR and not any(found):
-                    found += [_bowtie_in_flat(loaded) or _scatter(rays)]
-        causes += [replace(c, message=f"{loaded.acquisition.label}: {c.message}") for c in found if c]
+                misfits.append(misfit := rays.fit()[1])
+        if not any(found) and (misfit is None or misfit > _STRAINED):
+            likely = _bowtie_in_flat(loaded) or (_scatter(rays, misfit) if rays and misfit else None)
+            if misfit and misfit > _POOR:
+                found.append(likely)
+            else:
+                hints += _labelled(loaded, [likely])
+        causes += _labelled(loaded, found)
     causes += _swapped(acquisitions, materials)
     suspects = [cause.name for cause in causes]
     suspects += ["the geometry" for loaded in acquisitions if loaded.geometry_doubts]
-    return Diagnosis(causes, list(dict.fromkeys(suspects)), max(misfits, default=None))
+    calibrated = all(loaded.acquisition.keys.calibration is not None for loaded in acquisitions)
+    return Diagnosis(causes, hints, list(dict.fromkeys(suspects)), max(misfits, default=None), calibrated, cleaned)
+
+
+def _labelled(loaded: Loaded, found: list[Cause | None]) -> list[Cause]:
+    return [replace(cause, message=f"{loaded.acquisition.label}: {cause.message}") for cause in found if cause]
 
 
 def _reversed_bins(rays: Rays, misfit: float) -> Cause | None:
@@ -188,19 +212,33 @@ def _roughly(factor: float) -> str:
     return "ten" if power == 1 else f"{10**power}"
 
 
-def _scatter(rays: Rays) -> Cause | None:
-    def misfit(floor: float, in_flat: bool) -> float:
-        shares = rays.shares * (1 - floor) if in_flat else rays.shares
-        return replace(rays, background=rays.background + floor, shares=shares).fit()[1]
+def _scatter(rays: Rays, without: float) -> Cause | None:
+    """`without` is the misfit as described. Scatter is softer than the beam, so its level may fall from bin to bin."""
+    places = np.linspace(0, 1, rays.signal.shape[1])
+
+    def misfit(floors: np.ndarray, in_flat: bool) -> float:
+        shares = rays.shares * (1 - floors) if in_flat else rays.shares
+        return replace(rays, background=rays.background + floors, shares=shares).fit()[1]
+
+    def falling(logs: np.ndarray) -> np.ndarray:
+        return np.exp(logs[0] - abs(logs[1]) * places).clip(max=_FLOORS[-1])
 
     _, floor, in_flat = min((misfit(floor, flat), floor, flat) for floor in _FLOORS for flat in (True, False))
     least, floor = min((misfit(near, in_flat), near) for near in floor * np.geomspace(0.8, 1.25, 9))
-    if least > _FITS:
+    level, setting = f"{floor:.2%}", f"{floor:.2g}"
+    if _STRAINED < least < without:
+        simplex = np.array([[0, 0], [0.3, 0.3], [0.3, 1.5]]) + np.array([np.log(floor), 0])
+        options = {"initial_simplex": simplex, "maxfev": 50}
+        best = minimize(lambda logs: misfit(falling(logs), in_flat), simplex[0], method="Nelder-Mead", options=options)
+        if best.fun < least / _STRAINED:
+            least, floors = best.fun, falling(best.x)
+            level, setting = f"{floors[0]:.2%} to {floors[-1]:.2%}", f"[{', '.join(f'{f:.2g}' for f in floors)}]"
+    if least > _FITS or least**2 - _STRAINED > (1 - _EXPLAINED) * (without**2 - 1):
         return None
     return Cause(
         "scatter",
-        f"the rays fit the spectra only with scatter of about {floor:.2%} of the open beam, which the description "
-        f"leaves out. Set scatter = {floor:.2g}, or fit it with `ctrecon calibrate`.",
+        f"the rays fit the spectra only with scatter of about {level} of the open beam, which the description "
+        f"leaves out. Set scatter = {setting}, or fit it with `ctrecon calibrate`.",
     )
 
 
@@ -221,7 +259,7 @@ def _bowtie(loaded: Loaded) -> Cause | None:
     if not (still & (outer.mean(0) > 1.03 * inner.mean(0)) & (outer.mean(0) > np.log(_BOWTIE))).all():
         return None
     return Cause(
-        "a bowtie",
+        BOWTIE,
         "every view darkens towards both sides, as behind a bowtie that the description leaves out. "
         "Give bowtie, or a flat.",
     )
@@ -235,9 +273,9 @@ def _bowtie_in_flat(loaded: Loaded) -> Cause | None:
     if not _has_bowtie(np.nan_to_num(flat[:, 0, loaded.survey.pixels]).sum(0)):
         return None
     return Cause(
-        "a bowtie",
-        "the flat darkens towards both sides, as behind a bowtie, but the spectra are the same in every column and do "
-        "not fit. Give bowtie, or fit it with `ctrecon calibrate`.",
+        BOWTIE,
+        "the flat darkens towards both sides, as behind a bowtie, but the spectra are the same in every column. "
+        "Give bowtie, or fit it with `ctrecon calibrate`.",
     )
 
 

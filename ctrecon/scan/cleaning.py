@@ -56,12 +56,13 @@ class Cleaner:
     """Give it every view with `add`, call `decide`, and then `apply` it to every view."""
 
     def __init__(
-        self, bins: int, rows: int, columns: int, angles: np.ndarray, dtype: np.dtype, stuck: np.ndarray | None
+        self, shape: tuple[int, int, int], angles: np.ndarray, dtype: np.dtype, stuck: np.ndarray | None, wanted: bool
     ) -> None:
+        bins, rows, columns = shape
         self.columns, self.views = columns, len(angles)
         self.stuck, self.dead = stuck, np.zeros((bins, rows * columns), bool)
         self.gains: np.ndarray | None = None
-        self.active = columns >= _LEAST_COLUMNS and self.views >= _LEAST_VIEWS
+        self.active = wanted and columns >= _LEAST_COLUMNS and self.views >= _LEAST_VIEWS
         groups = min(self.views // 3, 24 if rows * columns < 10**5 else 8) if self.active else 0  # of views, by angle
         self.group = np.argsort(np.argsort(angles % (2 * np.pi), kind="stable")) * groups // len(angles)
         self.sums = np.zeros((2, bins, groups, rows * columns), dtype)  # of the log signal, and of one
@@ -93,8 +94,13 @@ class Cleaner:
         used = weights > 0
         used.reshape(-1)[where] = False
         for b in range(len(signal)):
-            self.sums[0, b] += members @ (np.log(signal[b] + 0.5 / np.maximum(weights[b], 1e-20)) * used[b])
-            self.sums[1, b] += members @ used[b].astype(signal.dtype)
+            logs = np.log(signal[b] + 0.5 / np.maximum(weights[b], 1e-20))
+            if used[b].all():
+                self.sums[0, b] += members @ logs
+                self.sums[1, b] += members.sum(1, keepdims=True)
+            else:
+                self.sums[0, b] += members @ (logs * used[b])
+                self.sums[1, b] += members @ used[b].astype(signal.dtype)
 
     def decide(self, ranks: Ranks, axis: float) -> None:
         if not self.active:
@@ -131,10 +137,14 @@ class Cleaner:
             # Their slow part cannot be told from the object, so what is left of it counts as noise.
             weights /= 1 / self.gains[:, None] + weights * signal * self.spread**2
 
+    def dead_on(self, ranks: Ranks) -> np.ndarray:
+        """The pixels [bin, pixel] that any rank has masked in all its views."""
+        return ranks.add_up(self.dead.astype(np.float32)) > 0
+
     def report(self, ranks: Ranks) -> list[Correction]:
         found, masked = [], int(ranks.total([self.masked])[0])
         if masked:
-            dead = np.any(ranks.gather(self.dead), 0).reshape(len(self.dead), -1, self.columns)
+            dead = self.dead_on(ranks).reshape(len(self.dead), -1, self.columns)
             found.append(_masked(masked, dead, "gaps or " if self.stuck is not None else ""))
         if self.gains is not None:
             changed = np.log(self.gains[self.gains != 1])

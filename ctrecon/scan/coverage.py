@@ -68,6 +68,8 @@ def _places(starved: np.ndarray, beams: Beams, grid: Grid) -> str:
 def missing_angles(beams: Beams, used: np.ndarray) -> list[str]:
     """Of a circular scan, with the views that are `used`."""
     directions = np.unique(np.round(beams.angles()[used] % np.pi, 6))
+    if not len(directions):
+        return []
     gaps = np.sort(np.diff(directions, append=directions[0] + np.pi))
     if len(gaps) < 4 or gaps[-1] < max(_WIDEST_GAP, 3 * gaps[int(0.75 * (len(gaps) - 1))]):
         return []

@@ -90,7 +90,10 @@ class Layout:
                     named = name_axes(stored, present)
                     if all(named.length(a) in (1, self.sizes[a]) or (any_views and a == "view") for a in present):
                         return named
-        raise InputError(f"{stored.name} has the shape {stored.shape}, but {self.summary}")
+        raise InputError(
+            f"{stored.name} has the shape {stored.shape}, which does not fit the data: {self.summary}. "
+            "Give it those axes in that order; view, bin and row may be left out"
+        )
 
     def mean_frame(self, stored: Stored) -> np.ndarray:
         """A flat or dark field as [bin, 1, pixel], averaged over the finite values of its views."""

@@ -12,12 +12,12 @@ from ctrecon.physics.materials import known_material
 from ctrecon.projectors.geometry import Beams, Geometry, Grid
 from ctrecon.scan.acquisition import Acquisition
 from ctrecon.scan.cleaning import Cleaner
-from ctrecon.scan.corrections import Cleaning, Correction
+from ctrecon.scan.corrections import Cleaning, Correction, listed
 from ctrecon.scan.coverage import Starvation, missing_angles
 from ctrecon.scan.extent import Extent, measure_extent
 from ctrecon.scan.flux import Monitor
 from ctrecon.scan.plausibility import check_level, check_values
-from ctrecon.scan.readout import LEAST_COLUMNS, LEAST_VIEWS, Readout, examine
+from ctrecon.scan.readout import LEAST_COLUMNS, LEAST_VIEWS, MOST_DEAD, Readout, examine
 from ctrecon.scan.saturation import Saturation
 from ctrecon.scan.survey import Survey
 
@@ -44,6 +44,7 @@ class Loaded:
     corrections: list[Correction]
     monitor: Monitor | None  # unless the acquisition is too small for one
     starvation: Starvation
+    dead_bins: list[int]  # that have next to no values left
     geometry_doubts: list[str] = field(default_factory=list)
     extent: Extent | None = None  # of a circular scan
     pooled: bool = False  # its axis is the mean of several
@@ -128,8 +129,8 @@ class _Loader:
             self.open_beam = saturation.open_beam
         geometry = self.placement.geometry
         angles = geometry.angles() if isinstance(geometry, Beams) else np.zeros(1)
-        columns = layout.columns if self.clean else 0
-        self.cleaner, unusable = Cleaner(layout.bins, len(layout.rows), columns, angles, dtype, readout.stuck), 0
+        shape = (layout.bins, len(layout.rows), layout.columns)
+        self.cleaner, unusable = Cleaner(shape, angles, dtype, readout.stuck, self.clean), 0
         for views, store in self.stores.items():
             raw = store["signal"]
             signal, weights, bad = acquisition.normalise(raw, views, self.open_beam)
@@ -141,8 +142,9 @@ class _Loader:
             store.update(signal=signal, weights=weights)
             unusable += bad
         unusable, total = int(ranks.total([unusable])[0]), layout.bins * len(layout.views) * layout.pixels
-        if unusable > 0.9 * total:
+        if unusable > MOST_DEAD * total:
             raise InputError(f"{acquisition.key}: {unusable} of {total} values are not finite, or are below the dark")
+        self.unusable = unusable
         if unusable:
             self.doubts.append(f"masked {unusable} values that are NaN, infinite, negative or below the dark.")
         full = ranks.total(saturation.full) if saturation else np.zeros(layout.bins)
@@ -157,9 +159,11 @@ class _Loader:
         self.cleaner.decide(self.ranks, axis)
         large = len(layout.views) >= LEAST_VIEWS and layout.columns >= LEAST_COLUMNS
         self.monitor = Monitor(acquisition, self.saturated) if large else None
+        live = np.zeros(layout.bins)
         for views, store in self.stores.items():
             signal, weights = store["signal"], store["weights"]
             self.cleaner.apply(views, signal, weights)
+            live += [np.count_nonzero(of_bin) for of_bin in weights]
             if (scatter := acquisition.background(views, signal, self.open_beam)) is not None:
                 store["scatter"] = scatter
                 self.totals[2] += scatter.sum(dtype=float) if acquisition.scatter_array else 0
@@ -169,11 +173,30 @@ class _Loader:
                 self.monitor.add(signal, weights, scatter)
             store.update(signal=signal, weights=weights)
         self.corrections += self.cleaner.report(self.ranks)
+        self._judge_what_is_left(self.ranks.total(live))
+
+    def _judge_what_is_left(self, live: np.ndarray) -> None:
+        """`live` counts the values of each bin that are not masked."""
+        layout = self.acquisition.layout
+        total = len(layout.views) * layout.pixels
+        faulty = self.unusable + int(self.ranks.total([self.cleaner.masked])[0])
+        if not live.any() and not faulty:
+            raise InputError("mask: it leaves out every value. It should be zero where a value is good")
+        if faulty > MOST_DEAD * (faulty + live.sum()):
+            raise InputError(
+                f"{self.acquisition.key}: all but a few pixels are dead, which leaves {live.sum():.0f} of "
+                f"{total * layout.bins} values. Check the detector, and that the file was read with the right type"
+            )
+        self.dead_bins = np.flatnonzero(live < (1 - MOST_DEAD) * total).tolist()
+        if self.dead_bins and faulty > total / 2:
+            some = " in all but a few pixels" if live[self.dead_bins].any() else ""
+            which = f"bins {listed(self.dead_bins)} are" if self.dead_bins[1:] else f"bin {self.dead_bins[0]} is"
+            self.doubts.append(f"{which} dead{some}, so the maps rest on the other bins. Check the thresholds.")
 
     def clean_views(self) -> None:
         """Give each view its gain, and each bin its noise."""
         monitor, self.survey = self.monitor, self._survey()
-        scale, found = _noise_scale(self.acquisition, self.survey, self.open_beam), []
+        scale, found = _noise_scale(self.acquisition, self.survey, self.open_beam, self.cleaner.dead_on(self.ranks)), []
         if monitor:
             monitor.gather(self.ranks)
             found = monitor.decide(1 if scale is None else float(np.mean(1 / scale))) if self.thorough else []
@@ -183,7 +206,7 @@ class _Loader:
             if monitor and found:
                 monitor.apply(views, signal, weights, scatter := store.get("scatter"))
                 store.update({"signal": signal} if scatter is None else {"signal": signal, "scatter": scatter})
-            brightest = np.where(weights > 0, signal + 1 / np.maximum(weights, 1e-20), 0).max(0)
+            brightest = _brightest(signal, weights)
             self.depth = max(self.depth, -float(np.log(brightest.min(initial=1, where=brightest > 0))))
             if scale is not None:
                 weights *= scale[:, None, None].astype(weights.dtype)
@@ -214,13 +237,24 @@ class _Loader:
             [replace(correction, acquisition=self.acquisition.index) for correction in self.corrections],
             self.monitor,
             self.starvation,
+            self.dead_bins,
         )
 
     def _survey(self) -> Survey:
-        keys = [key for key in ("signal", "weights", "scatter") if key in next(iter(self.stores.values()))]
-        rows = [np.stack([store[key][..., self.central].copy() for key in keys]) for store in self.stores.values()]
-        signal, weights, *scatter = np.concatenate([row for of_rank in self.ranks.gather(rows) for row in of_rank], 2)
-        return Survey(signal, weights, self.placement, self.central, scatter[0] if scatter else None)
+        def central(key: str) -> np.ndarray:
+            rows = [np.ascontiguousarray(store[key][..., self.central]) for store in self.stores.values()]
+            return np.concatenate([row for of_rank in self.ranks.gather(rows) for row in of_rank], 1)
+
+        scatter = central("scatter") if "scatter" in next(iter(self.stores.values())) else None
+        return Survey(central("signal"), central("weights"), self.placement, self.central, scatter)
+
+
+def _brightest(signal: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The signal [view, pixel] of the bin that gets through best, with one more photon; zero where all are masked."""
+    brightest = np.zeros_like(signal[0])
+    for values, photons in zip(signal, weights, strict=True):
+        np.maximum(brightest, values + 1 / np.maximum(photons, 1e-20), out=brightest, where=photons > 0)
+    return brightest
 
 
 def _central_row(geometry: Geometry) -> slice:
@@ -232,14 +266,18 @@ def _central_row(geometry: Geometry) -> slice:
     return slice(row * geometry.columns, (row + 1) * geometry.columns)
 
 
-def _noise_scale(acquisition: Acquisition, survey: Survey, open_beam: np.ndarray) -> np.ndarray | None:
-    """Photon counts need none. Other data take it from `photons`, or from their own noise."""
+def _noise_scale(acquisition: Acquisition, survey: Survey, open_beam: np.ndarray, dead: np.ndarray) -> np.ndarray | None:
+    """Photon counts need none. Other data take it from `photons`, or from their own noise. `dead` is [bin, pixel]."""
     keys = acquisition.keys
-    level = np.nanmean(np.broadcast_to(open_beam, (len(survey.signal), *open_beam.shape[1:])), (1, 2))
+    open_beam, live = np.broadcast_arrays(open_beam, (open_beam > 0) & ~dead[:, None])
+    level = open_beam.sum((1, 2), where=live) / live.sum((1, 2)).clip(1)
     if keys.photons:
         if acquisition.flat is None:
             return None
-        return np.array(keys.photons) / (level if len(keys.photons) > 1 else np.full_like(level, level.sum()))
+        if len(keys.photons) > 1:
+            return np.array(keys.photons) / np.where(level > 0, level, np.inf)
+        shares = acquisition.response.spectra.open_beam().mean(1)
+        return np.full_like(level, keys.photons[0] * shares[level > 0].sum() / shares.sum() / level.sum())
     counted = (
         acquisition.key == "counts"
         and not acquisition.integrating

@@ -31,7 +31,8 @@ def check_values(
     finite = np.isfinite(raw)
     if not finite.any():
         return np.ones((layout.bins, 1, 1)) if stated is None else stated, []
-    raw = np.where(finite, raw, np.median(raw[finite]))
+    if not finite.all():
+        raw = np.where(finite, raw, np.median(raw[finite]))
     top = np.percentile(raw, 99)
     profile = raw.reshape(-1, layout.columns).mean(0)
     rim, middle = np.median(np.r_[profile[:3], profile[-3:]]), profile.mean()
@@ -72,9 +73,9 @@ def check_values(
     air = np.abs(total - bright) <= 0.03 * bright + noise
     level = ratios[:, air].mean(1) if air.any() else np.percentile(ratios, 97, axis=1)
 
-    warnings = []
+    warnings, expected = [], np.nansum(shape, (1, 2)) / np.isfinite(shape).sum((1, 2)).clip(1)
     if (
-        _looks_cumulative(counts, level * np.nanmean(shape, (1, 2)), nominal.mean((1, 2)))
+        _looks_cumulative(counts, level * expected, nominal.mean((1, 2)))
         and not acquisition.keys.cumulative
     ):
         doubt = "counts fall from channel to channel as threshold counters do. If they are, set cumulative = true"
@@ -84,8 +85,7 @@ def check_values(
     if stated is None:
         warnings.append("there is no flat and no photons, so the brightest rays were taken for air.")
         return nominal * level[:, None, None], warnings
-    if level.max() > _BRIGHTEST and layout.bins > 1:
-        expected = np.nanmean(shape, (1, 2))
+    if level.max() > _BRIGHTEST and layout.bins > 1 and expected.all():
         if np.log((level * expected)[::-1] / expected + 1e-9).std() < np.log(level + 1e-9).std() / 3:
             raise InputError(f"counts: {REVERSED_BINS}")
     has_flat = acquisition.flat is not None

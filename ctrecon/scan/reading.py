@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ctrecon.backend.ranks import Ranks
-from ctrecon.errors import about
+from ctrecon.errors import InputError, about
 from ctrecon.projectors.geometry import Beams, Grid
 from ctrecon.scan.alignment import Shadows, find_motion
-from ctrecon.scan.causes import Diagnosis, diagnose
-from ctrecon.scan.corrections import Cleaning, Correction
+from ctrecon.scan.causes import BOWTIE, Diagnosis, diagnose
+from ctrecon.scan.corrections import Cleaning, Correction, listed
 from ctrecon.scan.description import ImageKeys
 from ctrecon.scan.extent import widened
 from ctrecon.scan.image import image_grid
@@ -51,13 +51,17 @@ def read(
         load(a, split(ranks.share(len(a.layout.views)), a.layout.pixels), ranks, dtype, clean, new_store)
         for a in scan.acquisitions
     ]
+    _check_live_bins(scan, loaded)
     thorough = clean == Cleaning.ALL
     if thorough:
         _pool_axes(loaded)
     image = _image(scan, loaded, clean)
     for one in loaded:
         one.measure(image)
-    diagnosis = diagnose(loaded, scan.materials)
+    diagnosis = diagnose(loaded, scan.materials, clean != Cleaning.NONE)
+    if BOWTIE in diagnosis.suspects:  # with no flat, its shadow was taken for that of a wide object
+        for one in loaded:
+            one.extent = None if one.acquisition.flat is None else one.extent
     # A wrong axis or sense of rotation would be taken for motion.
     shared = _find_motion(loaded) if thorough and not any(one.geometry_doubts for one in loaded) else []
     shared += _offsets(loaded) if thorough else []
@@ -75,6 +79,18 @@ def read(
     warnings += [correction.warning() for correction in shared] + notes + [cause.message for cause in diagnosis.causes]
     corrections = [correction for one in loaded for correction in one.corrections] + shared
     return Reading(loaded, image, grid, corrections, warnings, diagnosis)
+
+
+def _check_live_bins(scan: Scan, loaded: list[Loaded]) -> None:
+    """Bins that the user has masked nearly all over may still be of use, as when they take turns."""
+    dead = [one for one in loaded if one.dead_bins and one.acquisition.mask is None]
+    live = sum(one.acquisition.layout.bins for one in loaded) - sum(len(one.dead_bins) for one in dead)
+    if live < len(scan.materials):
+        first = dead[0].acquisition
+        raise InputError(
+            f"{first.place}: {first.key}: with dead bins ({listed(dead[0].dead_bins)}), the {live} left cannot tell "
+            f"{len(scan.materials)} materials apart. Check the thresholds, or ask for fewer materials"
+        )
 
 
 def _image(scan: Scan, loaded: list[Loaded], clean: Cleaning) -> Grid:

@@ -10,6 +10,7 @@ from ctrecon.backend.ranks import Ranks
 from ctrecon.scan.acquisition import Acquisition
 
 LEAST_VIEWS, LEAST_COLUMNS = 24, 16  # fewer show no pattern
+MOST_DEAD = 0.9  # of the values of an acquisition, or of a bin, beyond which it is of no use
 _VIEWS = 32  # that are looked at, spread over the scan
 _LEAST_PATCH = 3  # pixels; smaller faults are found by their neighbours, view by view
 _DARK = 0.02  # of the pixels around it, below which a patch is blank
@@ -20,7 +21,6 @@ _BRIGHT = 3  # times its surroundings, which air at the detector's side is not
 _NOISY = 0.2  # of the views: the most in which a pixel with noise holds its highest value
 _PILE = 5  # times as many values at a ceiling as on each count below it
 _LEAST_CEILING, _LEAST_AT_CEILING = 15, 30
-_MOST_LIFELESS = 0.95  # of the pixels of a bin. Counters that are full in air leave more than the rest alive
 _NO_BEAM = 0.05  # of the counts in the usual view
 
 
@@ -113,6 +113,8 @@ def _ceiling(
 def _stuck(means: np.ndarray, repeats: np.ndarray, least_lit: float) -> np.ndarray:
     """From each pixel's mean [bin, row, column], and the share of the views in which it holds its highest value."""
     stuck = np.array([_fills(mean, repeated, least_lit) for mean, repeated in zip(means, repeats, strict=True)])
+    if (blank := ~means.any(0)).mean() > MOST_DEAD:  # no shadow is that wide
+        stuck |= blank
     if len(means) > 1:  # bins with few counts each are judged together
         stuck |= _fills(means.sum(0), repeats.min(0), least_lit)
         stuck[_dead_bins(means, repeats)] = True
@@ -123,7 +125,7 @@ def _dead_bins(means: np.ndarray, repeats: np.ndarray) -> np.ndarray:
     """Those that are blank throughout, or that hold one value in most pixels while another bin has noise there."""
     constant = repeats == 1
     lifeless = (constant & (repeats < _NOISY).any(0) & (means == np.median(means, (1, 2), keepdims=True))).mean((1, 2))
-    return ~means.any((1, 2)) | (lifeless > _MOST_LIFELESS)
+    return ~means.any((1, 2)) | (lifeless > MOST_DEAD)
 
 
 def _fills(mean: np.ndarray, repeats: np.ndarray, least_lit: float) -> np.ndarray:

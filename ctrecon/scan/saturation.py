@@ -104,7 +104,8 @@ class Saturation:
         layout, bins = self.acquisition.layout, np.flatnonzero(full)
         share = full.sum() / (layout.bins * len(layout.views) * layout.pixels)
         used = "were left out" if self.acquisition.keys.cumulative else "count as lower bounds"
-        message = f"the counters saturate at {self.ceiling:.0f}: {share:.1%} of the values (bin{'s' if len(bins) > 1 else ''} {listed(bins)}) {used}."
+        where = f"bin{'s' if len(bins) > 1 else ''} {listed(bins)}"
+        message = f"the counters saturate at {self.ceiling:.0f}: {share:.1%} of the values ({where}) {used}."
         if self.unknown:
             message += " The open beam is saturated in every bin, so densities will be too low."
             message += " Give its true count as photons."

@@ -9,7 +9,7 @@ from ctrecon.backend.ranks import Ranks
 from ctrecon.model.problem import Group, Part, Problem
 from ctrecon.projectors.fbp import FilteredBackProjection
 from ctrecon.projectors.geometry import Beams
-from ctrecon.scan.extent import squared_fall
+from ctrecon.scan.extent import overlap_weights, squared_fall
 from ctrecon.scan.filling import fill_in
 
 _WIDEST_ARC = 2.0  # radians, that a curved detector is extended to
@@ -32,10 +32,8 @@ class CompletedProjection:
         wider = replace(beams, columns=beams.columns + 2 * self.margin)
         self.fbp = FilteredBackProjection(wider, problem.grid, problem.backend, problem.shape[0])
         self.shares = None
-        if self.extent and self.extent.offset:  # a line that is seen once counts twice
-            offsets, ends = wider.offsets(), beams.offsets()[[0, -1]]
-            overlap = max(np.abs(ends).min(), 1e-6) * np.sign(ends.sum())
-            self.shares = problem.backend.array(1 + np.sin(np.pi / 2 * np.clip(offsets / overlap, -1, 1)))
+        if self.extent and self.extent.offset:
+            self.shares = problem.backend.array(overlap_weights(wider.offsets(), beams))
 
     def add(self, lines: Array, part: Part) -> None:
         shape = (*lines.shape[:2], self.beams.rows, -1)

@@ -25,23 +25,9 @@ class Inspection:
     acquisitions: list[Loaded]
 
     def draw(self, path: Path) -> None:
-        from ctrecon.analysis import pictures
+        from ctrecon.reconstruction import preview  # which loads Matplotlib
 
-        figure, axes = pictures.panels(len(self.acquisitions), 2)
-        for (left, right), loaded in zip(axes, self.acquisitions, strict=True):
-            shown = left.imshow(loaded.survey.attenuation, cmap="gray", aspect="auto")
-            figure.colorbar(shown, ax=left, label="−log signal, all bins")
-            left.set(title=f"{loaded.acquisition.label}, central row", xlabel="column", ylabel="view")
-            if loaded.acquisition.placement.circular:
-                left.axvline(loaded.axis, color="C1", linewidth=0.7, linestyle="--")
-            spectra = loaded.acquisition.response.spectra.average()
-            right.plot(
-                spectra.energies,
-                spectra.counts / spectra.counts.sum(),
-                marker="." if len(spectra.energies) < 10 else "",
-            )
-            right.set(title="Spectrum of each bin", xlabel="keV", ylabel="share of the open beam")
-        pictures.save(figure, path)
+        preview.draw(self.acquisitions, path)
 
 
 def default_footprint(scan: Scan) -> memory.Footprint:

@@ -1,5 +1,6 @@
 """Tests of what is most often wrong with a description, on single rays. They need no image, so `inspect` has them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import permutations
 from typing import Self
@@ -16,6 +17,8 @@ _RAYS, _SURVEYED = 160, 10_000  # that are fitted, and that they are drawn from
 _STEPS, _SETTLED = 8, 0.1  # a fit ends once a step gains less than this in the typical ray's chi-square
 _STRAINED, _FITS, _POOR = 1.15, 1.3, 2.0  # times the noise; that many sound rays give 1 ± 0.05
 _EXPLAINED = 0.85  # of the variance beyond the noise: the least that a cause must account for
+_CLEARLY = 1.08  # the ratio of two misfits on the same rays that chance does not reach
+_MOST_CHANGES = np.array([3, 0.1])  # of a spectrum: the power of the energy that tilts it, and its log scale
 _MODEL_ERROR = 0.01  # in log signal, beside which orders of the bins are compared
 _FLOORS = np.geomspace(1e-3, 0.2, 12)  # of scatter, as shares of the open beam
 # The object's thickness in its materials, at their usual densities, over its width. A solid disc has about 1.
@@ -40,6 +43,7 @@ class Rays:
     background: np.ndarray
     shares: np.ndarray  # [ray or 1, energy, bin]
     mu: np.ndarray  # [energy, material]
+    energies: np.ndarray
 
     @classmethod
     def of(cls, loaded: Loaded, materials: list[Material]) -> Self | None:
@@ -65,7 +69,7 @@ class Rays:
         signal, photons, background = (
             values[:, view, column].T.astype(float) for values in (signal, photons, background)
         )
-        return cls(signal, photons, background, shares[..., live], mu)
+        return cls(signal, photons, background, shares[..., live], mu, spectra.energies)
 
     @property
     def spare_bins(self) -> int:
@@ -156,7 +160,7 @@ def diagnose(acquisitions: list[Loaded], materials: list[Material], cleaned: boo
                 misfits.append(misfit := rays.fit()[1])
         if not any(found) and (misfit is None or misfit > _STRAINED):
             likely = _bowtie_in_flat(loaded) or (_scatter(rays, misfit) if rays and misfit else None)
-            if misfit and misfit > _POOR:
+            if misfit and misfit > _FITS:
                 found.append(likely)
             else:
                 hints += _labelled(loaded, [likely])
@@ -228,18 +232,46 @@ def _scatter(rays: Rays, without: float) -> Cause | None:
     level, setting = f"{floor:.2%}", f"{floor:.2g}"
     if _STRAINED < least < without:
         simplex = np.array([[0, 0], [0.3, 0.3], [0.3, 1.5]]) + np.array([np.log(floor), 0])
-        options = {"initial_simplex": simplex, "maxfev": 50}
-        best = minimize(lambda logs: misfit(falling(logs), in_flat), simplex[0], method="Nelder-Mead", options=options)
-        if best.fun < least / _STRAINED:
-            least, floors = best.fun, falling(best.x)
+        sloped, logs = _search(lambda logs: misfit(falling(logs), in_flat), simplex)
+        if sloped < least / _STRAINED:
+            least, floors = sloped, falling(logs)
             level, setting = f"{floors[0]:.2%} to {floors[-1]:.2%}", f"[{', '.join(f'{f:.2g}' for f in floors)}]"
     if least > _FITS or least**2 - _STRAINED > (1 - _EXPLAINED) * (without**2 - 1):
         return None
+    rival = _misfit_with_other_spectra(rays)
+    if rival < least / _CLEARLY:
+        return None
+    if rival < least * _CLEARLY:
+        return Cause(
+            "scatter, or else the spectra",
+            f"the rays do not fit the description. Scatter of about {level} of the open beam would explain that "
+            f"(scatter = {setting}), and so would other spectra. `ctrecon calibrate` fits both.",
+        )
     return Cause(
         "scatter",
         f"the rays fit the spectra only with scatter of about {level} of the open beam, which the description "
         f"leaves out. Set scatter = {setting}, or fit it with `ctrecon calibrate`.",
     )
+
+
+def _misfit_with_other_spectra(rays: Rays) -> float:
+    """The least, with the spectra tilted as by another filter and their energies scaled as by other thresholds."""
+    logs = np.log(rays.energies)
+
+    def misfit(changes: np.ndarray) -> float:
+        tilt, stretch = changes.clip(-_MOST_CHANGES, _MOST_CHANGES)
+        shares = rays.shares * np.exp(tilt * (logs - logs.mean()))[:, None]
+        shares *= rays.shares.sum(1, keepdims=True) / shares.sum(1, keepdims=True).clip(1e-300)
+        mu = np.stack([np.interp(logs + stretch, logs, column) for column in rays.mu.T], 1)
+        return replace(rays, shares=shares, mu=mu).fit()[1]
+
+    corners = (np.array([[0, 0], [side, 0], [0, side]]) * _MOST_CHANGES / 3 for side in (1, -1))
+    return min(_search(misfit, simplex)[0] for simplex in corners)
+
+
+def _search(misfit: Callable[[np.ndarray], float], simplex: np.ndarray) -> tuple[float, np.ndarray]:
+    best = minimize(misfit, simplex[0], method="Nelder-Mead", options={"initial_simplex": simplex, "maxfev": 40})
+    return best.fun, best.x
 
 
 def _has_bowtie(profile: np.ndarray) -> bool:

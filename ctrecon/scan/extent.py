@@ -42,6 +42,13 @@ def is_full_turn(angles: np.ndarray) -> bool:
     return bool(np.diff(angles, append=angles[0] + 2 * np.pi).max() < _WIDEST_GAP)
 
 
+def overlap_weights(offsets: np.ndarray, beams: Beams) -> np.ndarray:
+    """For an offset detector's rays at those distances from the axis. A line that is seen once counts twice."""
+    ends = beams.offsets()[[0, -1]]
+    overlap = max(np.abs(ends).min(), 1e-6) * np.sign(ends.sum())
+    return 1 + np.sin(np.pi / 2 * np.clip(offsets / overlap, -1, 1))
+
+
 def matter(depth: np.ndarray, photons: float) -> np.ndarray:
     """The rays of a sinogram of attenuation that pass through something."""
     smooth = uniform_filter1d(depth, 3)
@@ -107,10 +114,10 @@ def _carve(filled: np.ndarray, beams: Beams, limit: float) -> tuple[float, float
     y, x = np.meshgrid(places, places, indexing="ij")
     left = np.hypot(x, y) <= limit
     for view in range(beams.views):
-        left &= smeared(beams, view, filled[view], x, y, 1) > 0
+        left &= smeared(beams, view, filled[view], x, y, 1) > 0.5
     solid = binary_opening(left)  # without the slivers between views
     left = solid if solid.any() else left
-    return float(np.abs(y[left]).max(initial=0) + step), float(np.abs(x[left]).max(initial=0) + step)
+    return float(np.abs(y[left]).max(initial=0) + step / 2), float(np.abs(x[left]).max(initial=0) + step / 2)
 
 
 def widened(grid: Grid, reaches: list[tuple[float, float]]) -> Grid:

@@ -266,7 +266,9 @@ def _central_row(geometry: Geometry) -> slice:
     return slice(row * geometry.columns, (row + 1) * geometry.columns)
 
 
-def _noise_scale(acquisition: Acquisition, survey: Survey, open_beam: np.ndarray, dead: np.ndarray) -> np.ndarray | None:
+def _noise_scale(
+    acquisition: Acquisition, survey: Survey, open_beam: np.ndarray, dead: np.ndarray
+) -> np.ndarray | None:
     """Photon counts need none. Other data take it from `photons`, or from their own noise. `dead` is [bin, pixel]."""
     keys = acquisition.keys
     open_beam, live = np.broadcast_arrays(open_beam, (open_beam > 0) & ~dead[:, None])

@@ -74,10 +74,7 @@ def check_values(
     level = ratios[:, air].mean(1) if air.any() else np.percentile(ratios, 97, axis=1)
 
     warnings, expected = [], np.nansum(shape, (1, 2)) / np.isfinite(shape).sum((1, 2)).clip(1)
-    if (
-        _looks_cumulative(counts, level * expected, nominal.mean((1, 2)))
-        and not acquisition.keys.cumulative
-    ):
+    if _looks_cumulative(counts, level * expected, nominal.mean((1, 2))) and not acquisition.keys.cumulative:
         doubt = "counts fall from channel to channel as threshold counters do. If they are, set cumulative = true"
         if level.max() > 1.5 and stated is not None:
             raise InputError(doubt)
@@ -85,9 +82,8 @@ def check_values(
     if stated is None:
         warnings.append("there is no flat and no photons, so the brightest rays were taken for air.")
         return nominal * level[:, None, None], warnings
-    if level.max() > _BRIGHTEST and layout.bins > 1 and expected.all():
-        if np.log((level * expected)[::-1] / expected + 1e-9).std() < np.log(level + 1e-9).std() / 3:
-            raise InputError(f"counts: {REVERSED_BINS}")
+    if level.max() > _BRIGHTEST and _looks_reversed(level, expected):
+        raise InputError(f"counts: {REVERSED_BINS}")
     has_flat = acquisition.flat is not None
     if (level.max() > _BRIGHTEST and not (has_flat and clean)) or (level.max() < 1e-3 and not has_flat):
         raise _wrong_level(acquisition, level.max())
@@ -106,6 +102,13 @@ def _wrong_level(acquisition: Acquisition, level: float) -> InputError:
         f"{source}: the brightest counts are {level:.3g} times the open beam that it gives. "
         "Give a flat, or photons, at the scale of the counts"
     )
+
+
+def _looks_reversed(level: np.ndarray, expected: np.ndarray) -> bool:
+    """`level` is the air in each bin over the `expected` open beam."""
+    if len(level) < 2 or not expected.all():
+        return False
+    return bool(np.log((level * expected)[::-1] / expected + 1e-9).std() < np.log(level + 1e-9).std() / 3)
 
 
 def _looks_cumulative(counts: np.ndarray, air: np.ndarray, nominal: np.ndarray) -> bool:

@@ -65,10 +65,11 @@ def read(
     # A wrong axis or sense of rotation would be taken for motion.
     shared = _find_motion(loaded) if thorough and not any(one.geometry_doubts for one in loaded) else []
     shared += _offsets(loaded) if thorough else []
-    grid, notes = widened(image, [one.extent.reach for one in loaded if one.extent and one.extent.reach]), []
+    reaches = [one.extent.reach for one in loaded if one.extent and one.extent.reach]
+    grid, notes = widened(image, reaches), []
     if grid != image:
         side = max(grid.shape[-2:])
-        message = f"the object is wider than the image: it needs {10 * side * grid.pixel:.0f} mm"
+        message = f"the object is wider than the image: it needs {20 * np.max(reaches):.3g} mm"
         if thorough and grid.size <= max(_MOST_GROWTH * image.size, _ALWAYS_AFFORDABLE) and fits(grid):
             message += f". It is solved on {' × '.join(map(str, grid.shape))} pixels, and the maps are cut from that."
             shared.append(Correction("border", message, {"shape": list(grid.shape)}))

@@ -116,23 +116,25 @@ class Survey:
         ]
         return float(np.hypot(np.std(found) / np.sqrt(len(found) - 1) if len(found) > 1 else 0, _LEAST_AXIS_ERROR))
 
-    def geometry_warnings(self, axis: float) -> list[str]:
-        warnings = []
+    def better_axis(self, axis: float) -> float | None:
+        """The column about which opposite rays agree clearly better than about this one, if there is such."""
         here, *beside = (self.disagreement(axis + shift) for shift in (0, -1.5, 1.5))
-        if not np.isfinite(here):
+        if not np.isfinite(here) or (here <= min(beside) and here <= 0.3):
+            return None
+        found = self.find_axis()
+        return found if abs(found - axis) > 0.6 and self.disagreement(found) < here / 1.1 else None
+
+    def geometry_warnings(self, axis: float) -> list[str]:
+        if self.placement.distances:
+            here, other = self.disagreement(axis), self.disagreement(axis, True)
+            if other < here / 1.5 < np.inf:
+                return [
+                    f"the rotation looks reversed: opposite rays agree {here / max(other, 1e-9):.1f} times "
+                    "better the other way round. Try the angles with the opposite sign."
+                ]
+        if (found := self.better_axis(axis)) is None:
             return []
-        if self.placement.distances and self.disagreement(axis, True) < here / 1.5:
-            warnings.append(
-                f"the rotation looks reversed: opposite rays agree {here / self.disagreement(axis, True):.1f} times "
-                "better the other way round. Try the angles with the opposite sign."
-            )
-        elif here > min(beside) or here > 0.3:
-            found = self.find_axis()
-            if abs(found - axis) > 0.6 and self.disagreement(found) < here / 1.1:
-                warnings.append(
-                    f'axis_column is {axis:.1f}, but opposite rays agree best at {found:.1f}. Set that, or "auto".'
-                )
-        return warnings
+        return [f'axis_column is {axis:.1f}, but opposite rays agree best at {found:.1f}. Set that, or "auto".']
 
 
 def _variance(signal: np.ndarray, weights: np.ndarray) -> float:

@@ -255,6 +255,7 @@ def test_spectra_that_do_not_fit_finish_with_a_warning():
 @pytest.mark.parametrize("sensor", ["CdTe", "CZT", "Si", "GaAs", "CsI", "GOS"])
 def test_sensors_need_no_density(sensor):
     detector = {"kind": "counting", "sensor": sensor, "thickness_mm": 0.3, "thresholds_keV": [20, 30, 40, 50, 60, 70]}
+    detector["blur_keV"] = 2  # so that a photon counts once, whatever the thickness
     found, ideal = (
         remade(simulated(), **TUBE, detector=d).acquisitions[0].response.spectra.counts.sum()
         for d in (detector, detector | {"thickness_mm": 500})

@@ -1,6 +1,5 @@
 """The one reader of tables of numbers, such as spectra and attenuation, whose first column is energy."""
 
-import csv
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -9,13 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from ctrecon.errors import InputError
+from ctrecon.io import attenuation
+from ctrecon.io.columns import ENERGY, find_titles, is_aside, named_columns, split_cells, which_column, words
 from ctrecon.io.text import read_text
 
 _KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
 _REMARK = re.compile(r"(?!nan$|inf)[^\W\d]", re.IGNORECASE)  # a column of words after the numbers
 _ENERGY = re.compile(r"energ|ev\b|^\W*e\b|title|name", re.IGNORECASE)
-_EDGE = re.compile(r"^\s*(\d+\s+)?[KLMN]\d?\s+(?=\d)")  # NIST's label before an edge's second row
+# NIST's label before an edge's second row: the shell, and in a compound the element.
+_EDGE = re.compile(r'^[ "]*((\d+|[A-Z][a-z]?)[ -]+)?[KLMNO]\d?[ "]*(?=[ \t,;|][\s"]*[\d.])')
+_TOTAL = re.compile(r"\b(total|tot|sum|all)\b")
+_PART_OF_TUBE = re.compile(r"\b(char|characteristic|brems\w*)\b")
 _POINT = re.compile(r"\d\.(\d{1,2}|\d{4,})(?!\d)|\.\d+[eE]")  # cannot be a mark between thousands
 _THOUSAND = re.compile(r"(?<![\d.])[1-9]\d{0,2}\.\d{3}(?![\d.eE])")  # can be either
 # (field separator, decimal mark). The reading that makes numbers of the most lines wins; on a tie, the first.
@@ -29,26 +33,87 @@ _DIALECTS = [
     (" ", ","),
     (",", ","),
     ("|", "."),
+    ("|", ","),
 ]
+_ROWS_SEEN = 200  # to tell which cells the titles stand above
 
 
 @dataclass(frozen=True)
 class Table:
     energies: np.ndarray  # keV, not falling; an edge is listed twice
     values: np.ndarray  # [energy, column]
+    unit: str = ""  # of an attenuation
 
 
-def read_table(path: Path, kind: str, unit: str | None = None) -> Table:
-    """`kind` is "spectrum" or "attenuation", which tells what range of energies is plausible."""
-    table, titles, separator = read_rows(path, "an energy")
-    if (table[-1, 1:] < 0).any() and len(table) > 1:  # an end mark
-        table = table[:-1]
-    refuse_negative(path, table)
-    table = in_order(table[:, 1:], titles, separator)
+@dataclass(frozen=True)
+class _Sheet:
+    numbered: np.ndarray  # the rows, each after the number of its line
+    header: list[str]  # the lines above them
+    titles: list[str]
+    separator: str
+
+    @property
+    def last_title_line(self) -> str:
+        return next((line for line in self.header[::-1] if line.strip()), "")
+
+
+def read_table(
+    path: Path,
+    kind: str,
+    unit: str | None = None,
+    *,
+    columns: str | None = None,
+    bins: int | None = None,
+    material: str = "",
+    attenuation_unit: str | None = None,
+) -> Table:
+    """`kind` is "spectrum" (a column for each of the `bins`), "tube" or "attenuation" (one column).
+
+    `unit` is that of the energies. `columns` are the user's choice, by title or letter; otherwise the titles choose.
+    """
+    sheet = _read_sheet(path, "an energy")
+    numbered, titles = sheet.numbered, sheet.titles
+    if (numbered[-1, 1:] < 0).any() and len(numbered) > 1:  # an end mark
+        numbered = numbered[:-1]
+    table = numbered[:, 1:]
+    energy, *among = _order(table, titles, sheet.separator, ENERGY)
+    if columns:
+        chosen = named_columns(path, columns, titles, sorted({*range(len(titles))} - {energy}))
+        if kind != "spectrum" and len(chosen) > 1:
+            raise which_column(path, "it takes one column", titles, among)
+    elif kind == "attenuation":
+        chosen = [attenuation.total_column(path, table, titles, among, material)]
+    else:
+        chosen = _spectrum_columns(path, sheet, among, kind, bins)
+    refuse_negative(path, numbered[:, [0, *(n + 1 for n in (energy, *chosen))]])
+    table = table[:, [energy, *chosen]]
     if table[0, 0] > table[-1, 0]:
         table = table[::-1]
     table = table[np.argsort(table[:, 0], kind="stable")].clip(0)
-    return Table(table[:, 0] * _kev(path, table, kind, unit, titles), table[:, 1:])
+    value_unit = ""
+    if kind == "attenuation":
+        value_unit = attenuation.attenuation_unit(path, titles[chosen[0]], sheet.header, attenuation_unit)
+    factor = _kev(path, table, value_unit, unit, f"{titles[energy]} {sheet.last_title_line}")
+    return Table(table[:, 0] * factor, table[:, 1:], value_unit)
+
+
+def _spectrum_columns(path: Path, sheet: _Sheet, among: list[int], kind: str, bins: int | None) -> list[int]:
+    """A tube's spectrum is the total of its parts, and the total of a detector's bins is not a bin."""
+    by_spekpy = path.suffix.lower() == ".spk" or any("spekpy version" in line for line in sheet.header)
+    if by_spekpy and len(among) == 2 and bins != 2:
+        return among[:1]  # the next holds only its characteristic lines
+    wanted = 1 if kind == "tube" else bins
+    if wanted is None or len(among) <= wanted:
+        return among
+    names = {n: words(sheet.titles[n]) for n in among}
+    totals = [n for n in among if _TOTAL.search(names[n])]
+    others = [n for n in among if n not in totals and not _PART_OF_TUBE.search(names[n])]
+    for found in (totals if wanted == 1 else [], others):
+        if len(found) == wanted:
+            return found
+    doubt = f"the spectra have {len(among)} bins, but the data have {bins}"
+    doubt = "it holds several spectra, but a tube has one" if kind == "tube" else doubt
+    raise which_column(path, doubt, sheet.titles, among, wanted)
 
 
 def refuse_negative(path: Path, numbered: np.ndarray) -> None:
@@ -63,11 +128,27 @@ def read_rows(path: Path, leading: str) -> tuple[np.ndarray, str, str]:
 
     `leading` says what the first column holds.
     """
-    lines = [
-        _EDGE.sub("", line)
-        for line in unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-").split("\n")
-    ]
-    bare = [re.split(r"(?:^|\s)(?:[%!]|//)|#(?![A-Z/]+[!?0A])", line)[0].strip().strip("\u200b") for line in lines]
+    sheet = _read_sheet(path, leading)
+    return sheet.numbered, sheet.last_title_line, sheet.separator
+
+
+def lines_of(path: Path) -> list[str]:
+    """With one form of each digit, letter and minus sign."""
+    return unicodedata.normalize("NFKC", read_text(path)).replace("\u2212", "-").split("\n")
+
+
+def without_comment(line: str) -> str:
+    """A spreadsheet's errors, such as #N/A, are not comments."""
+    return re.split(r"(?:^|\s)(?:[%!]|//)|#(?![A-Z/]+[!?0A])", line)[0].strip().strip("\u200b")
+
+
+def cell_number(cell: str) -> float | None:
+    return float(cell.lower().replace("d", "e")) if _NUMBER.fullmatch(cell) else None
+
+
+def _read_sheet(path: Path, leading: str) -> _Sheet:
+    lines = [_EDGE.sub("", line) for line in lines_of(path)]
+    bare = [without_comment(line) for line in lines]
     filled = [line for line in bare if line]
     sample = filled[:: max(1, len(filled) // 200)]
     dialect = max(_DIALECTS, key=lambda d: sum(len(_numbers(line, *d) or ()) > 1 for line in sample))
@@ -80,9 +161,10 @@ def read_rows(path: Path, leading: str) -> tuple[np.ndarray, str, str]:
     cells = [] if dialect[0] == " " else bare[above].split(dialect[0])[:width]
     # A first row with one bad cell must not pass for a title.
     damaged = len(cells) == width and sum(bool(_numbers(cell, *dialect)) for cell in cells) >= width - 1
+    last = max(rows)
     for n in range(above if damaged and not _ENERGY.search(bare[above]) else first, len(bare)):
         # Words may follow the table, and so may a lone number; but within it, a bad row would be lost data.
-        lost = n < max(rows) and bare[n].strip(',;|\t "')
+        lost = n < last and bare[n].strip(',;|\t "-_=+') and not (n > first and bare[n] in bare[:first])
         cut_short = re.match(r"[\"\d.]+\s*[,;\t]", bare[n])
         if len(rows.get(n, ())) != width and (n in rows or lost or cut_short):
             raise InputError(f"{path}, line {n + 1}: expected {width} numbers, but found {lines[n].strip()[:80]!r}")
@@ -94,35 +176,38 @@ def read_rows(path: Path, leading: str) -> tuple[np.ndarray, str, str]:
                     f"{path}, line {n + 1}: {found[0]} is ambiguous, as the table has both decimal points and decimal "
                     "commas. Save it with one of them"
                 )
-    titles = next((line for line in lines[:first][::-1] if line.strip()), "")
-    return np.array([[n + 1, *rows[n]] for n in numbers]), titles, dialect[0]
+    titles = find_titles(lines[:first], [lines[n] for n in numbers[:_ROWS_SEEN]], dialect[0], width)
+    return _Sheet(np.array([[n + 1, *rows[n]] for n in numbers]), lines[:first], titles, dialect[0])
 
 
-def in_order(table: np.ndarray, titles: str, separator: str, leading: str = r"energy|[km]?ev\b") -> np.ndarray:
-    """The column whose title `leading` matches, and then the bins by their numbers, as far as the titles tell."""
-    names = [title.strip("#\"' ").lower() for title in titles.split(separator)]
-    if table.shape[1] > 2 and re.match(r'""?[,;\t]|[,;\t]', titles) and (np.diff(table[:, 0]) == 1).all():
-        table, names = table[:, 1:], names[1:]  # an untitled column of row numbers
+def in_order(table: np.ndarray, titles: str, separator: str, leading: str = ENERGY) -> np.ndarray:
+    """The column whose title `leading` matches, and then the bins, as far as the line of titles tells."""
+    names = split_cells(titles, separator)
     while names and not names[-1]:
         names.pop()
-    if separator == " " or len(names) != table.shape[1]:
-        return table
-    named = [n for n, name in enumerate(names) if re.match(rf"\W*({leading})", name)]
-    energy = named[0] if len(named) == 1 else 0
-    others = [n for n in range(len(names)) if n != energy]
-    bins = {n: int(found[1]) for n in others if (found := re.fullmatch(r"bin[ _-]?(\d+)", names[n]))}
-    return table[:, [energy, *(sorted(bins, key=bins.__getitem__) if len(bins) == len(others) else others)]]
+    while len(names) > table.shape[1] and not names[0]:
+        names.pop(0)
+    return table[:, _order(table, names, separator, leading)] if len(names) == table.shape[1] else table
+
+
+def _order(table: np.ndarray, titles: list[str], separator: str, leading: str) -> list[int]:
+    """The leading column and then those of values: bins by their numbers, and no errors or numbers of rows."""
+    columns = list(range(len(titles)))
+    named = [n for n in columns if re.match(rf"\W*({leading})", titles[n].lower()) and not is_aside(titles[n])]
+    if len(columns) > 2 and not titles[0] and all(titles[1:]) and (np.diff(table[:, 0]) == 1).all():
+        columns = columns[1:]  # as pandas and R write them
+    # Between spaces, a sentence of two words would pass for titles.
+    first = named[0] if len(named) == 1 and (separator != " " or len(titles) > 2) else columns[0]
+    others = [n for n in columns if n != first]
+    others = [n for n in others if not is_aside(titles[n])] or others
+    bins = {n: int(found[1]) for n in others if (found := re.fullmatch(r"bin ?(\d+)", words(titles[n])))}
+    if separator != " " and all(n in bins or _TOTAL.search(words(titles[n])) for n in others):
+        others.sort(key=lambda n: bins.get(n, np.inf))
+    return [first, *others]
 
 
 def _numbers(line: str, separator: str, decimal: str) -> list[float] | None:
-    line = line.replace("\u00a0", " ")
-    try:
-        fields = (
-            line.split() if separator == " " else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        )
-    except csv.Error:
-        return None
-    fields = [field.strip().strip("\"'") for field in fields]
+    fields = split_cells(line.replace("\u00a0", " "), separator)
     while fields and (not fields[-1] or (separator != " " and _REMARK.match(fields[-1]))):
         fields.pop()
     while fields and not fields[0]:
@@ -134,17 +219,19 @@ def _numbers(line: str, separator: str, decimal: str) -> list[float] | None:
         ):
             field = re.sub(f"[{grouping} \u202f']", "", field)
         fields[n] = field.replace(decimal, ".")
-    if not all(_NUMBER.fullmatch(field) for field in fields):
-        return None
-    return [float(field.lower().replace("d", "e")) for field in fields]
+    numbers = [number for field in fields if (number := cell_number(field)) is not None]
+    return numbers if len(numbers) == len(fields) else None
 
 
-def _kev(path: Path, table: np.ndarray, kind: str, unit: str | None, titles: str) -> float:
-    """The factor to keV: as given, or as the first column's title says, or the only one that is plausible."""
+def _kev(path: Path, table: np.ndarray, value_unit: str, unit: str | None, titles: str) -> float:
+    """The factor to keV: as given, or as the titles say, or the only one that is plausible.
+
+    `value_unit` is that of an attenuation; a spectrum has none.
+    """
     if unit is not None:
         return _KEV[unit.lower()]
     energies = table[:, 0]
-    if kind == "spectrum":
+    if not value_unit:
         top = energies[table[:, 1:].any(1)].max(initial=0)
         if not top:
             raise InputError(f"{path}: the spectrum is zero everywhere")
@@ -153,7 +240,8 @@ def _kev(path: Path, table: np.ndarray, kind: str, unit: str | None, titles: str
         low, top = energies.min(), energies.max()
         fits = [name for name, k in _KEV.items() if 0.005 <= low * k <= 200 and 8 <= top * k <= 1.1e8]
         # Every material has about 0.1 to 15 cm²/g at 80 keV, and far more at 5 keV.
-        at = {name: np.interp([5, 80], energies * _KEV[name], table[:, 1]) for name in fits}
+        values = table[:, 1] * attenuation.MASS_UNITS.get(value_unit, np.nan)
+        at = {name: np.interp([5, 80], energies * _KEV[name], values) for name in fits}
         likely = [name for name in fits if 0.1 <= at[name][1] <= 15 and (at[name][0] > 3 or low * _KEV[name] > 5)]
         fits = likely or fits
     named = re.search(r"(?<![a-z/-])([km]?ev)(?![a-z])", titles.lower())

@@ -15,8 +15,8 @@ import numpy as np
 
 from ctrecon.arrays import to_host
 from ctrecon.errors import InputError
-from ctrecon.io import formats
-from ctrecon.io.text import existing, read_text
+from ctrecon.io import formats, lists
+from ctrecon.io.text import existing
 
 MOST_VALUES = 10**13  # in any array
 MOST_SIDE_VALUES = 2 * 10**9  # in one that is read whole, such as a flat field
@@ -139,8 +139,8 @@ def _open_file(reference: str, folder: Path) -> Stored:
             return Stored(name, *formats.mat(path, inside), whole=True)
         if head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
             return Stored(name, *formats.tiff(path))
-        if path.suffix.lower() in (".txt", ".csv", ".dat"):
-            return open_array(_number_list(path), folder)
+        if path.suffix.lower() in lists.SUFFIXES:
+            return open_array(lists.read_list(path, inside), folder)
     raise InputError(f"{path} is not a .npy, .npz, HDF5, .mat or TIFF file")
 
 
@@ -157,10 +157,3 @@ def _matches(pattern: str, folder: Path) -> list[Path]:
         raise InputError(f"no file matches {folder / pattern}")
     names.sort(key=lambda name: [float(p) if n % 2 else p.lower() for n, p in enumerate(re.split(r"(\d+)", name))])
     return [folder / name for name in names]
-
-
-def _number_list(path: Path) -> list[float]:
-    """One number a line, as angles often come. The first line may be a title."""
-    lines = [bare for line in read_text(path).split("\n") if (bare := line.split("#")[0].strip(' \t",;'))]
-    titled = lines and lines[0][0].isalpha()
-    return [float(line.replace(",", ".")) for line in (lines[1:] if titled else lines)]

@@ -19,7 +19,9 @@ _LINEAR = re.compile(
     rf"|(?<![a-z]){_LENGTH}(?: ?- ?1(?![\d.])|1\b| ?inv)"
 )
 # Signs that values are not in cm²/g, where no unit that is understood says what they are.
-_OTHER_QUANTITY = re.compile(r"\blinear\b|\blin att|\blac\b|\bbarns?\b|\batom\b|(att\w*|abs\w*) length|free path|\bhvl\b")
+_OTHER_QUANTITY = re.compile(
+    r"\blinear\b|\blin att|\blac\b|\bbarns?\b|\batom\b|(att\w*|abs\w*) length|free path|\bhvl\b"
+)
 _BARE_LENGTH = re.compile(r"\b([cmun]?m|inch|in)\d?\W*$")
 _NOT_TOTAL = re.compile(r"\b(wo|w o|without|no|excl\w*|en|muen|uen|tr|mutr|energy abs\w*)\b")
 _PROCESS = re.compile(r"coh|compton|rayleigh|photo(?!n)|pair|\bpr prd|scat|absor|nuclear|electron")
@@ -28,9 +30,7 @@ _ATTENUATION = re.compile(r"\b(mu|u|murho|mac|lac|att|atten\w*)\b")
 _ROUNDING = 5e-3  # relative; XCOM prints four figures, and its oldest version three
 
 
-def total_column(
-    path: Path, table: np.ndarray, titles: Sequence[str], among: Sequence[int], material: str = ""
-) -> int:
+def total_column(path: Path, table: np.ndarray, titles: Sequence[str], among: Sequence[int], material: str = "") -> int:
     """Of the columns `among`, the one with the total attenuation, coherent scattering included."""
     if len(among) == 1:
         return among[0]
@@ -43,15 +43,19 @@ def total_column(
     own = [n for n in whole if words(material) and re.fullmatch(rf"(mu )?{words(material)}", _unitless(titles[n]))]
     for found in (own, totals, general):
         if len(found) == 2 and _proportional(*table[:, found].T):  # once for each gram and once for each length
-            found = [n for n in found if _units(titles[n]) <= set(MASS_UNITS)]  # noqa: PLW2901
+            found = [n for n in found if _units(titles[n]) <= set(MASS_UNITS)]
         if len(found) == 1:
             return found[0]
-    values = table[:, among]
-    if _is_xcom(values):
-        return among[-2]
-    if not any(names.values()) and _is_nist_pair(values):
-        return among[0]
+    if (total := total_by_values(table[:, among], any(names.values()))) is not None:
+        return among[total]
     raise which_column(path, "nothing tells which column is the total attenuation", titles, among)
+
+
+def total_by_values(values: np.ndarray, titled: bool = False) -> int | None:
+    """The total's place among `values` [energy, column], if they are laid out as NIST's tables are."""
+    if _is_xcom(values):
+        return values.shape[1] - 2
+    return 0 if values.shape[1] == 1 or (not titled and _is_nist_pair(values)) else None
 
 
 def _proportional(one: np.ndarray, other: np.ndarray) -> bool:
@@ -97,7 +101,7 @@ def attenuation_unit(path: Path, title: str, header: Sequence[str], given: str |
 
 def _plain(text: str) -> str:
     """With Greek letters, exponents and the names of units each spelt one way."""
-    text = text.lower().replace("\\mu m", "um").replace("μm", "um").replace("μ", "mu").replace("ρ", "rho")  # noqa: RUF001
+    text = text.lower().replace("\\mu m", "um").replace("μm", "um").replace("μ", "mu").replace("ρ", "rho")
     text = re.sub(r"</?su[pb]>|\\(mathrm|text|rm)|\*\*|[\^{}$\\]", "", text.replace("\u2044", "/"))
     text = re.sub(r"[\u2010-\u2015]", "-", re.sub(r"\((-?\d)\)", r"\1", text))
     text = re.sub(r"(centi|milli|micro|nano|)met(er|re)s?", lambda found: _SPELT_OUT[found[1]] + "m", text)

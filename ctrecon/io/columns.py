@@ -26,7 +26,9 @@ def is_aside(title: str) -> bool:
 
 def split_cells(line: str, separator: str) -> list[str]:
     try:
-        cells = line.split() if separator == " " else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        cells = (
+            line.split() if separator == " " else next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        )
     except csv.Error:
         return []
     return [cell.strip().strip("\"'") for cell in cells]

@@ -1,6 +1,7 @@
 """Lists of numbers in text files, such as angles: one to a line, or one column of a table."""
 
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -13,14 +14,23 @@ SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
 # For each key, the words that title its column. Those that name the quantity come before those that hint at it.
 _ANGLE = (r"angles?|theta|omega|phi|[θωφ]|rot|rotation|winkel", r"deg|degrees?|rad|radians?")
 _TITLES = {"angles_deg": _ANGLE, "angles_rad": _ANGLE, "heights_mm": (r"heights?|z", r"mm")}
-_UNITS = {"deg": r"deg|degrees?", "rad": r"rad|radians?", "mrad": "mrad", "mm": "mm", "cm": "cm", "m": "m", "µm": "[uμ]m"}
+_UNITS = {
+    "deg": r"deg|degrees?",
+    "rad": r"rad|radians?",
+    "mrad": "mrad",
+    "mm": "mm",
+    "cm": "cm",
+    "m": "m",
+    "µm": "[uμ]m",
+}
 _OTHERS = re.compile(r"\b(time\w*|t|s|ms|sec|seconds|date|file\w*|frame|view|projection|image|no|nr|number|tilt)\b")
 _FILE = re.compile(r".*\d.*\.[a-z]\w{1,4}", re.IGNORECASE)
+_WITH_COMMA = re.compile(r'"?[-+]?\d+(?:,(\d+))?(?:[eE][-+]?\d+)?°?"?')
 _NEARLY = 1.5  # steps, within which views cover half a turn or a whole one
 
 
 def read_list(path: Path, column: str | None = None, key: str = "") -> np.ndarray:
-    """`column` is the user's choice, by title or letter. `key` is that of the description, which tells what is sought."""
+    """`column` is the user's choice, by title or letter. The description's `key` tells what is sought."""
     lines = lines_of(path)
     rows, separator = _rows(path, lines)
     width = len(next(iter(rows.values())))
@@ -50,40 +60,42 @@ def _rows(path: Path, lines: list[str]) -> tuple[dict[int, list[str]], str]:
     """The cells of each line from the first that holds numbers, and what parts them."""
     bare = {n: line for n, text in enumerate(lines) if (line := without_comment(text)).strip(',;|\t "')}
     separator = _separator(list(bare.values()))
-    cells = {n: split_cells(lines[n] if separator == "\t" and lines[n].strip() == bare[n] else bare[n], separator) for n in bare}
+    cells = {n: split_cells(lines[n][: lines[n].find(line)] + line, separator) for n, line in bare.items()}
     numeric = {n: tuple(k for k, cell in enumerate(row) if _number(cell) is not None) for n, row in cells.items()}
-    patterns = [pattern for pattern in numeric.values() if pattern]
+    patterns = Counter(pattern for pattern in reversed(numeric.values()) if pattern)
     if not patterns:
         raise InputError(f"{path} holds no list of numbers")
-    usual = max(set(patterns), key=patterns.count)
-    first = min(n for n in cells if numeric[n] == usual)
-    above = [n for n in cells if n < first]
-    if above and numeric[above[-1]] and len(cells[above[-1]]) == len(cells[first]):  # a row with a bad cell, not a title
-        first = above[-1]
+    first = min(n for n in cells if numeric[n] == patterns.most_common(1)[0][0])
+    above = max((n for n in cells if n < first), default=first)
+    if numeric[above] and len(cells[above]) == len(cells[first]):  # a row with a bad cell, and not a title
+        first = above
     rows = {n: row for n, row in cells.items() if n >= first}
-    used = [k for k in range(max(map(len, rows.values()))) if any(any(row[k : k + 1]) for row in rows.values())]
+    used = sorted({k for row in rows.values() for k, cell in enumerate(row) if cell})
     return {n: (row + [""] * used[-1] + [""])[used[0] : used[-1] + 1] for n, row in rows.items()}, separator
 
 
 def _separator(lines: list[str]) -> str:
-    """A lone comma between digits is a decimal mark, unless a title or a steady rise after it shows a second column."""
+    """As the later lines show it, which are not titles. A single column is given a separator that it lacks."""
     body = lines[len(lines) // 2 :]
     for separator in ";\t|":
         if all(separator in line for line in body):
             return separator
-    if any(re.search(r"[\d\"]\s+[-+\w\"]", line) and "," not in re.sub(r"\d,\d", "", line) for line in body[:1]):
-        spaced = [_number(cell) is not None for cell in body[0].split()]
-        if any(spaced):
-            return " "
     if not any("," in line for line in body):
         return " "
-    pairs = [found for line in lines if (found := re.fullmatch(r'"?[-+]?\d+(?:,(\d+)(e[-+]?\d+)?)?"?', line, re.IGNORECASE))]
-    if len(pairs) < len(body) or not pairs[-1].string == lines[-1]:
-        return ","
-    titled = len(pairs) < len(lines) and re.fullmatch(r"[^,]+,[^,]+", lines[-len(pairs) - 1])
-    after = np.array([float(found[1] or np.nan) for found in pairs])
-    rising = len(after) > 3 and (np.diff(after) > 0).all() and not any(re.match(r"0\d", found[1]) for found in pairs)
-    return "," if (titled and not np.isnan(after).any()) or rising else ";"
+    if all(_WITH_COMMA.fullmatch(line) for line in body):
+        return "," if _is_two_columns(lines) else ";"
+    decimal = all(_WITH_COMMA.fullmatch(word) for line in body for word in line.split() if "," in word)
+    return " " if decimal and all(" " in line for line in body) else ","
+
+
+def _is_two_columns(lines: list[str]) -> bool:
+    """Of lines such as 12,5. The comma is a decimal mark, unless a title or a steady rise shows a second column."""
+    after = [found[1] for line in lines if (found := _WITH_COMMA.fullmatch(line))]
+    if not all(after) or any(re.match(r"0\d", digits) for digits in after):
+        return False
+    titles = lines[-len(after) - 1].split(",") if len(after) < len(lines) else []
+    titled = len(titles) == 2 and any(is_aside(title) or _OTHERS.search(words(title)) for title in titles)
+    return titled or (len(after) > 3 and bool((np.diff(np.array(after, float)) > 0).all()))
 
 
 def _choose(path: Path, numbers: np.ndarray, titles: list[str], among: list[int], key: str) -> int:
@@ -94,27 +106,24 @@ def _choose(path: Path, numbers: np.ndarray, titles: list[str], among: list[int]
         return among[0]
     left = [n for n in among if not is_aside(titles[n])]
     for pattern in _TITLES.get(key, ()):
-        found = [n for n in left if re.search(rf"\b({pattern})\b", _title_words(titles[n]))]
-        for narrowed in (
-            found,
-            [n for n in found if not _OTHERS.search(words(titles[n]))],
-            [n for n in found if _stated_units(titles[n]) == [key.rpartition("_")[2]]] if _same(numbers[found]) else [],
-        ):
-            if len(narrowed) == 1:
-                return narrowed[0]
-        if found:
+        if found := [n for n in left if re.search(rf"\b({pattern})\b", _title_words(titles[n]))]:
+            left = found
             break
-    else:
-        left = [n for n in left if not _OTHERS.search(words(titles[n]))]
-        if len(left) == 1:
-            return left[0]
-        if key.startswith("angles") and not any(titles):
-            degrees = numbers if key == "angles_deg" else np.degrees(numbers)
-            turns = [n for n in among if _covers_turn(degrees[n])]
-            others = [n for n in among if n not in turns and not _is_counter(numbers[n])]
-            if len(turns) == 1 and not any(_could_be_angles(degrees[n]) for n in others):
-                return turns[0]
+    plain = [n for n in left if not _OTHERS.search(words(titles[n]))]
+    in_unit = [n for n in left if _stated_units(titles[n]) == [key.rpartition("_")[2]] and _same(numbers[left])]
+    untitled = _turning(numbers, among, key) if key.startswith("angles") and not any(titles) else []
+    for found in (plain, in_unit, untitled):
+        if len(found) == 1:
+            return found[0]
     raise which_column(path, f"nothing tells which column holds the {key.partition('_')[0] or 'values'}", titles, among)
+
+
+def _turning(numbers: np.ndarray, among: list[int], key: str) -> list[int]:
+    """The columns that cover half a turn or a whole one, provided that no other can be angles."""
+    degrees = numbers if key == "angles_deg" else np.degrees(numbers)
+    turns = [n for n in among if _covers_turn(degrees[n])]
+    others = [n for n in among if n not in turns and not _is_counter(numbers[n])]
+    return [] if any(_could_be_angles(degrees[n]) for n in others) else turns
 
 
 def _same(columns: np.ndarray) -> bool:
@@ -157,7 +166,9 @@ def _check_files(path: Path, rows: list[list[str]]) -> None:
     """The rows are taken for the views in order, so they must not name the frames in another."""
     for names in zip(*rows, strict=True):
         if all(map(_FILE.fullmatch, names)):
-            places = [[int(p) if n % 2 else p.lower() for n, p in enumerate(re.split(r"(\d+)", name))] for name in names]
+            places = [
+                [int(p) if n % 2 else p.lower() for n, p in enumerate(re.split(r"(\d+)", name))] for name in names
+            ]
             if late := next((n for n in range(1, len(names)) if places[n] < places[n - 1]), 0):
                 raise InputError(
                     f"{path} lists {names[late]} after {names[late - 1]}, but frames are read in the order of their "

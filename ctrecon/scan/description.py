@@ -23,6 +23,13 @@ class MaterialKeys(Keys):
     formula: str | None = None
     density_g_cm3: Positive | None = None
     energy_unit: Unit | None = None
+    attenuation_unit: Literal["cm2/g", "mm2/g", "m2/kg", "1/cm", "1/mm", "1/m"] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.attenuation_unit and self.table is None:
+            raise ValueError("attenuation_unit goes with table")
+        return self
 
 
 MaterialList = Annotated[

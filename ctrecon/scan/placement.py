@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ctrecon.errors import InputError, about
-from ctrecon.io.arrays import open_array
+from ctrecon.io import lists
+from ctrecon.io.arrays import open_array, split_reference
 from ctrecon.io.text import existing
 from ctrecon.projectors.geometry import Beams, Geometry, MatrixRays, dot, orbit, unit
 from ctrecon.scan.description import AcquisitionKeys, Steps
@@ -105,7 +106,7 @@ class Placement:
                 raise InputError(f"axis_column = {self.axis:g} is off the detector's {layout.columns} columns")
         key = "angles_deg" if keys.sets("angles_deg") else "angles_rad"
         with about(key):
-            angles = self._per_view(getattr(keys, key), "angles")
+            angles = self._per_view(key)
             _check_size(angles)
             self._check_unit(angles, key)
         angles = np.radians(angles) if key == "angles_deg" else angles
@@ -114,7 +115,7 @@ class Placement:
             with about("heights_mm"):
                 if keys.sets("feed_mm_per_turn"):
                     raise InputError("give either this or feed_mm_per_turn")
-                heights = self._per_view(keys.heights_mm, "heights") / 10
+                heights = self._per_view("heights_mm") / 10
                 _check_size(heights)
         elif keys.feed_mm_per_turn:
             turns = (np.unwrap(angles) if np.ptp(angles) <= 2 * np.pi else angles) / (2 * np.pi)
@@ -125,8 +126,11 @@ class Placement:
         if self.find_axis and not self.circular:
             raise InputError('axis_column = "auto" needs a circular orbit; give the column')
 
-    def _per_view(self, given: Any, what: str) -> np.ndarray:
-        count = self.layout.sizes["view"]
+    def _per_view(self, key: str) -> np.ndarray:
+        given, what, count = getattr(self.keys, key), key.partition("_")[0], self.layout.sizes["view"]
+        if isinstance(given, str | Path):
+            path, column = split_reference(str(given), self.folder)
+            given = lists.read_list(path, column, key) if path.suffix.lower() in lists.SUFFIXES else given
         if isinstance(given, dict):
             steps = Steps.parse(given)
             step = steps.step if steps.stop is None else (steps.stop - steps.start) / count

@@ -4,6 +4,7 @@ import numpy as np
 
 from ctrecon.arrays import Array, to_host
 from ctrecon.model.problem import Problem
+from ctrecon.model.quick_reading import SlabReading
 from ctrecon.projectors.geometry import Beams
 
 
@@ -18,6 +19,8 @@ def mask_overhang(problem: Problem, x: Array) -> list[str]:
     attenuation = problem.attenuation(x)
     masses = to_host(attenuation.sum((1, 2)))
     ends = [sign for sign, mass in ((-1, masses[0]), (1, masses[-1])) if mass > 0.1 * masses.max()]
+    cut = problem.reading.cut_ends if isinstance(problem.reading, SlabReading) else ()  # by --slices
+    reached, ends = set(ends) - set(cut), sorted({*ends, *cut})
     if not ends:
         return []
     shadow = to_host(attenuation.mean(0))
@@ -43,7 +46,7 @@ def mask_overhang(problem: Problem, x: Array) -> list[str]:
     for (_, part), bits in zip(problem.each_part(), beyond, strict=True):
         inside = 1 - np.unpackbits(bits, count=int(np.prod(part.projector.sinogram_shape)))
         part.weights *= backend.array(inside.reshape(part.projector.sinogram_shape))
-    if not masked:
+    if not (masked and reached):
         return []
     return [
         f"the object goes on beyond the volume: {masked / total:.0%} of the rays leave it, and were left out. "

@@ -12,13 +12,13 @@ from ctrecon.arrays import Array, Scalar, Stored, mix
 from ctrecon.backend.base import Backend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.model.memory import Plan
+from ctrecon.model.quick_reading import read_for
 from ctrecon.penalties import Penalty
 from ctrecon.physics.quadrature import reduce_energies
 from ctrecon.projectors.base import Projector
 from ctrecon.projectors.choose import Choice, choose_projector, make_projector
 from ctrecon.projectors.geometry import Geometry, Grid
 from ctrecon.scan.loading import Loaded, Store
-from ctrecon.scan.reading import read
 from ctrecon.scan.scan import Scan
 
 _LOSS_WIDTH = 3.0  # deviations at which a robust loss starts to give way
@@ -131,7 +131,7 @@ class Problem:
         self.backend, self.ranks, self.plan, self.clean = backend, ranks, plan, clean
         self._store, self.materials = plan.stores(), scan.materials
         self._data_store, self._solver_store = self._part_stores(), self._part_stores()
-        self.reading = read(scan, plan.parts, ranks, backend.dtype, clean, lambda: self._store(np.asarray), fits_memory)
+        self.reading = read_for(scan, plan, ranks, backend.dtype, clean, lambda: self._store(np.asarray), fits_memory)
         self.grid, self.loaded = self.reading.grid, self.reading.loaded
         self.shape = (len(scan.materials), *self.grid.shape)
         sets: list[list[Loaded]] = []

@@ -51,15 +51,18 @@ def read_for(
     for fine, reduction, acquisition in zip(reading.loaded, scan.reductions, scan.acquisitions, strict=True):
         assert isinstance(fine.geometry, Beams)
         beams = reduction.beams(fine.geometry, scan.height)
-        stores = [new_store() for _ in plan.parts(ranks.share(beams.views), beams.pixels)]
-        _sum_blocks(fine, reduction, readers, dict(zip(plan.parts(ranks.share(beams.views), beams.pixels), stores)))
+        parts = {views: new_store() for views in plan.parts(ranks.share(beams.views), beams.pixels)}
+        _sum_blocks(fine, reduction, readers, parts)
+        stores = list(parts.values())
         photons = fine.photons * reduction.blocks.size
         loaded.append(replace(fine, acquisition=acquisition, geometry=beams, stores=stores, photons=photons))
     reading = replace(reading, loaded=loaded)
     if scan.grid.dims == 2:
         return reading
     image = Grid((len(scan.kept), *scan.grid.shape[1:]), scan.grid.pixel)
-    return SlabReading(**vars(reading) | {"image": image}, first_slice=scan.kept.start, cut_ends=tuple(scan.cut_ends))
+    return SlabReading(
+        **vars(replace(reading, image=image)), first_slice=scan.kept.start, cut_ends=tuple(scan.cut_ends)
+    )
 
 
 def _fine_stores(scan: QuickScan, plan: Plan, ranks: Ranks, dtype: np.dtype) -> Callable[[], Store]:

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 def reconstruct(
     scan: "Scan | str | Path",
     *,
+    binning: int = 1,
+    slices: str | tuple[int, int] | slice | None = None,
     solver: str = "admm",
     scheme: int | str | None = None,
     inner: int | None = None,
@@ -53,6 +55,10 @@ def reconstruct(
 
     Args:
         scan: a Scan, or the path of its description
+        binning: a quick look: sum N × N detector pixels, take every Nth view, and make voxels N times as large
+            (default 1)
+        slices: only the slices A:B of the volume, from A up to but not including B, counted from 0 and before any
+            binning (default: all)
         solver: admm (default), epd, mocca, lbfgs or two-step
         scheme: for epd: 1 (default) to 6, ncpd or admm
         inner: for mocca: inner steps; more than 1 (the default) is its stable Algorithm 2
@@ -103,6 +109,8 @@ def sweep(
     scan: "Scan | str | Path",
     strengths: Iterable[float] = (0.25, 0.5, 1, 2, 4),
     *,
+    binning: int = 1,
+    slices: str | tuple[int, int] | slice | None = None,
     solver: str = "admm",
     scheme: int | str | None = None,
     inner: int | None = None,
@@ -160,6 +168,7 @@ def _options_among(arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def _run(scan: Any, each: "list[Options]", callback: Any, comm: Any, signals: list[int]) -> "list[Result]":
+    from ctrecon.reconstruction import quick_look
     from ctrecon.reconstruction.run import run
     from ctrecon.scan.scan import Scan, load_scan
 
@@ -169,4 +178,8 @@ def _run(scan: Any, each: "list[Options]", callback: Any, comm: Any, signals: li
         raise InputError(f"callback: should be a function, not {callback!r}")
     if comm is not None and not hasattr(comm, "allgather"):
         raise InputError(f"comm: should be an mpi4py communicator, not {comm!r}")
-    return run(scan if isinstance(scan, Scan) else load_scan(scan), each, callback, comm, signals)
+    solved = quick_look.scan_for(scan if isinstance(scan, Scan) else load_scan(scan), each[0])
+    results = run(solved, each, callback, comm, signals)
+    for result in results:
+        result.centre_mm = quick_look.centre_mm(solved)
+    return results

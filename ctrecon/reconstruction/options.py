@@ -37,7 +37,29 @@ def _bytes(size: Any) -> Any:
     return round(float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " "))
 
 
+def _slices(given: Any) -> str | None:
+    """As "A:B", from that, a pair or a slice. Either end may be left out."""
+    if given is None:
+        return None
+    if isinstance(given, slice | range) and given.step in (None, 1):
+        given = given.start, given.stop
+    pair = isinstance(given, tuple | list) and len(given) == 2
+    text = ":".join("" if end is None else str(end) for end in given) if pair else given
+    found = re.fullmatch(r"\s*([0-9]{0,9})\s*:\s*([0-9]{0,9})\s*", text) if isinstance(text, str) else None
+    if not found:
+        raise ValueError(
+            f"should be A:B, for the slices from A up to but not including B, counted from 0; not {given!r}"
+        )
+    start, stop = int(found[1] or 0), int(found[2]) if found[2] else None
+    if stop is not None and stop <= start:
+        raise ValueError(f"{text} holds no slice. B is not included, so slice {start} alone is {start}:{start + 1}")
+    return f"{start}:{stop or ''}"
+
+
 class Options(Keys):
+    binning: Count = 1
+    slices: Annotated[str | None, BeforeValidator(_slices)] = None
+
     solver: str = "admm"
     scheme: Annotated[
         Literal["1", "2", "3", "4", "5", "6", "ncpd", "admm"] | None,
@@ -77,6 +99,10 @@ class Options(Keys):
         """`methods.choose_options` has named it."""
         assert self.prior
         return self.prior
+
+    @property
+    def chosen_slices(self) -> slice | None:
+        return slice(*(int(end) if end else None for end in self.slices.split(":"))) if self.slices else None
 
     @property
     def penalty_name(self) -> str | None:

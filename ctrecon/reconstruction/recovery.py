@@ -19,6 +19,7 @@ from ctrecon.model.problem import Problem
 from ctrecon.reconstruction import methods
 from ctrecon.reconstruction.method import IterativeMethod, Method
 from ctrecon.reconstruction.options import Options
+from ctrecon.reconstruction.quick_look import scan_for
 from ctrecon.reconstruction.resolution import standard_contrast
 from ctrecon.reconstruction.schedule import Schedule
 from ctrecon.reconstruction.setup import load
@@ -41,6 +42,7 @@ def recoveries(
     """
     if options.published:
         raise InputError("recovery needs a run that converges, not a published iteration")
+    scan = scan_for(scan, options)
     kind, backend = methods.find(options.solver), choose_backend("auto", options.precision, None, Ranks())
     with backend.active():
         problem = load(scan, options, kind.footprint(options, scan.grid.dims, len(scan.materials)), backend, Ranks())

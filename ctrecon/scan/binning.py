@@ -1,6 +1,7 @@
 """Blocks of detector pixels that are taken as one: their rays, their spectra and their data."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -46,8 +47,8 @@ class Blocks:
         """The sum over each block of `values` [..., pixel]."""
         frames = values.reshape(*values.shape[:-1], *self.detector)
         rows, columns = self.rows, self.columns
-        lines = sum(frames[..., rows.start + n : rows[-1] + n + 1 : rows.step, :] for n in range(rows.step))
-        sums = sum(lines[..., columns.start + n : columns[-1] + n + 1 : columns.step] for n in range(columns.step))
+        lines = reduce(np.add, (frames[..., n : _end(rows) : rows.step, :] for n in _first_block(rows)))
+        sums = reduce(np.add, (lines[..., n : _end(columns) : columns.step] for n in _first_block(columns)))
         return np.reshape(sums, (*values.shape[:-1], -1))
 
     def response(self, response: Response) -> Response:
@@ -76,6 +77,14 @@ class Blocks:
             signal, frames = signal.copy(), (*signal.shape[:-1], *self.detector)
             fill_in(signal.reshape(frames), masked.reshape(frames))
         return self.total(signal) * (used > 0) / self.size, used**2 / np.where(used > 0, variance, 1)
+
+
+def _first_block(starts: range) -> range:
+    return range(starts.start, starts.start + starts.step)
+
+
+def _end(starts: range) -> int:
+    return starts[-1] + starts.step
 
 
 def middle_blocks(count: int, size: int) -> range:

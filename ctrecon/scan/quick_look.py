@@ -6,8 +6,10 @@ The views and rows that it needs are read and cleaned at full resolution, like a
 
 import logging
 import math
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -22,9 +24,9 @@ from ctrecon.scan.reading import read
 from ctrecon.scan.readout import LEAST_VIEWS
 from ctrecon.scan.response import Response
 from ctrecon.scan.scan import Scan
-from ctrecon.scan.slab import crossing
+from ctrecon.scan.slab import Crossing, crossing
 
-_MARGIN = 4  # slices on either side of those asked for, over which the prior ties them to their neighbours
+_MARGIN = 4  # slices beyond the rays that matter, which keep the poorly known ends of a slab away from them
 _FEWEST = 8  # views and columns that binning must leave
 _FEW_BLOCKS = 4  # of rows, below which a helix cannot spare the rows that are left over
 log = logging.getLogger("ctrecon")
@@ -34,10 +36,10 @@ class Excerpt(Acquisition):
     """Some of the views and rows that an acquisition uses, which are counted among those. Its beam stays the same."""
 
     def __init__(self, whole: Acquisition, views: range, rows: range, axis: float | None = None) -> None:
-        layout, placement = whole.layout, whole.placement
+        layout = whole.layout
         self._whole, self._cut = whole, Blocks((len(layout.rows), layout.columns), rows, range(layout.columns))
         changes: dict[str, object] = {"views": _among(layout.views, views), "rows": _among(layout.rows, rows)}
-        if whole.keys.vectors_mm is None and len(layout.rows) > 1 and placement.centre_row is None:
+        if whole.keys.vectors_mm is None and len(layout.rows) > 1 and whole.keys.centre_row is None:
             changes["centre_row"] = (layout.sizes["row"] - 1) / 2  # or a lone row would be taken for the middle
         if axis is not None:
             changes["axis_column"] = axis
@@ -46,6 +48,9 @@ class Excerpt(Acquisition):
 
     def _response(self) -> Response:
         return self._cut.response(self._whole.response)
+
+    def summary(self) -> dict[str, Any]:
+        return self._whole.summary()
 
     def stated_open_beam(self) -> np.ndarray | None:
         """`photons` is the count of the whole detector's brightest pixel."""
@@ -71,7 +76,9 @@ class Reduction:
     def beams(self, beams: Beams, height: float) -> Beams:
         """From the excerpt's rays, with z counted from that height in cm."""
         beams, drop = self.blocks.beams(beams.take(slice(None, None, self.every))), np.array([0, 0, height])
-        return replace(beams, source=beams.source if beams.parallel else beams.source - drop, centre=beams.centre - drop)
+        return replace(
+            beams, source=beams.source if beams.parallel else beams.source - drop, centre=beams.centre - drop
+        )
 
     def acquisition(self, height: float) -> Acquisition:
         """The sizes, rays and spectra that the solve has. Its data come from the excerpt."""
@@ -205,18 +212,24 @@ def _coarse_rays(acquisition: Acquisition, binning: int) -> tuple[range, Blocks]
 def _slab(
     acquisitions: list[Acquisition], rays: list[tuple[range, Blocks]], grid: Grid, middle: float, kept: range
 ) -> tuple[range, list[tuple[range, Blocks]]]:
-    """The slices that hold the whole of each ray through the kept ones and their margin; and those rays."""
+    """The slices that rays through the kept ones cross, with a margin; and the rays through any of those."""
     bottom = middle - (grid.shape[0] - 1) / 2 * grid.pixel
-    low, high = (bottom + n * grid.pixel for n in (kept.start - _MARGIN - 0.01, kept[-1] + _MARGIN + 0.01))
-    needed, ends = [], []
-    for acquisition, (views, blocks) in zip(acquisitions, rays, strict=True):
-        beams = blocks.beams(_beams(acquisition).take(slice(None, None, views.step)))
-        if (found := crossing(beams, grid, low, high)) is None:
-            raise InputError(f"slices: no ray of {acquisition.place} passes through them")
+
+    def crossings(slices: range) -> Iterator[Crossing]:
+        low, high = (bottom + n * grid.pixel for n in (slices.start - 0.5, slices.stop - 0.5))
+        for acquisition, (views, blocks) in zip(acquisitions, rays, strict=True):
+            beams = blocks.beams(_beams(acquisition).take(slice(None, None, views.step)))
+            if (found := crossing(beams, grid, low, high)) is None:
+                raise InputError(f"slices: no ray of {acquisition.place} passes through them")
+            yield found
+
+    ends = [round((z - bottom) / grid.pixel, 6) for found in crossings(kept) for z in (found.low, found.high)]
+    solved = range(max(0, math.ceil(min(ends)) - _MARGIN), min(grid.shape[0], math.floor(max(ends)) + 1 + _MARGIN))
+    needed = []
+    for (views, blocks), found in zip(rays, crossings(solved), strict=True):
         rows = blocks.rows[found.rows.start : found.rows.stop]
         needed.append((views[found.views.start : found.views.stop], replace(blocks, rows=rows)))
-        ends += [(found.low - bottom) / grid.pixel, (found.high - bottom) / grid.pixel]
-    return range(max(0, math.floor(min(ends) + 0.02)), min(grid.shape[0], math.ceil(max(ends) - 0.02) + 1)), needed
+    return solved, needed
 
 
 def _reduction(whole: Acquisition, views: range, blocks: Blocks, axis: float | None) -> Reduction:

@@ -18,6 +18,8 @@ def scan_for(scan: Scan, options: Options) -> Scan:
     log.info(
         "Quick look: solving on %s pixels of %.4g mm.", " × ".join(map(str, quick.grid.shape)), 10 * quick.grid.pixel
     )
+    if options.binning > 1:
+        log.info("Large pixels follow edges poorly, so the misfit over noise will be above that of the full run.")
     return quick
 
 

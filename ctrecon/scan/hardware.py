@@ -3,52 +3,25 @@
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ctrecon.errors import InputError, about
-from ctrecon.io.arrays import open_array, split_reference
-from ctrecon.io.tables import read_table
+from ctrecon.io.arrays import open_array
 from ctrecon.physics import detector
-from ctrecon.physics.materials import Material, known_material, tabulated_material
+from ctrecon.physics.materials import Material, known_material
 from ctrecon.physics.sensor import Pixel, Sensor, usual_cloud_um
 from ctrecon.physics.spectra import Spectra
 from ctrecon.physics.tube import tube_spectrum
 from ctrecon.scan.description import AcquisitionKeys, BowtieKeys, DetectorKeys, MaterialKeys, TubeKeys
 from ctrecon.scan.layout import Layout, name_axes
 from ctrecon.scan.placement import finite_list
+from ctrecon.scan.tabulated import material_from_table, not_negative, spectrum_table, text_table
 
-_ARRAY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".mat", ".tif", ".tiff")
 _PLAIN_BLUR_KEV, _PLAIN_TAIL = 3.0, 0.1  # where these two stand for all that a sensor does
 _NOISE_KEV = 2.0  # electronic noise and the spread of thresholds between pixels; chips have about 1 to 3
 _WIDEST_PIXEL_MM = 1.0  # a wider pitch is taken as several pixels added up
 _USUAL_PIXEL_MM = 0.3  # where the geometry states no pitch
-
-
-def _is_table(given: Any, folder: Path) -> bool:
-    if not isinstance(given, str | Path):
-        return False
-    path, inside = split_reference(str(given), folder)
-    return not inside and path.suffix.lower() not in _ARRAY_SUFFIXES
-
-
-def _table(given: Any, folder: Path, kind: str, unit: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """From a text table, or from an array with the same columns in keV."""
-    if _is_table(given, folder):
-        table = read_table(split_reference(str(given), folder)[0], kind, unit)
-        return table.energies, table.values
-    rows = _not_negative(open_array(given, folder).all())
-    if rows.ndim != 2 or rows.shape[1] < 2:
-        raise InputError(f"a table has energy and then values in columns, but the shape is {rows.shape}")
-    rows = rows[np.argsort(rows[:, 0], kind="stable")]
-    return rows[:, 0] * {"eV": 1e-3, "MeV": 1e3}.get(unit or "", 1), rows[:, 1:]
-
-
-def _not_negative(values: np.ndarray) -> np.ndarray:
-    if not np.isfinite(values).all() or values.min() < -1e-6 * values.max():
-        raise InputError("a number is negative or not finite")
-    return values.clip(0).astype(float)
 
 
 def build_materials(listed: list[MaterialKeys], folder: Path) -> list[Material]:
@@ -61,8 +34,7 @@ def build_materials(listed: list[MaterialKeys], folder: Path) -> list[Material]:
                 raise InputError("give just one of table and formula")
             else:
                 with about("table"):
-                    energies, values = _table(keys.table, folder, "attenuation", keys.energy_unit)
-                    material = tabulated_material(keys.name, energies, values[:, 0], keys.density_g_cm3)
+                    material = material_from_table(keys, folder)
             for other in materials:
                 if other.name.lower() == material.name.lower() or np.array_equal(other.values, material.values):
                     raise InputError(f"{other.name!r} and {material.name!r} are one material, listed twice")
@@ -76,7 +48,7 @@ def count_bins(keys: AcquisitionKeys, folder: Path) -> int:
         return len((keys.detector and keys.detector.thresholds_keV) or [0])
     if keys.energies_keV is None:
         with about("spectra"):
-            return _table(keys.spectra, folder, "spectrum", keys.energy_unit)[1].shape[1]
+            return spectrum_table(keys.spectra, folder, "spectrum", keys.energy_unit).values.shape[1]
     with about("spectra, as an array beside energies_keV"):
         stored = open_array(keys.spectra, folder)
         return name_axes(stored, keys.spectra_axes or ["energy", "bin"], "spectra_axes").length("bin")
@@ -129,19 +101,17 @@ def bowtie_profile(keys: BowtieKeys, energies: np.ndarray, layout: Layout, folde
     """What 1 mm lets through [energy], and the mm before each pixel."""
     with about("bowtie"):
         with about("thickness_mm"):
-            profile = _not_negative(finite_list(keys.thickness_mm, folder))
+            profile = not_negative(finite_list(keys.thickness_mm, folder))
         mm = np.interp(np.linspace(0, 1, layout.columns), np.linspace(0, 1, len(profile)), profile)
         return known_material(keys.material).transmission(energies.clip(1), 1), np.tile(mm, len(layout.rows))
 
 
 def _given(keys: AcquisitionKeys, layout: Layout, folder: Path) -> Spectra:
     if keys.energies_keV is None:
-        if not _is_table(keys.spectra, folder) and open_array(keys.spectra, folder).shape[1:] != (layout.bins + 1,):
+        if not text_table(keys.spectra, folder) and open_array(keys.spectra, folder).shape[1:] != (layout.bins + 1,):
             raise InputError("an array of spectra needs energies_keV beside it")
-        energies, counts = _table(keys.spectra, folder, "spectrum", keys.energy_unit)
-        if layout.bins == 1 and counts.shape[1] == 2 and str(keys.spectra).lower().endswith(".spk"):
-            counts = counts[:, :1]  # SpekPy's third column is a part of its second
-        return Spectra(energies, counts)
+        table = spectrum_table(keys.spectra, folder, "spectrum", keys.energy_unit, layout.bins)
+        return Spectra(table.energies, table.values)
     with about("energies_keV"):
         energies = finite_list(keys.energies_keV, folder)
     stored = open_array(keys.spectra, folder)
@@ -157,7 +127,7 @@ def _given(keys: AcquisitionKeys, layout: Layout, folder: Path) -> Spectra:
         raise InputError(f"the shape is {stored.shape} with axes {named.axes}, but {layout.summary}")
     if not 4 <= energies.max() <= 25_000:
         raise InputError(f"energies_keV reach {energies.max():g}, which cannot be keV")
-    counts = _not_negative(layout.flatten(named.read(("energy", "bin", "row", "column"), row=layout.rows)))
+    counts = not_negative(layout.flatten(named.read(("energy", "bin", "row", "column"), row=layout.rows)))
     order = np.argsort(energies)
     return Spectra(energies[order], counts[order, :, 0] if counts.shape[2] == 1 else counts[order])
 
@@ -167,7 +137,8 @@ def tube_photons(keys: TubeKeys, folder: Path) -> tuple[np.ndarray, np.ndarray]:
         energies, photons = tube_spectrum(keys.kvp, keys.anode, keys.anode_angle_deg)
     else:
         with about("spectrum"):
-            energies, columns = _table(keys.spectrum, folder, "spectrum", keys.energy_unit)
+            table = spectrum_table(keys.spectrum, folder, "tube", keys.energy_unit)
+            energies, columns = table.energies, table.values
             if not (energies >= 1).any():
                 raise InputError("it has no energy of 1 keV or more")
         energies, photons = energies[energies >= 1], columns[energies >= 1, 0] / columns[:, 0].max().clip(1e-300)
@@ -201,7 +172,7 @@ def detect(keys: DetectorKeys, energies: np.ndarray, folder: Path) -> np.ndarray
         with about("response_heights_keV"):
             heights = finite_list(keys.response_heights_keV, folder)
         named = name_axes(open_array(keys.response, folder), keys.response_axes, "response_axes")
-        response = _not_negative(named.read(("energy", "height")))
+        response = not_negative(named.read(("energy", "height")))
         if (
             response.shape != (len(incident), len(heights))
             or min(np.diff(v).min(initial=np.inf) for v in (incident, heights)) <= 0

@@ -27,7 +27,7 @@ from ctrecon.scan.scan import Scan
 from ctrecon.scan.slab import Crossing, crossing
 
 _MARGIN = 4  # slices beyond the rays that matter, which keep the poorly known ends of a slab away from them
-_FEWEST = 8  # views and columns that binning must leave
+_FEWEST = 4  # views and columns that binning must leave
 _FEW_BLOCKS = 4  # of rows, below which a helix cannot spare the rows that are left over
 log = logging.getLogger("ctrecon")
 

@@ -81,9 +81,9 @@ def named_columns(path: Path, names: str, titles: Sequence[str], among: Sequence
     return chosen
 
 
-def which_column(path: Path, doubt: str, titles: Sequence[str], among: Sequence[int], count: int = 1) -> InputError:
+def which_column(path: Path, doubt: str, titles: Sequence[str], among: Sequence[int]) -> InputError:
     listed = ", ".join(f"{letter(n)} ({titles[n]})" if titles[n] else letter(n) for n in among[:_MOST_LISTED])
     return InputError(
         f"{path}: {doubt}. There are the columns {listed}{', ...' if len(among) > _MOST_LISTED else ''}. Say which, by "
-        f'title or letter after the name of the file, as in "{path.name}:{",".join(map(letter, among[:count]))}"'
+        f'title or letter after the name of the file, as in "{path.name}:{letter(among[0] if among else 1)}"'
     )

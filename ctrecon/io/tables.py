@@ -98,7 +98,10 @@ def read_table(
 
 
 def _spectrum_columns(path: Path, sheet: _Sheet, among: list[int], kind: str, bins: int | None) -> list[int]:
-    """A tube's spectrum is the total of its parts, and the total of a detector's bins is not a bin."""
+    """A tube's spectrum is the total of its parts, and the total of a detector's bins is not a bin.
+
+    Where the titles do not bring the columns down to the bins, all are given, for the caller to refuse.
+    """
     by_spekpy = path.suffix.lower() == ".spk" or any("spekpy version" in line for line in sheet.header)
     if by_spekpy and len(among) == 2 and bins != 2:
         return among[:1]  # the next holds only its characteristic lines
@@ -111,9 +114,9 @@ def _spectrum_columns(path: Path, sheet: _Sheet, among: list[int], kind: str, bi
     for found in (totals if wanted == 1 else [], others):
         if len(found) == wanted:
             return found
-    doubt = f"the spectra have {len(among)} bins, but the data have {bins}"
-    doubt = "it holds several spectra, but a tube has one" if kind == "tube" else doubt
-    raise which_column(path, doubt, sheet.titles, among, wanted)
+    if kind == "tube":
+        raise which_column(path, "it holds several spectra, but a tube has one", sheet.titles, among)
+    return among
 
 
 def refuse_negative(path: Path, numbered: np.ndarray) -> None:

@@ -85,9 +85,11 @@ def build_spectra(keys: AcquisitionKeys, layout: Layout, folder: Path) -> Spectr
         with about(key := "spectra"):
             spectra = _given(keys, layout, folder)
     if spectra.bins != layout.bins:
+        table = text_table(keys.spectra, folder) if spectra.bins > layout.bins else None
+        cure = f'. To use only some columns, name them by title or letter, as in "{table[0].name}:B,C"' if table else ""
         raise InputError(
             f"{key}: the spectra have {spectra.bins} bins (shape {spectra.counts.shape}), but the data have "
-            f"{layout.bins}: {layout.summary}"
+            f"{layout.bins}: {layout.summary}{cure}"
         )
     if not (lit := spectra.average().open_beam()[:, 0] > 0).all():
         raise InputError(f"{key}: bin {lit.argmin()} (counted from 0) gets no photons")

@@ -197,7 +197,7 @@ def test_spectra_take_a_column_for_each_bin(head, columns, tmp_path):
     body = rows(KEV, KEV + KEV[::-1], KEV, KEV[::-1])
     found = shares(scan_with(tmp_path, f"{head}\n{body}", "spectra", columns, bins=2))
     assert np.allclose(found, np.stack([KEV[::-1], KEV], 1) / KEV.sum())
-    with pytest.raises(InputError, match=r"3 bins, but the data have 2.*t\.csv:B,C"):
+    with pytest.raises(InputError, match=r"3 bins .* but the data have 2.*t\.csv:B,C"):
         scan_with(tmp_path, body, "spectra", bins=2)
 
 

@@ -6,12 +6,13 @@ import numpy as np
 import xraylib
 
 from ctrecon.errors import InputError, suggest
-from ctrecon.io.arguments import as_number, wrong
+from ctrecon.io.arguments import as_flag, as_number, wrong
 from ctrecon.physics.materials import Material, known_material
 
 Maps = dict[str, np.ndarray]
 _EXPONENT = 2.94
 _HEAVY = 47  # silver; the usual contrast agents lie above it
+_RICH = 0.2  # of the mass
 
 
 def _weighted(maps: Maps, basis: list[Material], factors: list[float]) -> np.ndarray:
@@ -23,24 +24,30 @@ def _weighted(maps: Maps, basis: list[Material], factors: list[float]) -> np.nda
 
 def monoenergetic(maps: Maps, basis: list[Material], kev: float, hu: bool) -> np.ndarray:
     water, kev = known_material("water"), as_number("kev", kev)
+    hu = as_flag("hu", hu)
     for material in [*basis, water] if hu else basis:
         if not material.covers(np.array(kev)):
             low, high = material.energies[[0, -1]]
             raise InputError(
-                f"{kev:g} keV is outside the table of {material.name}, which covers {low:g} to {high:g} keV"
+                f"kev: {kev:g} keV is outside the table of {material.name}, which covers {low:g} to {high:g} keV"
             )
     image = _weighted(maps, basis, [float(material.at(kev)) for material in basis])
     return 1000 * (image / float(water.at(kev)) - 1) if hu else image
 
 
+def contrast_agents(basis: list[Material]) -> list[str]:
+    """The names of the materials that are rich in a heavy element."""
+    return [m.name for m in basis if sum(share for z, share in m.composition().items() if z >= _HEAVY) > _RICH]
+
+
 def without_contrast(basis: list[Material], names: list[str] | None) -> list[Material]:
     known = [material.name for material in basis]
-    if names is None:
-        names = [m.name for m in basis if sum(share for z, share in m.composition().items() if z >= _HEAVY) > 0.2]
+    names = contrast_agents(basis) if names is None else names
+    names = names.tolist() if isinstance(names, np.ndarray) else names
     if not isinstance(names, Iterable):
         raise wrong("without", "a list of the maps' names", names)
     for name in (names := [names] if isinstance(names, str) else list(names)):
-        if name not in known:
+        if not isinstance(name, str) or name not in known:
             raise InputError(f"without: there is no map of {name!r}. {suggest(str(name), known)}")
     return [material for material in basis if material.name not in names]
 

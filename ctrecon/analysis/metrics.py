@@ -1,24 +1,24 @@
 """How near maps are to a known truth."""
 
 import math
-from collections.abc import Container
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.ndimage import uniform_filter
 
+from ctrecon.analysis.regions import as_image
 from ctrecon.errors import InputError
 from ctrecon.io.arguments import wrong
 
 
 def compare(maps: dict[str, np.ndarray], truth: dict[str, np.ndarray]) -> dict[str, dict[str, float]]:
     """The relative measures are those of Gao, Pan and Chen: of the map, and of its anisotropic total variation."""
-    if isinstance(truth, str | list | tuple | np.ndarray) or not isinstance(truth, Container):
+    if not isinstance(truth, Mapping):
         raise wrong("truth", "arrays by the maps' names", truth)
     found = {}
     for name in filter(truth.__contains__, maps):
-        image, wanted = maps[name].astype(float), np.asarray(truth[name], float)
-        if image.shape != wanted.shape:
-            raise InputError(f"the truth of {name} has the shape {wanted.shape}, but the map has {image.shape}")
+        image = maps[name].astype(float)
+        wanted = as_image(f"truth of {name}", truth[name], image.shape).astype(float)
         rmse = np.sqrt(np.mean((image - wanted) ** 2))
         with np.errstate(divide="ignore", invalid="ignore"):
             measures = {
@@ -30,7 +30,7 @@ def compare(maps: dict[str, np.ndarray], truth: dict[str, np.ndarray]) -> dict[s
             }
         found[name] = {key: float(value) for key, value in measures.items()}
     if not found:
-        raise InputError(f"the truth has none of the maps {', '.join(maps)}")
+        raise InputError(f"truth: it has none of the maps {', '.join(maps)}")
     return found
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ctrecon.analysis.places import PlacedGrid, Plane
 from ctrecon.io.output import atomic
 
 
@@ -31,16 +32,15 @@ def window(image: np.ndarray) -> tuple[float, float, float, str]:
     return factor * min(low, 0), factor * max(high, 1e-9), factor, unit
 
 
-def show(axes: Any, image: np.ndarray, pixel_mm: float, title: str, like: np.ndarray | None = None) -> None:
-    """Of a volume, the slice where the map is strongest. `like` sets the slice and the grey scale in its place."""
-    like = image if like is None else like
-    if image.ndim == 3:
-        strength = (like**2).sum((1, 2))
-        near = np.flatnonzero(strength >= 0.98 * strength.max())
-        at = int(near[len(near) // 2])
-        image, like, title = image[at], like[at], f"{title}, z = {(at - (len(image) - 1) / 2) * pixel_mm:.3g} mm"
-    low, high, factor, unit = window(like)
-    height, width = (n * pixel_mm / 2 for n in image.shape)
-    shown = axes.imshow(factor * image, cmap="gray", vmin=low, vmax=high, extent=(-width, width, -height, height))
-    axes.set(title=text(title), xlabel="x (mm)", ylabel="y (mm)")
-    axes.figure.colorbar(shown, ax=axes, label=unit, shrink=0.9)
+def show(cells: Any, images: list[np.ndarray], titles: list[str], grid: PlacedGrid, planes: list[Plane]) -> None:
+    """Draws each image in a column of `cells`, with a row for each plane. The middle image sets one grey scale."""
+    middle = images[len(images) // 2]
+    low, high, factor, unit = window(np.concatenate([plane.cut(middle).ravel() for plane in planes]))
+    for row, plane in zip(cells, planes, strict=True):
+        across, up = plane.axes
+        place = f"\n{plane.normal} = {grid.along(plane.normal)[plane.index]:.4g} mm" if grid.dims == 3 else ""
+        for axes, image, title in zip(row, images, titles, strict=True):
+            extent = (*grid.ends(across), *grid.ends(up))
+            shown = axes.imshow(factor * plane.cut(image), cmap="gray", vmin=low, vmax=high, extent=extent)
+            axes.set(title=text(title) + place, xlabel=f"{across} (mm)", ylabel=f"{up} (mm)")
+        axes.figure.colorbar(shown, ax=axes, label=unit, shrink=0.9)

@@ -1,11 +1,15 @@
 """Means over regions, with their errors."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctrecon.errors import InputError
+from ctrecon.analysis.places import PlacedGrid
+from ctrecon.arrays import to_host
+from ctrecon.errors import InputError, about
+from ctrecon.io.arguments import refuse_unknown, wrong
 from ctrecon.io.arrays import open_array
 from ctrecon.projectors.geometry import Grid
 
@@ -32,7 +36,28 @@ class Measurement(_Figures):
         )
 
 
-def read_labels(reference: str, grid: Grid) -> dict[int, np.ndarray]:
+def as_image(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """An argument that should be finite numbers in the maps' shape."""
+    image = _as_array(name, given, "an array of numbers in the maps' shape")
+    if image.shape != shape:
+        raise InputError(f"{name}: it has the shape {image.shape}, but the maps have {shape}")
+    return image
+
+
+def _as_array(name: str, given: Any, wanted: str) -> np.ndarray:
+    """The masked part of a masked array counts as zero."""
+    try:
+        array = to_host(given) if hasattr(given, "__cuda_array_interface__") else np.asarray(np.ma.filled(given, 0))
+    except (TypeError, ValueError):
+        raise wrong(name, wanted, given) from None
+    if array.dtype.kind not in "biuf":
+        raise wrong(name, wanted, given)
+    if not np.isfinite(array).all():
+        raise InputError(f"{name}: should be {wanted}, but it holds NaN or infinity")
+    return array
+
+
+def read_labels(reference: str, grid: PlacedGrid) -> dict[int, np.ndarray]:
     """A mask for each value but zero in a label image."""
     from ctrecon.io import nifti
 
@@ -49,29 +74,42 @@ def read_labels(reference: str, grid: Grid) -> dict[int, np.ndarray]:
     return {int(value): labels.reshape(grid.shape) == value for value in np.unique(labels[labels != 0])}
 
 
+def select_named(grid: Grid, regions: Any) -> dict[str, np.ndarray]:
+    """The masks of regions by name. Each is given as a mask, or as a dict of one keyword of `select`."""
+    if not isinstance(regions, Mapping):
+        raise wrong("regions", 'a dict by name, such as {"vial": {"circle_mm": (18, 12, 5)}}', regions)
+    masks = {}
+    for name, region in regions.items():
+        with about(f"regions: {name}"):
+            keywords = {str(key): value for key, value in region.items()} if isinstance(region, Mapping) else None
+            refuse_unknown(keywords or (), ("mask", "circle_mm", "box_mm"))
+            masks[str(name)] = select(grid, region) if keywords is None else select(grid, **keywords)
+    return masks
+
+
 def select(grid: Grid, mask: Any = None, circle_mm: Any = None, box_mm: Any = None) -> np.ndarray:
     """A mask that is not empty. A shape given in x and y alone runs through every slice."""
     inside = _inside(grid, mask, circle_mm, box_mm)
-    if not inside.any():
-        raise InputError("the region holds no pixel. Places are in mm from the middle of the image, with y upwards")
-    return inside
+    if inside.any():
+        return inside
+    if mask is not None:
+        raise InputError("mask: the region holds no pixel")
+    spans = ", ".join(
+        f"{axis} = {10 * places.min():.4g} to {10 * places.max():.4g}"
+        for axis, places in zip("xyz"[: grid.dims], grid.coordinates(), strict=False)
+    )
+    name = "box_mm" if circle_mm is None else "circle_mm"
+    raise InputError(f"{name}: the region holds no pixel. The pixels lie at {spans} mm, with y upwards")
 
 
 def _inside(grid: Grid, mask: Any, circle_mm: Any, box_mm: Any) -> np.ndarray:
     if sum(given is not None for given in (mask, circle_mm, box_mm)) != 1:
         raise InputError("give just one of a mask, circle_mm and box_mm")
     if mask is not None:
-        if np.shape(mask) != grid.shape:
-            raise InputError(f"mask: the region has the shape {np.shape(mask)}, but the maps have {grid.shape}")
-        return np.asarray(mask) != 0
+        return as_image("mask", mask, grid.shape) != 0
     places = [10 * coordinate for coordinate in grid.coordinates()]
     name, given = ("box_mm", box_mm) if circle_mm is None else ("circle_mm", circle_mm)
-    try:
-        numbers = np.ravel(given).astype(float)
-    except (TypeError, ValueError):
-        numbers = np.full(1, np.nan)
-    if not np.isfinite(numbers).all():
-        raise InputError(f"{name}: should be numbers, not {given!r}")
+    numbers = _as_array(name, given, "numbers").ravel().astype(float)
     if circle_mm is not None:
         if len(numbers) not in (3, 4) or numbers[-1] <= 0:
             raise InputError(

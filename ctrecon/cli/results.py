@@ -1,21 +1,27 @@
 """The commands that work on a result."""
 
-import csv
-import io
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import ctrecon
 from ctrecon.analysis.regions import read_labels, select
 from ctrecon.cli.terminal import log, print_table
 from ctrecon.errors import InputError, about
-from ctrecon.io.arrays import read_archive
-from ctrecon.io.output import claim, write_text
+from ctrecon.io.arrays import read_archive, split_reference
+from ctrecon.io.csv_file import write_csv
+from ctrecon.io.output import claim
 
 
 def _load(arguments: Namespace) -> "ctrecon.Result":
-    if arguments.output and arguments.output.resolve() == arguments.result.resolve():
-        raise InputError(f"{arguments.output} is the result itself; choose another name")
+    inputs = {"the result": arguments.result, "the truth": getattr(arguments, "truth", None)}
+    if labels := getattr(arguments, "labels", None):
+        inputs["the label image"] = split_reference(labels, Path())[0]
+    for name, path in inputs.items():
+        if path and arguments.output and arguments.output.resolve() == path.resolve():
+            raise InputError(f"{arguments.output} is {name} itself; choose another name")
     return ctrecon.load_result(arguments.result)
 
 
@@ -26,62 +32,82 @@ def export(arguments: Namespace) -> None:
 
 
 def report(arguments: Namespace) -> None:
-    ctrecon.write_report(_load(arguments), arguments.output, overwrite=arguments.overwrite)
+    result = _load(arguments)
+    masks = _chosen_regions(arguments, result, {})
+    ctrecon.write_report(result, arguments.output, regions=masks or None, overwrite=arguments.overwrite)
     log.info("Wrote %s.", arguments.output)
 
 
 def regions(arguments: Namespace) -> None:
     result = _load(arguments)
     truth = read_archive(arguments.truth) if arguments.truth else {}
-    tables = []
-    if chosen := _chosen_regions(arguments, result, truth):
-        tables.append(_means(result, chosen, arguments))
-    elif arguments.recovery:
-        raise InputError("--recovery needs a region: give --circle, --box or --labels")
-    if truth:
+    masks = _chosen_regions(arguments, result, truth)
+    _check_flags(arguments, bool(masks))
+    metrics = []
+    if arguments.truth:
         with about(arguments.truth):
-            tables.append(_metrics(result, truth))
-    if not tables:
-        raise InputError("give a region with --circle, --box or --labels, or give --truth")
+            metrics.append(_metrics(result, truth))
+    paths = _claim_tables(arguments, bool(masks) + len(metrics))
+    tables = [_means(result, masks, arguments), *metrics] if masks else metrics
     for rows in tables:
         print_table(rows)
-    if chosen:
+    if masks:
         log.info("Errors cover noise alone." if result.replicates else "For errors, reconstruct with --uncertainty.")
         if not arguments.recovery:
             log.info("For the share of each mean that the prior keeps, add --recovery.")
         elif any(row[-1] == "insert" for row in tables[0]):
             log.info("A recovery of an insert is what the region would show of one. It does not correct the mean.")
-    if output := arguments.output:
-        paths = [output, output.with_stem(f"{output.stem}_metrics")][: len(tables)]
-        for path in paths:
-            claim(path, arguments.overwrite)
-        for path, rows in zip(paths, tables, strict=True):
-            csv.writer(text := io.StringIO()).writerows(rows)
-            write_text(path, text.getvalue())
-            log.info("Wrote %s.", path)
+    for path, rows in zip(paths, tables, strict=False):
+        write_csv(path, rows)
+        log.info("Wrote %s.", path)
 
 
-def _chosen_regions(arguments: Namespace, result: "ctrecon.Result", truth: dict) -> dict[str, dict[str, Any]]:
-    """The keywords of `Result.region`, by name. If none is asked for, they are the truth's own regions."""
+def _check_flags(arguments: Namespace, has_regions: bool) -> None:
+    if arguments.recovery and not has_regions:
+        raise InputError("--recovery needs a region: give --circle, --box or --labels")
+    if not (has_regions or arguments.truth):
+        raise InputError("give a region with --circle, --box or --labels, or give --truth")
+    if arguments.scan and not arguments.recovery:
+        raise InputError("--scan goes with --recovery")
+    if arguments.overwrite and not arguments.output:
+        log.warning("--overwrite has no effect here: without -o, the table is printed and no file is written.")
+
+
+def _claim_tables(arguments: Namespace, count: int) -> list[Path]:
+    """The CSV files to write, if any."""
+    if not (output := arguments.output):
+        return []
+    claim(output, arguments.overwrite)
+    if count == 1:
+        return [output]
+    claim(second := output.with_stem(f"{output.stem}_metrics"), arguments.overwrite)
+    return [output, second]
+
+
+def _chosen_regions(arguments: Namespace, result: "ctrecon.Result", truth: dict) -> dict[str, np.ndarray]:
+    """Masks by name. If none is asked for, they are the truth's own regions."""
     chosen: dict[str, dict[str, Any]] = {
-        f"{kind} {' '.join(f'{n:g}' for n in numbers)}": {f"{kind}_mm": numbers}
+        f"{kind} {' '.join(f'{n:.15g}' for n in numbers)}": {f"{kind}_mm": numbers}
         for kind in ("circle", "box")
         for numbers in getattr(arguments, kind)
     }
-    if arguments.labels:
-        masks = read_labels(arguments.labels, result._grid)
-        chosen |= {f"label {value}": {"mask": mask} for value, mask in masks.items()}
-    return chosen or {name[4:]: {"mask": mask} for name, mask in truth.items() if name.startswith("roi_")}
-
-
-def _means(result: "ctrecon.Result", chosen: dict[str, dict[str, Any]], arguments: Namespace) -> list[tuple]:
-    masks = []
+    if arguments.labels is not None:
+        with about("--labels"):
+            labelled = read_labels(arguments.labels, result._grid)
+        chosen |= {f"label {value}": {"mask": mask} for value, mask in labelled.items()}
+    chosen = chosen or {name[4:]: {"mask": mask} for name, mask in truth.items() if name.startswith("roi_")}
+    masks = {}
     for name, region in chosen.items():
         with about(name):
-            masks.append(select(result._grid, **region))
+            masks[name] = select(result._grid, **region)
+    return masks
+
+
+def _means(result: "ctrecon.Result", masks: dict[str, np.ndarray], arguments: Namespace) -> list[tuple]:
+    measured = result._regions(list(masks.values()), arguments.recovery, arguments.scan)
     titles = ("region", "material", "mean_g_cm3", "error_g_cm3", "volume_mm3", "pixels", "recovery", "recovery_of")
     rows: list[tuple] = [titles]
-    for name, measurements in zip(chosen, result._regions(masks, arguments.recovery, arguments.scan), strict=True):
+    for name, measurements in zip(masks, measured, strict=True):
         rows += [
             (name, material, *found, found.recovery, found.recovery_of) for material, found in measurements.items()
         ]

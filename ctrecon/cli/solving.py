@@ -11,6 +11,7 @@ from ctrecon.backend.ranks import Ranks, launched
 from ctrecon.cli.flags import OPTIONS
 from ctrecon.cli.terminal import log, print_table, progress
 from ctrecon.errors import InputError
+from ctrecon.io.csv_file import write_csv
 from ctrecon.io.output import claim
 from ctrecon.reconstruction.methods import choose_options
 from ctrecon.reconstruction.options import Options
@@ -77,17 +78,29 @@ def demo(arguments: Namespace) -> None:
 
 def sweep(arguments: Namespace) -> None:
     outputs = {strength: arguments.output / f"strength_{strength:g}.h5" for strength in arguments.strengths}
+    if len(set(outputs.values())) < len(outputs):
+        raise InputError("--strengths: two of them agree to six digits, and so would share a file")
+    picture, table = arguments.output / "sweep.png", arguments.output / "sweep.csv"
     scan = ctrecon.load_scan(arguments.scan)
+    if table.resolve() in scan.files():
+        raise InputError(f"{table} is one of the scan's own files, which are never changed")
     for output in outputs.values():
         claim(output, arguments.overwrite)
+    for output in (picture, table):
+        claim(output)
     with progress() as callback:
         results = ctrecon.sweep(scan, arguments.strengths, callback=callback, **_options(arguments))
     for strength, result in results.items():
         result.save(outputs[strength])
     from ctrecon.export.figures import draw_sweep
+    from ctrecon.export.strengths import sweep_table
 
-    draw_sweep(results, arguments.output / "sweep.png")
-    log.info("Wrote %s, and a result for each strength beside it.", arguments.output / "sweep.png")
+    write_csv(table, rows := sweep_table(results))
+    draw_sweep(results, picture)
+    if not arguments.quiet:
+        print_table(rows)
+    log.info("A good strength has low noise, and a bright mean that has not yet begun to fall.")
+    log.info("Wrote %s, %s, and a result for each strength beside them.", picture, table)
 
 
 def batch(arguments: Namespace) -> int:

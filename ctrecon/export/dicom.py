@@ -46,27 +46,32 @@ def _decimal(number: float) -> str:
     return format_number_as_ds(float(number))
 
 
-def write_series(result: Result, images: list[Image], folders: list[Path], overwrite: bool) -> list[Path]:
+def write_series(result: Result, images: list[Image], folders: list[Path], overwrite: bool) -> None:
+    """A folder for each image, with a file for each slice."""
     for folder in folders:
         if not overwrite and any(folder.glob("slice_*.dcm")):
             raise InputError(f"{folder} holds a series already; use --overwrite to replace it")
         claim(folder / "slice_0000.dcm")
-    study = _study(result)
-    for number, (image, folder) in enumerate(zip(images, folders, strict=True), start=1):
+    paths = [[folder / f"slice_{n:04d}.dcm" for n in range(result._grid.box[0])] for folder in folders]
+    write_slices(result, images, paths)
+    for folder, written in zip(folders, paths, strict=True):
+        for stale in set(folder.glob("slice_*.dcm")) - set(written):
+            stale.unlink()
+
+
+def write_slices(result: Result, images: list[Image], paths: list[list[Path]]) -> None:
+    """A series for each image, given the path of each of its slices."""
+    study, (x, y, heights) = _study(result), (result._grid.along(axis) for axis in "xyz")
+    for number, (image, files) in enumerate(zip(images, paths, strict=True), start=1):
         series, stored = _series(study, image, number)
-        old = set(folder.glob("slice_*.dcm"))
-        for n, pixels in enumerate(stored):
-            corner = (np.array([0, 0, n]) - (np.array(stored.shape[::-1]) - 1) / 2) * result.pixel_mm
-            series.update(_item(SOPInstanceUID=generate_uid(), InstanceNumber=n + 1, PixelData=pixels.tobytes()))
-            series.update(_item(ImagePositionPatient=[*map(_decimal, corner)], SliceLocation=_decimal(corner[2])))
+        for n, (pixels, z, path) in enumerate(zip(stored, heights, files, strict=True), start=1):
+            corner = [_decimal(mm) for mm in (x[0], -y[0], z)]
+            series.update(_item(SOPInstanceUID=generate_uid(), InstanceNumber=n, PixelData=pixels.tobytes()))
+            series.update(_item(ImagePositionPatient=corner, SliceLocation=corner[2]))
             series.file_meta = FileMetaDataset()
             series.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
-            with atomic(path := folder / f"slice_{n:04d}.dcm") as partial:
+            with atomic(path) as partial:
                 series.save_as(partial, enforce_file_format=True)
-            old.discard(path)
-        for path in old:
-            path.unlink()
-    return folders
 
 
 def _study(result: Result) -> Dataset:
@@ -152,6 +157,8 @@ def _series(study: Dataset, image: Image, number: int) -> tuple[Dataset, np.ndar
     ))  # fmt: skip
     series.RealWorldValueMappingSequence[0].add_new("RealWorldValueFirstValueMapped", "SS", -32768)
     series.RealWorldValueMappingSequence[0].add_new("RealWorldValueLastValueMapped", "SS", 32767)
+    if image.note:
+        series.DerivationDescription = series.ImageComments = image.note
     if image.kev:
         series.MultienergyCTCharacteristicsSequence = [_item(MonoenergeticEnergyEquivalent=float(image.kev))]
     return series, np.round(values / slope).astype("<i2")

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from ctrecon.analysis.pictures import panels, save, show
+from ctrecon.analysis.places import telling_planes
+from ctrecon.export.strengths import middle_result
 from ctrecon.reconstruction.result import Result
 
 
@@ -24,23 +26,26 @@ def show_convergence(axes: Any, result: Result) -> None:
 
 
 def draw_result(result: Result, path: Path) -> None:
-    count = len(result.materials)
-    figure, axes = panels(2 if result.uncertainty else 1, count + 1)
+    """A column for each material, and a row for each plane. The deviations follow below."""
+    count, planes = len(result.materials), telling_planes(result.materials.values())
+    figure, axes = panels(len(planes) * (2 if result.uncertainty else 1), count + 1)
+    upper, lower = axes[: len(planes)], axes[len(planes) :]
     for n, (name, image) in enumerate(result.materials.items()):
-        show(axes[0, n], image, result.pixel_mm, name)
+        show(upper[:, [n]], [image], [name], result._grid, planes)
         if result.uncertainty:
-            show(axes[1, n], result.uncertainty[name], result.pixel_mm, f"{name}: deviation")
+            show(lower[:, [n]], [result.uncertainty[name]], [f"{name}: deviation"], result._grid, planes)
     show_convergence(axes[0, count], result)
-    if result.uncertainty:
-        axes[1, count].remove()
+    for spare in axes[1:, count]:
+        spare.remove()
     save(figure, path)
 
 
 def draw_sweep(results: dict[float, Result], path: Path) -> None:
-    """A row for each material, on one grey scale, and a column for each strength."""
-    middle = list(results.values())[len(results) // 2]
-    figure, axes = panels(len(middle.materials), len(results))
-    for column, (strength, result) in zip(axes.T, results.items(), strict=True):
-        for cell, (name, image) in zip(column, result.materials.items(), strict=True):
-            show(cell, image, result.pixel_mm, f"{name}, strength {strength:g}", middle.materials[name])
+    """A column for each strength, and a row for each material and plane. A material has one grey scale."""
+    middle = middle_result(results)
+    planes = telling_planes(middle.materials.values())
+    figure, axes = panels(len(middle.materials) * len(planes), len(results))
+    for rows, name in zip(np.split(axes, len(middle.materials)), middle.materials, strict=True):
+        images = [result.materials[name] for result in results.values()]
+        show(rows, images, [f"{name}, strength {strength:g}" for strength in results], middle._grid, planes)
     save(figure, path)

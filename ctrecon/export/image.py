@@ -12,3 +12,4 @@ class Image:
     unit: str
     kind: str  # DICOM's word for it
     kev: float | None = None
+    note: str = ""  # what it is, where the name and unit could mislead

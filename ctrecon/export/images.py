@@ -1,32 +1,36 @@
 """Chooses the images to export, and writes them as TIFF or NIfTI."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ctrecon.errors import InputError, about, suggest
+from ctrecon.analysis.derived import contrast_agents
+from ctrecon.analysis.places import PlacedGrid
+from ctrecon.errors import InputError, suggest
 from ctrecon.export.image import Image
 from ctrecon.io import nifti
 from ctrecon.io.arguments import as_flag, as_number, as_path, wrong
 from ctrecon.io.output import atomic, claim, file_name
-from ctrecon.reconstruction.result import Result
+from ctrecon.reconstruction.result import Result, as_result
 
 FORMATS = ("tiff", "nifti", "dicom")
 DERIVED = ("vnc", "electron-density", "effective-z")
-_ENDINGS = {"tiff": (".tif", ".tiff"), "nifti": nifti.ENDINGS, "dicom": ("",)}
+_ENDINGS = {"tiff": (".tif", ".tiff"), "nifti": nifti.ENDINGS, "dicom": (".dcm",)}
 _USUAL_KEV = 70  # gives about the contrast of a plain scan at 120 kV
+_DEVIATION = "Standard deviation from noise. This is not a map of the material."
+log = logging.getLogger("ctrecon")
 
 
 def chosen_images(result: Result, kev: Sequence[float], derived: Sequence[str], hu: bool) -> list[Image]:
     """Those asked for; or, if none is, the maps and their deviations."""
     unit = "HU" if hu else "1/cm"
-    with about("kev"):
-        images = [
-            Image(f"{energy:g}keV", result.monoenergetic(energy, hu=hu), unit, "VMI", energy)
-            for energy in dict.fromkeys(kev)
-        ]
+    images = [
+        Image(f"{energy:g}keV", result.monoenergetic(energy, hu=hu), unit, "VMI", energy)
+        for energy in dict.fromkeys(kev)
+    ]
     for name in dict.fromkeys(derived):
         if name == "vnc":
             images += [
@@ -39,14 +43,19 @@ def chosen_images(result: Result, kev: Sequence[float], derived: Sequence[str], 
             images.append(Image(name, result.effective_atomic_number(), "Z", "EFF_ATOMIC_NUM"))
         else:
             raise InputError(f"there is no derived image {name!r}. {suggest(name, DERIVED)}")
-    maps = result.materials | {f"{name}_deviation": image for name, image in result.uncertainty.items()}
-    return images or [Image(name, image, "g/cm^3", "MAT_SPECIFIC") for name, image in maps.items()]
+    if images:
+        return images
+    maps = [Image(name, values, "g/cm^3", "MAT_SPECIFIC") for name, values in result.materials.items()]
+    return maps + [
+        Image(f"{name}_deviation", values, "g/cm^3", "STD_DEVIATION", note=_DEVIATION)
+        for name, values in result.uncertainty.items()
+    ]
 
 
 def export_images(
     result: Result,
     path: str | Path,
-    format: str,
+    format: str | None = None,
     *,
     kev: float | Sequence[float] = (),
     derived: str | Sequence[str] = (),
@@ -58,39 +67,79 @@ def export_images(
     Args:
         result: A reconstruction, from `reconstruct` or `load_result`.
         path: A folder, or a file name with the format's ending.
-        format: "tiff", "nifti" or "dicom".
+        format: "tiff", "nifti" or "dicom". Default: the one that `path` ends as: .tif, .tiff, .nii, .nii.gz or .dcm.
         kev: Energies in keV, for a monoenergetic image each. Default: none.
         derived: Any of "vnc", "electron-density" and "effective-z". Default: none. With no `kev` either, the maps and
             their deviations are written, in g/cm³.
-        hu: Whether attenuation is in Hounsfield units rather than 1/cm, as it always is in DICOM. Default: False.
+        hu: Whether attenuation is in Hounsfield units rather than 1/cm, as it always is in DICOM. It applies to the
+            images of `kev` and to "vnc". Default: False.
         overwrite: Whether to replace files that exist. Default: True.
     """
-    if not isinstance(result, Result):
-        raise wrong("result", "a Result, from reconstruct or load_result", result)
+    result, path = as_result(result), as_path("path", path)
+    hu, overwrite = as_flag("hu", hu), as_flag("overwrite", overwrite)
+    kind, ending = _format_and_ending(path, format, result._grid)
+    energies = [as_number("kev", energy) for energy in _items(kev)]
+    names = [str(name) for name in _items(derived)]
+    images = chosen_images(result, energies, names, hu or kind == "dicom")
+    targets = _targets(path, kind, ending, images)
+    if hu and not any(image.unit == "HU" for image in images):
+        log.warning("--hu has no effect here: only the images of --kev and of --derived vnc have Hounsfield units.")
+    if "vnc" in names and not contrast_agents(result._basis):
+        log.warning("--derived vnc removes nothing: none of %s is a contrast agent.", ", ".join(result.materials))
+    _write(result, images, targets, kind, in_series=kind == "dicom" and not ending, overwrite=overwrite)
+    return targets
+
+
+def _format_and_ending(path: Path, format: Any, grid: PlacedGrid) -> tuple[str, str]:
+    """The ending is empty if `path` is to be a folder."""
+    endings = {ending: kind for kind, listed in _ENDINGS.items() for ending in listed}
+    ending = next((ending for ending in endings if path.name.lower().endswith(ending)), "")
+    if format is None:
+        if not ending:
+            raise InputError(
+                f"format: give one of {', '.join(FORMATS)} with --format, as {path} ends in none of {', '.join(endings)}"
+            )
+        several_files = endings[ending] == "dicom" and grid.box[0] > 1
+        return endings[ending], "" if several_files else ending
     if not isinstance(format, str):
         raise wrong("format", f"one of {', '.join(FORMATS)}", format)
     if format not in FORMATS:
         raise InputError(f"there is no format {format!r}. {suggest(format, FORMATS)}")
-    path, hu, overwrite = as_path("path", path), as_flag("hu", hu), as_flag("overwrite", overwrite)
-    energies = [as_number("kev", energy) for energy in _items(kev)]
-    images = chosen_images(result, energies, [str(name) for name in _items(derived)], hu or format == "dicom")
-    ending = next((ending for ending in _ENDINGS[format] if ending and path.name.lower().endswith(ending)), None)
-    if ending is None:
-        targets = [path / (file_name(image.name) + _ENDINGS[format][0]) for image in images]
-    else:
-        targets = [path.with_name(f"{path.name[: -len(ending)]}_{file_name(image.name)}{ending}") for image in images]
-    if len(images) == 1 and (ending or format == "dicom"):
-        targets = [path]
-    if format == "dicom":
-        from ctrecon.export.dicom import write_series  # here, as pydicom is slow to load
+    if ending and endings[ending] != format:
+        log.warning("%s is taken as a folder, because the format is %s and not %s.", path, format, endings[ending])
+        return format, ""
+    return format, "" if format == "dicom" else ending
 
-        return write_series(result, images, targets, overwrite)
-    for target in targets:
-        claim(target, overwrite)
-    for image, target in zip(images, targets, strict=True):
-        with atomic(target) as partial:
-            (_tiff if format == "tiff" else _nifti)(image, result.pixel_mm, partial)
-    return targets
+
+def _targets(path: Path, kind: str, ending: str, images: list[Image]) -> list[Path]:
+    """A file for each image, or for a DICOM series a folder."""
+    names = [file_name(image.name) for image in images]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"two images would both be called {repeated[0]}; check kev and the materials' names")
+    if len(images) == 1 and (ending or kind == "dicom"):
+        return [path]
+    if ending:
+        return [path.with_name(f"{path.name[: -len(ending)]}_{name}{ending}") for name in names]
+    return [path / (name if kind == "dicom" else name + _ENDINGS[kind][0]) for name in names]
+
+
+def _write(
+    result: Result, images: list[Image], targets: list[Path], kind: str, *, in_series: bool, overwrite: bool
+) -> None:
+    if not in_series:
+        for target in targets:
+            claim(target, overwrite)
+    if kind != "dicom":
+        for image, target in zip(images, targets, strict=True):
+            with atomic(target) as partial:
+                (_tiff if kind == "tiff" else _nifti)(image, result, partial)
+        return
+    from ctrecon.export import dicom  # here, as pydicom is slow to load
+
+    if in_series:
+        dicom.write_series(result, images, targets, overwrite)
+    else:
+        dicom.write_slices(result, images, [[target] for target in targets])
 
 
 def _items(given: Any) -> list[Any]:
@@ -101,13 +150,16 @@ def _items(given: Any) -> list[Any]:
     return [item for part in given for item in _items(part)]
 
 
-def _tiff(image: Image, pixel: float, path: Path) -> None:
+def _tiff(image: Image, result: Result, path: Path) -> None:
     import tifffile
 
-    values = image.values.astype(np.float32)
+    values, pixel = image.values.astype(np.float32), result.pixel_mm
     metadata = {"axes": "ZYX"[-values.ndim :], "unit": "mm", "spacing": pixel, "Info": f"{image.name} ({image.unit})"}
+    # ImageJ's origin is counted in pixels from the first, and its y runs down the rows.
+    x, y, z = (float(result._grid.along(axis)[0]) / pixel for axis in "xyz")
+    metadata |= {"xorigin": -x, "yorigin": y, "zorigin": -z}
     tifffile.imwrite(path, values, imagej=True, resolution=(1 / pixel, 1 / pixel), metadata=metadata)
 
 
-def _nifti(image: Image, pixel: float, path: Path) -> None:
-    nifti.write(path, image.values, pixel, f"{image.name} ({image.unit})")
+def _nifti(image: Image, result: Result, path: Path) -> None:
+    nifti.write(path, image.values, result.pixel_mm, f"{image.name} ({image.unit})")

@@ -1,64 +1,126 @@
-"""One self-contained HTML page about a result."""
+"""One self-contained HTML page about a result. Its layout, style and script are in page/."""
 
 import base64
 import io
 import json
 import shlex
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
 from string import Template
+from typing import Any
 
 import numpy as np
 import tomli_w
 
 from ctrecon.analysis import pictures
+from ctrecon.analysis.contents import own_regions
+from ctrecon.analysis.regions import select_named
 from ctrecon.analysis.residuals import EDGES
+from ctrecon.export import account
 from ctrecon.export.figures import show_convergence
+from ctrecon.export.viewer import viewer_data
+from ctrecon.io.arguments import as_flag, as_path
 from ctrecon.io.output import claim, write_text
-from ctrecon.physics.materials import known_material
 from ctrecon.reconstruction.methods import stored_options
 from ctrecon.reconstruction.options import Options
-from ctrecon.reconstruction.result import Result
+from ctrecon.reconstruction.result import Result, as_result
 
-_MOST_VALUES = 12_000_000  # in all images; a larger result is shown at every nth pixel and slice
+_PAGE = Path(__file__).parent / "page"
+_OWN_REGIONS = (
+    "No region was given, so these were picked from the maps themselves. A part that is picked for being bright reads "
+    "high where it is mostly noise. Give your own with --circle, --box or --labels."
+)
 
 
-def write_report(result: Result, path: str | Path, *, overwrite: bool = True) -> None:
-    claim(Path(path), overwrite)
-    shape = next(iter(result.materials.values())).shape
-    facts = {
-        "Solver": f"{result.solver} on the {result.backend} back end",
-        "Iterations": f"{result.iterations}, {'converged' if result.converged else 'not converged'}",
-        "Relative misfit": f"{result.relative_misfit:.3g}",
-        "Time": f"{result.solve_seconds:.3g} s",
-        "Image": f"{' × '.join(map(str, shape))} pixels of {result.pixel_mm:.4g} mm",
-        "Resolution": ", ".join(f"{name} {mm:.2g} mm" for name, mm in result.resolution_mm.items()) or "not known",
-        "Version": f"ctrecon {result.version}",
-    }
-    noise = (
-        f"Deviations come from {len(next(iter(result.replicates.values())))} resampled scans. They cover noise, and "
-        "not the prior's bias or a wrong spectrum."
-        if result.replicates
-        else "No uncertainty was estimated; run with --uncertainty for error maps."
+def write_report(
+    result: Result, path: str | Path, *, regions: Mapping[str, Any] | None = None, overwrite: bool = True
+) -> None:
+    """Write one HTML page that needs no other file and no network.
+
+    Args:
+        result: A reconstruction, from `reconstruct` or `load_result`.
+        path: The page's file name.
+        regions: Regions for the table, by name. Each is a mask of the maps' shape, or a dict of one keyword of
+            `Result.region`, as in {"vial": {"circle_mm": (18, 12, 5)}}. Default: the whole object, and the bright part
+            of each map.
+        overwrite: Whether to replace a file that exists. Default: True.
+    """
+    result, path, overwrite = as_result(result), as_path("path", path), as_flag("overwrite", overwrite)
+    given = {} if regions is None else select_named(result._grid, regions)
+    claim(path, overwrite)
+    masks, name = given or own_regions(result.materials), account.scan_name(result)
+    layout, style, script = ((_PAGE / f"report.{kind}").read_text(encoding="utf-8") for kind in ("html", "css", "js"))
+    options = stored_options(result.settings.get("options", {})).stored()
+    page = Template(layout).substitute(
+        style=style,
+        script=script,
+        title=escape(f"ctrecon report: {name}" if name else "ctrecon report"),
+        scan=_facts(account.scan_facts(result)),
+        run=_facts(account.run_facts(result)),
+        warnings=_items(account.other_warnings(result) or ["None."]),
+        calibration=_items(account.calibration(result)),
+        corrections=_items(account.corrections(result)),
+        regions=_region_table(result, masks),
+        regions_note="" if given else _OWN_REGIONS,
+        noise=account.uncertainty(result),
+        plots=_plots(result),
+        residuals=_residual_table(result),
+        command=escape("ctrecon reconstruct scan.toml -o result.h5 " + shlex.join(Options.flags(options))),
+        description=escape(_description(result)),
+        data=json.dumps(viewer_data(result, masks)).replace("<", "\\u003c"),
     )
+    write_text(path, page)
+
+
+def _facts(facts: Mapping[str, str]) -> str:
+    return "".join(f"<tr><th>{escape(key)}</th><td>{escape(value)}</td></tr>" for key, value in facts.items())
+
+
+def _items(lines: Iterable[str]) -> str:
+    """A line that begins with a space belongs under the one before."""
+    return "".join(
+        f"""{'<li class="inner">' if line.startswith(" ") else "<li>"}{escape(line.strip())}</li>""" for line in lines
+    )
+
+
+def _table(titles: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    def row(tag: str, cells: Sequence[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    return row("th", titles) + "".join(row("td", cells) for cells in rows)
+
+
+def _region_table(result: Result, masks: dict[str, np.ndarray]) -> str:
+    rows = []
+    for name, mask in masks.items():
+        found = result.region(mask).values()
+        first = next(iter(found))
+        means = [_with_error(1000 * each.mean, 1000 * each.error) for each in found]
+        rows.append([name, *means, f"{first.volume_mm3:.5g}", str(first.pixels)])
+    return _table(["Region", *(f"{name}, mg/cm³" for name in result.materials), "Volume, mm³", "Pixels"], rows)
+
+
+def _with_error(mean: float, error: float) -> str:
+    """The error to two digits, and the mean to the same place."""
+    if not error > 0:
+        return f"{mean:z.2f}"
+    places = int(np.clip(1 - np.floor(np.log10(error)), 0, 4))
+    return f"{mean:z.{places}f} ± {error:.{places}f}"
+
+
+def _residual_table(result: Result) -> str:
+    titles = ("Bin", "Misfit over noise", "The same from the rms", "Noise in −log signal", "Mean in −log signal")
     rows = [
-        (r["label"], f"{r['ratio']:.2f}", f"{r['typical']:.2f}", f"{r['noise']:.2g}", f"{r['bias']:+.2g}")
+        (r["label"], f"{r['typical']:.2f}", f"{r['ratio']:.2f}", f"{r['noise']:.2g}", f"{r['bias']:+.2g}")
         for r in result.residuals
     ]
-    page = Template((Path(__file__).parent / "report.html").read_text(encoding="utf-8")).substitute(
-        facts="".join(f"<tr><th>{key}</th><td>{escape(value)}</td></tr>" for key, value in facts.items()),
-        warnings="".join(f"<li>{escape(warning)}</li>" for warning in result.warnings) or "<li>None.</li>",
-        noise=noise,
-        plots=_plots(result),
-        residuals="".join("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in rows),
-        command=escape(
-            "ctrecon reconstruct scan.toml -o result.h5 "
-            + shlex.join(Options.flags(stored_options(result.settings.get("options", {})).stored()))
-        ),
-        description=escape(tomli_w.dumps(result.settings.get("scan", {}))),
-        data=json.dumps(_data(result)).replace("<", "\\u003c"),
-    )
-    write_text(Path(path), page)
+    return _table(titles, rows)
+
+
+def _description(result: Result) -> str:
+    """With the format that it was read as, on which the meaning of some keys depends."""
+    return tomli_w.dumps({"ctrecon_format": result.settings.get("scan_format", 1)} | result.settings.get("scan", {}))
 
 
 def _plots(result: Result) -> str:
@@ -73,41 +135,3 @@ def _plots(result: Result) -> str:
     right.legend(fontsize="x-small")
     figure.savefig(picture := io.BytesIO(), format="png", dpi=120)
     return base64.b64encode(picture.getvalue()).decode()
-
-
-def _data(result: Result) -> dict:
-    """The images in 16 bits, and attenuation tables from which the page mixes any energy."""
-    first = next(iter(result.materials.values()))
-    step = int(
-        np.ceil((first.size * (len(result.materials) + len(result.uncertainty)) / _MOST_VALUES) ** (1 / first.ndim))
-    )
-    thinned = (slice(None, None, step),) * first.ndim
-
-    def packed(name: str, image: np.ndarray) -> dict:
-        values, (low, high, factor, unit) = image[thinned], pictures.window(image[thinned])
-        size = float(np.abs(values).max()) / 32767 or 1.0
-        encoded = base64.b64encode(np.round(values / size).astype("<i2").tobytes()).decode()
-        return {
-            "name": name,
-            "values": encoded,
-            "size": size,
-            "low": float(low),
-            "high": float(high),
-            "factor": factor,
-            "unit": unit,
-        }
-
-    energies = np.arange(20.0, 201)
-    covered = np.all([material.covers(energies) for material in result._basis], 0)
-    energies = energies[covered] if covered.any() else result._basis[0].energies[-1:]
-    water = known_material("water").at(energies)
-    return {
-        "shape": [1, *first[thinned].shape][-3:],
-        "step": step,
-        "slices": len(first) if first.ndim == 3 else 1,
-        "pixel": result.pixel_mm,
-        "maps": [packed(name, image) for name, image in result.materials.items()],
-        "deviations": [packed(f"{name}: deviation", image) for name, image in result.uncertainty.items()],
-        "energies": energies.tolist(),
-        "relative": [(material.at(energies) / water).tolist() for material in result._basis],
-    }

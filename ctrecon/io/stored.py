@@ -1,6 +1,7 @@
 """ctrecon's own HDF5 files: results, calibrations and checkpoints. Each carries its kind and a format version."""
 
 import io
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -58,5 +59,5 @@ def reading(path: Path, kind: str, newest: int) -> Iterator[h5py.File]:
             if file.attrs["ctrecon_format"] > newest:
                 raise InputError(f"{path} has format {file.attrs['ctrecon_format']}, which needs a newer ctrecon")
             yield file
-    except (OSError, KeyError) as error:
+    except (OSError, KeyError, json.JSONDecodeError) as error:
         raise InputError(f"{path} is truncated, damaged or not a ctrecon {kind} ({error})") from None

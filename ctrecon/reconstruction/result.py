@@ -10,12 +10,13 @@ import numpy as np
 
 from ctrecon._version import __version__
 from ctrecon.analysis import derived, regions
-from ctrecon.errors import InputError
+from ctrecon.analysis.places import PlacedGrid
+from ctrecon.errors import InputError, about
 from ctrecon.io import stored
-from ctrecon.io.arguments import as_flag, as_path
+from ctrecon.io.arguments import as_flag, as_path, wrong
 from ctrecon.io.output import atomic, claim, escape
 from ctrecon.physics.materials import Material
-from ctrecon.projectors.geometry import Grid
+from ctrecon.reconstruction.provenance import provenance_of
 
 if TYPE_CHECKING:
     from ctrecon.scan.scan import Scan
@@ -24,6 +25,7 @@ FORMAT = 2  # for maps that are off centre, which a reader of format 1 would mis
 UNITS = "g/cm^3"
 _IMAGES = ("materials", "uncertainty", "replicates")
 _JSON = ("settings", "warnings", "residuals")
+_LATER_JSON = ("resolution_mm", "corrections", "provenance")  # the first release's files lack them
 
 
 @dataclass(eq=False, repr=False)
@@ -45,11 +47,16 @@ class Result:
     warnings: list[str] = field(default_factory=list)
     residuals: list[dict[str, Any]] = field(default_factory=list)
     corrections: list[dict[str, Any]] = field(default_factory=list)
+    provenance: dict[str, Any] = field(default_factory=dict)
     uncertainty: dict[str, np.ndarray] = field(default_factory=dict)
     replicates: dict[str, np.ndarray] = field(default_factory=dict)
     resolution_mm: dict[str, float] = field(default_factory=dict)
     version: str = __version__
     _scan: "Scan | None" = None  # that it was made of, until it is saved or pickled
+
+    def __post_init__(self) -> None:
+        if self._scan and not self.provenance:
+            self.provenance = provenance_of(self._scan)
 
     def __repr__(self) -> str:
         return f"<Result: {', '.join(self.materials)} on {self._grid.shape}, {self.iterations} iterations>"
@@ -76,8 +83,8 @@ class Result:
         return len(self.history.get("objective", ()))
 
     @property
-    def _grid(self) -> Grid:
-        return Grid(next(iter(self.materials.values())).shape, self.pixel_mm / 10)
+    def _grid(self) -> PlacedGrid:
+        return PlacedGrid(next(iter(self.materials.values())).shape, self.pixel_mm / 10, centre_mm=self.centre_mm)
 
     def monoenergetic(self, kev: float, *, hu: bool = False) -> np.ndarray:
         """The attenuation at one energy, in 1/cm or in Hounsfield units."""
@@ -122,9 +129,10 @@ class Result:
     ) -> list[dict[str, regions.Measurement]]:
         """Several regions share the solves for their recoveries."""
         found = [regions.measure(self.materials, self.replicates, self._grid, mask) for mask in masks]
+        recovery = as_flag("recovery", recovery)
         if scan is not None and not recovery:
             raise InputError("scan goes with recovery")
-        if as_flag("recovery", recovery):
+        if recovery:
             from ctrecon.reconstruction.methods import stored_options
             from ctrecon.reconstruction.recovery import recoveries
 
@@ -139,8 +147,12 @@ class Result:
     def _find_scan(self, given: "Scan | str | Path | None") -> "Scan":
         from ctrecon.scan.scan import Scan, described, load_scan
 
+        if isinstance(given, Scan):
+            return given
         if given is not None:
-            return given if isinstance(given, Scan) else load_scan(as_path("scan", given, "a Scan or a path"))
+            path = as_path("scan", given, "a Scan or a path")
+            with about("scan"):
+                return load_scan(path)
         if self._scan:
             return self._scan
         try:
@@ -159,15 +171,13 @@ class Result:
 
     def save(self, path: str | Path, *, overwrite: bool = True) -> None:
         """Write the result as HDF5. With `overwrite=False`, a file that exists is refused."""
-        claim(path := as_path("path", path), overwrite)
+        claim(path := as_path("path", path), as_flag("overwrite", overwrite))
         version = FORMAT if any(self.centre_mm) else 1
         with atomic(path) as partial, stored.writing(partial, "result", version) as file:
             file.attrs["centre_mm"] = np.array(self.centre_mm, float)
             names = ("pixel_mm", "solver", "backend", "iterations", "converged", "solve_seconds", "relative_misfit")
             file.attrs.update({name: getattr(self, name) for name in names}, ctrecon_version=self.version)
-            file.attrs.update(
-                {name: json.dumps(getattr(self, name)) for name in (*_JSON, "resolution_mm", "corrections")}
-            )
+            file.attrs.update({name: json.dumps(getattr(self, name)) for name in (*_JSON, *_LATER_JSON)})
             for kind in filter(lambda kind: getattr(self, kind), _IMAGES):
                 group = file.create_group(kind, track_order=True)
                 for name, image in getattr(self, kind).items():
@@ -178,6 +188,13 @@ class Result:
                     f"attenuation/{escape(material.name)}", data=[material.energies, material.values]
                 )
                 table.attrs.update(rows="keV, cm^2/g", elements=json.dumps(material.elements))
+
+
+def as_result(given: Any) -> Result:
+    """The argument `result` of a public function."""
+    if not isinstance(given, Result):
+        raise wrong("result", "a Result, from reconstruct or load_result", given)
+    return given
 
 
 def load_result(path: str | Path) -> Result:
@@ -204,8 +221,7 @@ def load_result(path: str | Path) -> Result:
             relative_misfit=float(attributes.get("relative_misfit", np.nan)),
             history={name: values[...] for name, values in file["history"].items()},
             **{name: json.loads(attributes[name]) for name in _JSON},
-            resolution_mm=json.loads(attributes.get("resolution_mm", "{}")),
-            corrections=json.loads(attributes.get("corrections", "[]")),
+            **{name: json.loads(attributes[name]) for name in _LATER_JSON if name in attributes},
             uncertainty=images["uncertainty"],
             replicates=images["replicates"],
             version=attributes["ctrecon_version"],

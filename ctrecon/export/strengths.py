@@ -1,0 +1,40 @@
+"""The table of a sweep: what each strength of the prior gains in noise, and what it costs."""
+
+import numpy as np
+
+from ctrecon.analysis.contents import bright_region, object_region
+from ctrecon.reconstruction.result import Result
+
+_TITLES = (
+    *("material", "strength", "noise_g_cm3", "bright_mean_g_cm3", "resolution_mm", "misfit_over_noise"),
+    *("iterations", "converged"),
+)
+_LAG = 3  # pixels; nearer ones share much of their noise
+_MEDIAN_OF_GAUSSIAN = 0.6745  # of its absolute value, in deviations
+
+
+def middle_result(results: dict[float, Result]) -> Result:
+    """The one that sets the planes, grey scales and regions for all."""
+    return list(results.values())[len(results) // 2]
+
+
+def sweep_table(results: dict[float, Result]) -> list[tuple]:
+    """The titles, and a row for each material and strength. docs/results.md explains the columns."""
+    middle = middle_result(results)
+    inside = object_region(middle.materials)
+    rows: list[tuple] = [_TITLES]
+    for name, reference in middle.materials.items():
+        bright = bright_region(reference, inside)
+        for strength, result in results.items():
+            image = result.materials[name]
+            mean = float(image[bright].mean(dtype=float)) if bright.any() else np.nan
+            misfit = max((residual["typical"] for residual in result.residuals), default=np.nan)
+            figures = (_noise(image, inside), mean, result.resolution_mm.get(name, np.nan), misfit)
+            rows.append((name, strength, *figures, result.iterations, "yes" if result.converged else "no"))
+    return rows
+
+
+def _noise(image: np.ndarray, inside: np.ndarray) -> float:
+    """A pixel's deviation, from differences along the rows. Their median passes over the few that cross an edge."""
+    differences = (image[..., _LAG:] - image[..., :-_LAG])[inside[..., _LAG:] & inside[..., :-_LAG]]
+    return float(np.median(np.abs(differences)) / (_MEDIAN_OF_GAUSSIAN * np.sqrt(2))) if differences.size else np.nan

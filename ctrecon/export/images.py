@@ -96,9 +96,8 @@ def _format_and_ending(path: Path, format: Any, grid: PlacedGrid) -> tuple[str, 
     ending = next((ending for ending in endings if path.name.lower().endswith(ending)), "")
     if format is None:
         if not ending:
-            raise InputError(
-                f"format: give one of {', '.join(FORMATS)} with --format, as {path} ends in none of {', '.join(endings)}"
-            )
+            known = ", ".join(endings)
+            raise InputError(f"format: {path} ends in none of {known}, so give --format as one of {', '.join(FORMATS)}")
         several_files = endings[ending] == "dicom" and grid.box[0] > 1
         return endings[ending], "" if several_files else ending
     if not isinstance(format, str):

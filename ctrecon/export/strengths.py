@@ -35,6 +35,13 @@ def sweep_table(results: dict[float, Result]) -> list[tuple]:
 
 
 def _noise(image: np.ndarray, inside: np.ndarray) -> float:
-    """A pixel's deviation, from differences along the rows. Their median passes over the few that cross an edge."""
-    differences = (image[..., _LAG:] - image[..., :-_LAG])[inside[..., _LAG:] & inside[..., :-_LAG]]
-    return float(np.median(np.abs(differences)) / (_MEDIAN_OF_GAUSSIAN * np.sqrt(2))) if differences.size else np.nan
+    """A pixel's deviation, from second differences along the rows.
+
+    Those are blind to a slope, and their median passes over the few that cross an edge.
+    """
+    parts = (np.s_[..., : -2 * _LAG], np.s_[..., _LAG:-_LAG], np.s_[..., 2 * _LAG :])
+    usable = np.logical_and.reduce([inside[part] for part in parts])
+    if not usable.any():
+        return np.nan
+    left, middle, right = (image[part][usable] for part in parts)
+    return float(np.median(np.abs(left - 2 * middle + right)) / (_MEDIAN_OF_GAUSSIAN * np.sqrt(6)))

@@ -62,7 +62,7 @@ def read_labels(reference: str, grid: PlacedGrid) -> dict[int, np.ndarray]:
     from ctrecon.io import nifti
 
     if reference.lower().endswith(nifti.ENDINGS):
-        labels = nifti.read_onto(Path(reference), grid.box, 10 * grid.pixel)
+        labels = nifti.read_onto(Path(reference), grid.box, 10 * grid.pixel, grid.centre_mm)
     else:
         labels = open_array(reference, Path()).all()
     if labels.squeeze().shape != tuple(length for length in grid.shape if length > 1):

@@ -28,9 +28,15 @@ def _acquisitions(result: Result) -> list[dict[str, Any]]:
     return given if isinstance(given, list) else [given]
 
 
+def _first_text(given: Any) -> str:
+    if isinstance(given, dict | list):
+        return next(filter(None, map(_first_text, given.values() if isinstance(given, dict) else given)), "")
+    return given if isinstance(given, str) else ""
+
+
 def _data(keys: dict[str, Any]) -> str:
-    given = keys.get("counts", keys.get("minus_log", ""))
-    return given if isinstance(given, str) else ", ".join(map(str, given))
+    """The file of an acquisition's data, or the first of several."""
+    return _first_text(keys.get("counts", keys.get("minus_log")))
 
 
 def scan_name(result: Result) -> str:
@@ -82,7 +88,7 @@ def calibration(result: Result) -> list[str]:
             lines.append(f"From {file}:")
         lines += notes or [f"{file} gave no account of what it assumed."]
     if not kept and any("calibration" in keys for keys in _acquisitions(result)):
-        lines.append("This result does not record what the calibration assumed. That file's attribute notes says so.")
+        lines.append("This result does not record what the calibration assumed. Its file does, under `notes`.")
     return lines
 
 
@@ -106,6 +112,10 @@ def corrections(result: Result) -> list[str]:
     for n, keys in enumerate(_acquisitions(result)):
         if asked := [words for key, words in _STATED.items() if _in_force(key, keys)]:
             lines.append(f"acquisition[{n}], as described: {'; '.join(asked)}.")
+    for n, axis in enumerate(result.settings.get("axes", [])):
+        if axis and axis["found"]:
+            pooled = ", pooled with the other acquisitions" if axis["pooled"] else ""
+            lines.append(f"acquisition[{n}]: the axis was found at column {axis['column']:.2f}{pooled}.")
     for found in result.corrections:
         place = "The scan" if found["acquisition"] is None else f"acquisition[{found['acquisition']}]"
         lines.append(f"{place}: {found['message']}")

@@ -161,4 +161,4 @@ def _tiff(image: Image, result: Result, path: Path) -> None:
 
 
 def _nifti(image: Image, result: Result, path: Path) -> None:
-    nifti.write(path, image.values, result.pixel_mm, f"{image.name} ({image.unit})")
+    nifti.write(path, image.values, result.pixel_mm, f"{image.name} ({image.unit})", result.centre_mm)

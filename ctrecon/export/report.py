@@ -97,7 +97,7 @@ def _region_table(result: Result, masks: dict[str, np.ndarray]) -> str:
         found = result.region(mask).values()
         first = next(iter(found))
         means = [_with_error(1000 * each.mean, 1000 * each.error) for each in found]
-        rows.append([name, *means, f"{first.volume_mm3:.5g}", str(first.pixels)])
+        rows.append([name, *means, f"{first.volume_mm3:.7g}", str(first.pixels)])
     return _table(["Region", *(f"{name}, mg/cm³" for name in result.materials), "Volume, mm³", "Pixels"], rows)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from ctrecon._version import __version__
 from ctrecon.analysis import derived, regions
 from ctrecon.analysis.places import PlacedGrid
+from ctrecon.backend.base import limited_threads
 from ctrecon.errors import InputError, about
 from ctrecon.io import stored
 from ctrecon.io.arguments import as_flag, as_path, wrong
@@ -112,6 +113,7 @@ class Result:
         box_mm: Any = None,
         recovery: bool = False,
         scan: "Scan | str | Path | None" = None,
+        threads: int | None = None,
     ) -> dict[str, regions.Measurement]:
         """Each map's mean, error and volume in one region.
 
@@ -121,8 +123,10 @@ class Result:
             box_mm: two opposite corners, each x, y or x, y, z
             recovery: also find the share of the true mean that the reconstruction keeps. It takes a few solves
             scan: for that, if the result's own scan has moved, or was made of arrays in another process
+            threads: how many those solves use (default: every core that this process may)
         """
-        return self._regions([regions.select(self._grid, mask, circle_mm, box_mm)], recovery, scan)[0]
+        with limited_threads(threads):
+            return self._regions([regions.select(self._grid, mask, circle_mm, box_mm)], recovery, scan)[0]
 
     def _regions(
         self, masks: list[np.ndarray], recovery: bool, scan: "Scan | str | Path | None"

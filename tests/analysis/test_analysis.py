@@ -74,3 +74,37 @@ def test_labels_drawn_on_an_export_land_in_their_place(cli, tmp_path):
     np.save(tmp_path / "flat.npy", np.ones((4, 4)))
     for name, cause in (("moved.nii", "affine"), ("cut.nii", "truncated"), ("flat.npy", "(4, 4)")):
         assert cause in cli("regions", tmp_path / "r.h5", "--labels", tmp_path / name, status=2)
+
+
+def test_names_stay_text_in_every_table(cli, tmp_path):
+    water, iodine = image().materials.values()
+    basis = [image()._basis[0], replace(image()._basis[1], name="=1+1")]
+    replace(image(), materials={"water": -water, "=1+1": iodine}, _basis=basis).save(tmp_path / "r.h5")
+    names = ["=1+1", "+a", "-a", "@a", " =a", "a=b"]
+    np.savez(tmp_path / "truth.npz", **{"=1+1": iodine}, **{f"roi_{name}": water > 0.5 for name in names})
+    cli("regions", tmp_path / "r.h5", "--truth", tmp_path / "truth.npz", "-o", tmp_path / "t.csv")
+    means, metrics = (
+        list(csv.reader((tmp_path / name).read_text().splitlines())) for name in ("t.csv", "t_metrics.csv")
+    )
+    assert [row[0] for row in means[1::2]] == ["'=1+1", "'+a", "'-a", "'@a", "' =a", "a=b"]
+    assert means[2][1] == metrics[1][0] == "'=1+1"
+    assert float(means[1][2]) == pytest.approx(-1, abs=0.05)  # a negative number stays a number
+
+
+def test_regions_ignores_no_flag_and_replaces_no_input(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    image().save("r.h5")
+    simulated().save(tmp_path)
+    np.savez("other.npz", bone=np.ones((48, 48)))
+    np.save("labels.npy", np.ones((48, 48)))
+    circle = ("regions", "r.h5", "--circle", "0,0,9")
+    assert cli(*circle, "-q").count("Warning") == 0
+    assert "--overwrite has no effect" in cli(*circle, "--overwrite")
+    assert "--scan goes with --recovery" in cli(
+        "regions", "r.h5", "--truth", "truth.npz", "--scan", "scan.toml", status=2
+    )
+    assert "none of the maps" in cli(*circle, "--truth", "other.npz", status=2)
+    assert "--labels" in cli(*circle, "--labels", "", status=2)
+    for flag, name in (("--labels", "labels.npy"), ("--truth", "truth.npz")):
+        assert "itself" in cli(*circle, flag, name, "-o", name, "--overwrite", status=2)
+    assert "mean_g_cm3" not in cli(*circle, "-o", "other.npz", status=2)  # refused before the work

@@ -1,4 +1,4 @@
-"""What `export_images` takes and refuses."""
+"""What `export_images` and `write_report` take and refuse."""
 
 import subprocess
 import sys
@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from conftest import simulated
 
-from ctrecon import InputError, export_images, reconstruct
+from ctrecon import InputError, export_images, reconstruct, write_report
 
 WRONG = {
     "result": [None, "result.h5", {"water": np.ones((2, 2))}],
@@ -42,3 +42,19 @@ def test_lone_values_and_arrays_stand_for_lists(kev, result, tmp_path):
 def test_the_dicom_writer_does_not_import_its_caller():
     code = "import sys, ctrecon.export.dicom; assert 'ctrecon.export.images' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+WRONG_FOR_REPORT = {name: WRONG[name] for name in ("result", "path", "overwrite")} | {
+    "regions": [
+        *(3, "a", [(0, 0, 5)], np.ones((48, 48))),
+        *({"a": region} for region in (None, (0, 0, 5), {}, {"circle": (0, 0, 5)}, {"circle_mm": (900, 0, 5)}, {1: 2})),
+    ]
+}
+
+
+@pytest.mark.parametrize("name", WRONG_FOR_REPORT)
+def test_the_same_for_a_report(name, result, tmp_path):
+    for value in WRONG_FOR_REPORT[name]:
+        with pytest.raises(InputError, match=rf"^{name}: "):
+            write_report(**{"result": result, "path": tmp_path / "new" / "r.html", name: value})
+    assert not list(tmp_path.iterdir())

@@ -5,8 +5,8 @@ const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const places = data.places;  // of the voxels along x, y and z, in mm and in their stored order
 const STRIDES = {x: 1, y: places.x.length, z: places.x.length * places.y.length};
-// Green, magenta, orange, sky blue, yellow and red, for the materials in turn.
-const COLOURS = [[0, 220, 110], [240, 70, 240], [255, 150, 0], [60, 180, 255], [240, 230, 60], [255, 70, 70]];
+// Red, blue, green, orange, cyan and pink, for the materials in turn. The first two mix to purple.
+const COLOURS = [[255, 50, 40], [30, 120, 255], [0, 210, 90], [255, 160, 0], [0, 220, 230], [255, 130, 200]];
 const GREATEST_OPACITY = 0.85;  // of a colour, so that the image shows through it
 const WINDOWS_HU = {"Soft tissue": [-200, 500], "Wide": [-1000, 2000]};
 
@@ -113,19 +113,20 @@ function voxelUnder(event) {
 // The parts of a panel. Each adds to `painters` a function that brings it up to date.
 
 const painters = [];
-const share = (image, voxel) => clamp((image.at(voxel) - image.low) / (image.high - image.low), 0, 1);
+const share = (image, voxel, low) => image.high > low ? clamp((image.at(voxel) - low) / (image.high - low), 0, 1) : 0;
 const colourFrom = (map) => Math.max(map.low, 0);
 
+// Where materials share a voxel, their colours mix in proportion, so that none hides another.
 function pixels(image, layers) {
   const picture = new ImageData(view.columns, view.rows), bytes = picture.data;
   view.voxels.forEach((voxel, i) => {
-    bytes[4 * i] = bytes[4 * i + 1] = bytes[4 * i + 2] = 255 * share(image, voxel);
-    bytes[4 * i + 3] = 255;
-    for (const map of layers) {
-      const amount = map.high > 0 ? (map.at(voxel) - colourFrom(map)) / (map.high - colourFrom(map)) : 0;
-      const opacity = GREATEST_OPACITY * clamp(amount, 0, 1);
-      for (let c = 0; c < 3; ++c) bytes[4 * i + c] += opacity * (map.colour[c] - bytes[4 * i + c]);
+    const grey = 255 * share(image, voxel, image.low);
+    const amounts = layers.map((map) => share(map, voxel, colourFrom(map)));
+    const weight = GREATEST_OPACITY / Math.max(1, amounts.reduce((sum, amount) => sum + amount, 0));
+    for (let c = 0; c < 3; ++c) {
+      bytes[4 * i + c] = layers.reduce((sum, map, m) => sum + weight * amounts[m] * (map.colour[c] - grey), grey);
     }
+    bytes[4 * i + 3] = 255;
   });
   return picture;
 }

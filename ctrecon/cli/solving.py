@@ -99,7 +99,7 @@ def sweep(arguments: Namespace) -> None:
     draw_sweep(results, picture)
     if not arguments.quiet:
         print_table(rows)
-    log.info("A good strength has low noise, and a bright mean that has not yet begun to fall.")
+    log.info("A good strength has a low roughness, and a bright mean that has not yet begun to fall.")
     log.info("Wrote %s, %s, and a result for each strength beside them.", picture, table)
 
 

@@ -1,4 +1,4 @@
-"""The table of a sweep: what each strength of the prior gains in noise, and what it costs."""
+"""The table of a sweep: how smooth each strength of the prior makes the maps, and what that costs."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from ctrecon.analysis.contents import bright_region, object_region
 from ctrecon.reconstruction.result import Result
 
 _TITLES = (
-    *("material", "strength", "noise_g_cm3", "bright_mean_g_cm3", "resolution_mm", "misfit_over_noise"),
+    *("material", "strength", "roughness_g_cm3", "bright_mean_g_cm3", "resolution_mm", "misfit_over_noise"),
     *("iterations", "converged"),
 )
 _LAG = 3  # pixels; nearer ones share much of their noise
@@ -29,13 +29,13 @@ def sweep_table(results: dict[float, Result]) -> list[tuple]:
             image = result.materials[name]
             mean = float(image[bright].mean(dtype=float)) if bright.any() else np.nan
             misfit = max((residual["typical"] for residual in result.residuals), default=np.nan)
-            figures = (_noise(image, inside), mean, result.resolution_mm.get(name, np.nan), misfit)
+            figures = (_roughness(image, inside), mean, result.resolution_mm.get(name, np.nan), misfit)
             rows.append((name, strength, *figures, result.iterations, "yes" if result.converged else "no"))
     return rows
 
 
-def _noise(image: np.ndarray, inside: np.ndarray) -> float:
-    """A pixel's deviation, from second differences along the rows.
+def _roughness(image: np.ndarray, inside: np.ndarray) -> float:
+    """From second differences along the rows, scaled to the deviation of noise that pixels do not share.
 
     Those are blind to a slope, and their median passes over the few that cross an edge.
     """

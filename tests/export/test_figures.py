@@ -70,9 +70,9 @@ def test_a_sweep_prints_and_writes_its_table(cli, write_scan, tmp_path):
     printed = cli("sweep", scan, "-o", tmp_path, "--strengths", "0.1,8")
     weak, strong = list(csv.DictReader((tmp_path / "sweep.csv").read_text().splitlines()))[2:]
     assert (weak["material"], weak["strength"], strong["strength"]) == ("'=1+1", "0.1", "8.0")
-    for falling in ("noise_g_cm3", "bright_mean_g_cm3"):
+    for falling in ("roughness_g_cm3", "bright_mean_g_cm3"):
         assert float(weak[falling]) > float(strong[falling])
     for rising in ("resolution_mm", "misfit_over_noise"):
         assert float(weak[rising]) < float(strong[rising])
-    assert f"{float(weak['noise_g_cm3']):.5g}" in printed
+    assert f"{float(weak['roughness_g_cm3']):.5g}" in printed
     assert "share a file" in cli("sweep", scan, "-o", tmp_path / "new", "--strengths", "1,1.00000001", status=2)

@@ -45,6 +45,7 @@ def test_simulate_inspect_reconstruct_and_sweep(cli, tmp_path):
         "out.h5",
         "out.png",
         "sweep.png",
+        "sweep.csv",
         "strength_0.5.h5",
         "strength_2.h5",
     }

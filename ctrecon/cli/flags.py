@@ -12,7 +12,9 @@ _PYTHON_ONLY = ("checkpoint", "callback", "comm")  # a command's checkpoint goes
 
 
 def numbers(text: str) -> list[float]:
-    return [float(word) for word in text.replace(",", " ").split()]
+    if not (words := text.replace(",", " ").split()):
+        raise ValueError("no number")  # argparse words the refusal
+    return [float(word) for word in words]
 
 
 def _flag(keyword: inspect.Parameter) -> dict[str, Any]:

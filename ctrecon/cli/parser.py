@@ -1,6 +1,7 @@
 """Every command and flag."""
 
 import argparse
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NoReturn
@@ -10,8 +11,23 @@ from ctrecon.cli.flags import OPTIONS, numbers
 from ctrecon.errors import InputError, suggest
 
 
+class _LastCounts(argparse.Action):
+    """Stores one value. A flag that is given again with another replaces it, but not in silence."""
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
+        seen = vars(namespace).setdefault("_seen", set())
+        if self.dest in seen and getattr(namespace, self.dest) != value:
+            print(f"Warning: {flag} is given more than once, and only the last counts.", file=sys.stderr)
+        seen.add(self.dest)
+        setattr(namespace, self.dest, value)
+
+
 class Parser(argparse.ArgumentParser):
     """Raises InputError, and offers the nearest command or flag."""
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.register("action", None, _LastCounts)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`")

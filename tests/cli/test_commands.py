@@ -13,6 +13,7 @@ from conftest import SMALL, apart, simulated
 
 import ctrecon
 from ctrecon import solvers
+from ctrecon.backend.base import usable_cores
 from ctrecon.cli.flags import OPTIONS
 from ctrecon.penalties.base import REGISTRY
 from ctrecon.reconstruction.options import Options
@@ -156,3 +157,15 @@ def test_stored_files_of_format_1_still_open(tmp_path):
     )
     assert seen[0].iteration == 4
     assert apart(resumed, stored) < 0.02
+
+
+def test_a_flag_that_is_given_twice_is_not_dropped_in_silence(cli, tmp_path):
+    words = ["simulate", SMALL, "k_edge", "--view-count", 4, "--overwrite", "-o", tmp_path]
+    assert "more than once" not in cli(*words, "--view-count", 4)
+    assert "--view-count is given more than once" in cli(*words, "--view-count", 6)
+
+
+def test_threads_reach_the_back_end_of_a_command_that_is_no_reconstruction(cli, monkeypatch):
+    monkeypatch.setattr("ctrecon.backend.selection.usable_cores", usable_cores)
+    assert "cpu (1 thread)" in cli("doctor", "--threads", 1)
+    assert "threads: should be from 1" in cli("doctor", "--threads", 0, status=2)

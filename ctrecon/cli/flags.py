@@ -26,6 +26,8 @@ def _flag(keyword: inspect.Parameter) -> dict[str, Any]:
         )
     if Sequence[float] in kinds:
         return {"type": numbers, "metavar": "X[,X...]"}
+    if slice in kinds:
+        return {"metavar": "A:B"}
     if str in kinds:
         return {"metavar": "NAME" if int not in kinds else None}
     return {"type": int, "metavar": "N"} if int in kinds else {"type": float, "metavar": "X"}

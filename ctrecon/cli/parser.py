@@ -89,6 +89,8 @@ def build_parser() -> Parser:
 
     options(
         command("solving.demo", "simulate a scan, reconstruct it and draw it", "", "DIR", "ctrecon-demo"),
+        "binning",
+        "slices",
         "resume",
         "checkpoint_every",
     )

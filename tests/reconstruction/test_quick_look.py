@@ -173,7 +173,7 @@ def test_the_command_its_checkpoint_and_recovery(cli, write_scan, tmp_path):
     cli(*words, "--binning=2", "--resume")
     result = ctrecon.load_result(out)
     assert apart(result, ctrecon.sweep(scan, [1], binning=2, slices=slice(22, 26))[1]) < 1e-3
-    found = result.region(result.materials["iodine"] > 0.008, recovery=True)["iodine"]
+    found = result.region(circle_mm=(*BALL, 8), recovery=True)["iodine"]
     assert found.mean / found.recovery == pytest.approx(0.01, 0.1)
 
 

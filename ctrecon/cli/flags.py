@@ -12,7 +12,9 @@ _PYTHON_ONLY = ("checkpoint", "callback", "comm")  # a command's checkpoint goes
 
 
 def numbers(text: str) -> list[float]:
-    return [float(word) for word in text.replace(",", " ").split()]
+    if not (words := text.replace(",", " ").split()):
+        raise ValueError("no number")  # argparse words the refusal
+    return [float(word) for word in words]
 
 
 def _flag(keyword: inspect.Parameter) -> dict[str, Any]:
@@ -24,6 +26,8 @@ def _flag(keyword: inspect.Parameter) -> dict[str, Any]:
         )
     if Sequence[float] in kinds:
         return {"type": numbers, "metavar": "X[,X...]"}
+    if slice in kinds:
+        return {"metavar": "A:B"}
     if str in kinds:
         return {"metavar": "NAME" if int not in kinds else None}
     return {"type": int, "metavar": "N"} if int in kinds else {"type": float, "metavar": "X"}

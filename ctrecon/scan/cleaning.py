@@ -5,7 +5,7 @@ from scipy.ndimage import uniform_filter1d
 
 from ctrecon.backend.ranks import Ranks
 from ctrecon.scan.corrections import Correction, listed
-from ctrecon.scan.gains import log_gains, mirrored
+from ctrecon.scan.gains import log_gains, mirrored, wall_heights
 
 _LEAST_VIEWS = 24
 _LEAST_COLUMNS = 32
@@ -114,8 +114,9 @@ class Cleaner:
                 profiles[line, missing] = np.interp(missing, present, profiles[line, present])
             profiles = profiles.reshape(len(logs), -1, self.columns)
             found, self.spread[b] = log_gains(profiles, axis)
-            if odd[b].any():
-                centred[b] = mirrored(odd[b].reshape(-1, self.columns), axis).ravel()
+            if odd[b].max() >= _MOSTLY * self.views:
+                walls = wall_heights(profiles, axis) > np.log(2)
+                centred[b] = (walls | mirrored(odd[b].reshape(-1, self.columns), axis)).ravel()
             drift[b] = found.ravel() * count.any(0)
         del self.sums
         # A pixel with a record of faults is rarely right in between. A thin wire makes outliers too, but it moves.

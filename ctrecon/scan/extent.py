@@ -117,7 +117,7 @@ def _carve(filled: np.ndarray, beams: Beams, limit: float) -> tuple[float, float
         left &= smeared(beams, view, filled[view], x, y, 1) > 0.5
     solid = binary_opening(left)  # without the slivers between views
     left = solid if solid.any() else left
-    return float(np.abs(y[left]).max(initial=0) + step / 2), float(np.abs(x[left]).max(initial=0) + step / 2)
+    return float(np.abs(y[left]).max(initial=0) + step), float(np.abs(x[left]).max(initial=0) + step)
 
 
 def widened(grid: Grid, reaches: list[tuple[float, float]]) -> Grid:

@@ -9,6 +9,8 @@ from scipy.ndimage import binary_erosion, gaussian_filter1d, maximum_filter1d, m
 _LEAST_STRIPE = 0.004
 _LEAST_SPREAD = 5e-4
 _ALIKE = 0.3  # of a thin ridge's height, the least that it keeps wherever the pixels fall on it
+_SHOULDER = 0.1  # likewise, the least that is left of it beside the ridge
+_WALL_COLUMNS = 7
 _LEAST_MIRRORED = 16  # columns
 _SIGMA_PER_MAD = 1.48  # a Gaussian's deviation over its median absolute deviation
 _MEDIAN_ERROR = 1.25  # √(π/2), the standard error of a median over that of a mean
@@ -26,6 +28,7 @@ def log_gains(profiles: np.ndarray, axis: float) -> tuple[np.ndarray, float]:
         ridges = level - median_filter(level, (1, 7), mode="nearest")
         for sign in (1, -1):
             gains[(sign * gains > 0) & mirrored(np.maximum(sign * ridges, sign * gains), axis)] = 0
+        gains[np.abs(gains) < wall_heights(profiles, axis)] = 0
     gains[:, np.abs(np.arange(gains.shape[1]) - axis) < 3] = 0  # there, a stripe may be a thin rod or a ball's pole
     # The median over groups passes over every edge that moves.
     bends = np.diff(profiles - gains, 2)
@@ -43,6 +46,24 @@ def mirrored(heights: np.ndarray, axis: float) -> np.ndarray:
     opposite = np.round(2 * axis - columns).astype(int)
     seen = (opposite >= 0) & (opposite < len(columns)) & (np.abs(opposite - columns) > 3)
     return seen & (maximum_filter1d(heights, 3)[:, opposite.clip(0, len(columns) - 1)] > _ALIKE * heights)
+
+
+def wall_heights(profiles: np.ndarray, axis: float) -> np.ndarray:
+    """How high a stripe [row, column] the wall of a tube or a skull about the axis could make, in log signal.
+
+    How its ridge looks depends on where the pixels fall. But it has a shoulder that is wider than any stripe, and the
+    profile is rough on the other side of the axis too.
+    """
+
+    def roughness(values: np.ndarray) -> np.ndarray:
+        bends = np.abs(np.diff(values, 2, prepend=values[..., :1], append=values[..., -1:]))
+        bends = np.median(maximum_filter1d(bends, _WALL_COLUMNS), 0)
+        return np.maximum(bends - 2 * np.median(bends, 1, keepdims=True), 0)
+
+    opposite = np.round(2 * axis - np.arange(profiles.shape[2])).astype(int)
+    seen = (opposite >= 0) & (opposite < len(opposite))
+    across = seen * roughness(profiles)[:, opposite.clip(0, len(opposite) - 1)]
+    return np.minimum(across / _ALIKE, roughness(median_filter(profiles, (1, 1, 7), mode="nearest")) / _SHOULDER)
 
 
 def _consensus(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -81,13 +102,20 @@ def _spread(bends: np.ndarray, bend: np.ndarray, axis: float) -> float:
             / (_LOW_NORMAL * comb(2 * order, order) ** 0.5)
         )
 
-    shared, noise = roughness(bend, 5), roughness(np.median(bends[::2], 0) - np.median(bends[1::2], 0), 5) / 2
+    def noise_of(run: int) -> float:
+        """From halves that take so many groups in turn."""
+        first = np.arange(len(bends)) // run % 2 == 0
+        return roughness(np.median(bends[first], 0) - np.median(bends[~first], 0), 5) / 2
+
+    shared, noise = roughness(bend, 5), noise_of(1)
+    if shared > 2.5 * noise:  # one split may be quiet by chance
+        noise = float(np.mean([noise, noise_of(2), noise_of(3)]))
     clear = shared > max(2.5 * noise, _LEAST_SPREAD, 0.7 * roughness(bend, 2))
     reach = int(min(axis, bend.shape[1] - 1 - axis))
     if clear and reach >= _LEAST_MIRRORED:
         right = np.arange(int(axis) + 1, int(axis) + reach)
-        unlike = bend[:, right] - bend[:, round(2 * axis) - right]
-        clear = roughness(unlike, 5) / 2**0.5 > _ALIKE * shared
+        unlike = roughness(bend[:, right] - bend[:, round(2 * axis) - right], 5) / 2**0.5
+        clear = unlike > max(_ALIKE * shared, 2 * noise)
     return (shared**2 - noise**2) ** 0.5 if clear else 0.0
 
 

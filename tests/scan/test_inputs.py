@@ -210,7 +210,8 @@ def test_the_default_image_has_the_pitch_over_the_magnification(write_scan):
 
 
 def test_an_object_wider_than_the_image():
-    assert "it needs 90 mm" in said(remade(simulated(), image={"shape": [32, 32], "pixel_mm": 2}))
+    warning = said(remade(simulated(), image={"shape": [32, 32], "pixel_mm": 2}))
+    assert 86.5 <= float(warning.partition("it needs ")[2].split()[0]) <= 90  # the ellipse reaches to x = 43.2 mm
 
 
 def test_materials_that_the_bins_cannot_tell_apart():

@@ -221,6 +221,21 @@ def cone(bench: Bench) -> Iterator[tuple]:
         )
 
 
+def quick_look(bench: Bench) -> Iterator[tuple]:
+    """Whole commands, to convergence. The full run takes many minutes."""
+    side, views = (48, 96) if bench.arguments.quick else (256, 384)
+    path, middle = bench.volume(side, views), f"--slices={side // 2 - 2}:{side // 2 + 2}"
+    bench.command(path, "--binning=4", "--iterations=2")  # so that no run compiles a kernel
+
+    def seconds(*flags: str) -> float:
+        return timeit.timeit(lambda: bench.command(path, *flags), number=1)
+
+    quick = {flag: seconds(flag) for flag in ("--binning=4", middle)}
+    full = seconds()
+    for flag, taken in quick.items():
+        yield ratio(f"{side}³, {views} views: {flag}, beside the full run", full, taken)
+
+
 def ranks(bench: Bench) -> Iterator[tuple]:
     """mpiexec listens on every interface; on a shared machine, run this part in a network namespace."""
     path = bench.volume(*((32, 32) if bench.arguments.quick else (128, 192)))
@@ -268,7 +283,9 @@ def kernels(bench: Bench) -> Iterator[tuple]:
     return benchmark_kernels.measure(ctrecon.load_scan(bench.five_bin / "scan.toml"), bench.backend)
 
 
-PARTS = {part.__name__: part for part in (five_bin, projector, kernels, cone, ranks, scaling, passes, startup)}
+PARTS = {
+    part.__name__: part for part in (five_bin, projector, kernels, cone, quick_look, ranks, scaling, passes, startup)
+}
 
 
 def main() -> None:

@@ -23,7 +23,8 @@ _OTHER_QUANTITY = re.compile(
     r"\blinear\b|\blin att|\blac\b|\bbarns?\b|\batom\b|(att\w*|abs\w*) length|free path|\bhvl\b"
 )
 _BARE_LENGTH = re.compile(r"\b([cmun]?m|inch|in)\d?\W*$")
-_NOT_TOTAL = re.compile(r"\b(wo|w o|without|no|excl\w*|en|muen|uen|tr|mutr|energy abs\w*)\b")
+_ENERGY_ABSORPTION = re.compile(r"\b(m?u ?(en|tr)|energy (abs|transf)\w*)\b")
+_NOT_TOTAL = re.compile(rf"\b(wo|w o|without|no|excl\w*)\b|{_ENERGY_ABSORPTION.pattern}")
 _PROCESS = re.compile(r"coh|compton|rayleigh|photo(?!n)|pair|\bpr prd|scat|absor|nuclear|electron")
 _TOTAL = re.compile(r"\b(mu|u)?tot(al)?\b")
 _ATTENUATION = re.compile(r"\b(mu|u|murho|mac|lac|att|atten\w*)\b")
@@ -32,9 +33,11 @@ _ROUNDING = 5e-3  # relative; XCOM prints four figures, and its oldest version t
 
 def total_column(path: Path, table: np.ndarray, titles: Sequence[str], among: Sequence[int], material: str = "") -> int:
     """Of the columns `among`, the one with the total attenuation, coherent scattering included."""
-    if len(among) == 1:
-        return among[0]
     names = {n: words(_plain(titles[n])) for n in among}
+    if len(among) == 1:
+        if _ENERGY_ABSORPTION.search(names[among[0]]):
+            raise which_column(path, "its only column is of absorbed energy, and not of attenuation", titles, among)
+        return among[0]
     whole = [n for n in among if not _NOT_TOTAL.search(names[n])]
     totals = [n for n in whole if _TOTAL.search(names[n]) and not re.search("scat|absor|photo(?!n)", names[n])]
     totals += [n for n in whole if re.search(r"\b(w|with) coh", names[n]) and n not in totals]

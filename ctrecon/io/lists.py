@@ -69,7 +69,8 @@ def _rows(path: Path, lines: list[str]) -> tuple[dict[int, list[str]], str]:
     above = max((n for n in cells if n < first), default=first)
     if numeric[above] and len(cells[above]) == len(cells[first]):  # a row with a bad cell, and not a title
         first = above
-    rows = {n: row for n, row in cells.items() if n >= first}
+    last = max(n for n in cells if re.search(r"\d|nan|inf", bare[n]))  # words may follow the list
+    rows = {n: row for n, row in cells.items() if first <= n <= last}
     used = sorted({k for row in rows.values() for k, cell in enumerate(row) if cell})
     return {n: (row + [""] * used[-1] + [""])[used[0] : used[-1] + 1] for n, row in rows.items()}, separator
 

@@ -174,6 +174,11 @@ def test_otherwise_the_user_is_asked(head, columns, tmp_path):
         attenuation(tmp_path, f"{head}\n{rows(KEV, known_material('fat').at(KEV), BONE)}", columns)
 
 
+def test_absorbed_energy_is_not_taken_for_attenuation(tmp_path):
+    with pytest.raises(InputError, match="absorbed energy"):
+        attenuation(tmp_path, "keV,mu_en/rho\n" + rows(KEV, BONE))
+
+
 def shares(scan):
     return scan.acquisitions[0].response.spectra.shares()
 

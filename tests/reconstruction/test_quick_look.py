@@ -51,8 +51,7 @@ def loaded(scan, rays=10**6, **keywords):
 def iodine_place(result):
     image = result.materials["iodine"]
     image = np.where(image > image.max() / 4, image, 0).reshape(result._grid.box)
-    centred = [(10 * place * image).sum() / image.sum() for place in result._grid.coordinates()]
-    return np.add(centred, result.centre_mm)
+    return [(10 * place * image).sum() / image.sum() for place in result._grid.coordinates()]
 
 
 @pytest.mark.parametrize(("distances", "curved"), [(None, False), ((20, 40), False), ((20, 40), True)])

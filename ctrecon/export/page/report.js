@@ -11,7 +11,7 @@ const GREATEST_OPACITY = 0.85;  // of a colour, so that the image shows through 
 const WINDOWS_HU = {"Soft tissue": [-200, 500], "Wide": [-1000, 2000]};
 
 const rounded = (number, digits) => Number(number.toPrecision(digits));
-const millimetres = (number) => Number(number.toFixed(4));
+const millimetres = (number) => Number(number.toFixed(6));
 const clamp = (number, low, high) => Math.min(high, Math.max(low, number));
 
 function add(parent, tag, properties = {}) {

@@ -8,8 +8,14 @@ import numpy as np
 from ctrecon.projectors.geometry import Grid
 
 AXES = "zyx"  # of [slice, row, column]
+_DECIMALS = 9  # of a place in mm
 _RIM = 0.1  # of each axis, at either end: a cone's artefacts are strongest there, so no plane is chosen in it
 _NEARLY = 0.98  # of the best plane's score; of the planes that reach it, the middle one is taken
+
+
+def in_mm(cm: np.ndarray) -> np.ndarray:
+    """Without rounding errors, so that a voxel on a region's edge is on it in a part as in the whole volume."""
+    return (10 * cm).round(_DECIMALS) + 0.0  # which makes −0 into 0
 
 
 @dataclass(frozen=True)
@@ -23,12 +29,13 @@ class PlacedGrid(Grid):
 
     def along(self, axis: str) -> np.ndarray:
         """The voxel centres along "x", "y" or "z" in mm, in their stored order."""
-        return 10 * self.coordinates()["xyz".index(axis)].ravel()
+        return in_mm(self.coordinates()["xyz".index(axis)].ravel())
 
     def ends(self, axis: str) -> tuple[float, float]:
         """The lower and the upper edge along an axis, in mm."""
-        centres, half = self.along(axis), 10 * self.pixel / 2
-        return float(centres.min() - half), float(centres.max() + half)
+        centres = self.coordinates()["xyz".index(axis)]
+        low, high = in_mm(np.array([centres.min() - self.pixel / 2, centres.max() + self.pixel / 2])).tolist()
+        return low, high
 
 
 @dataclass(frozen=True)

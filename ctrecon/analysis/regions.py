@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctrecon.analysis.places import PlacedGrid
+from ctrecon.analysis.places import PlacedGrid, in_mm
 from ctrecon.arrays import to_host
 from ctrecon.errors import InputError, about
 from ctrecon.io.arguments import refuse_unknown, wrong
@@ -95,7 +95,7 @@ def select(grid: Grid, mask: Any = None, circle_mm: Any = None, box_mm: Any = No
     if mask is not None:
         raise InputError("mask: the region holds no pixel")
     spans = ", ".join(
-        f"{axis} = {10 * places.min():.4g} to {10 * places.max():.4g}"
+        f"{axis} = {in_mm(places).min():.4g} to {in_mm(places).max():.4g}"
         for axis, places in zip("xyz"[: grid.dims], grid.coordinates(), strict=False)
     )
     name = "box_mm" if circle_mm is None else "circle_mm"
@@ -107,7 +107,7 @@ def _inside(grid: Grid, mask: Any, circle_mm: Any, box_mm: Any) -> np.ndarray:
         raise InputError("give just one of a mask, circle_mm and box_mm")
     if mask is not None:
         return as_image("mask", mask, grid.shape) != 0
-    places = [10 * coordinate for coordinate in grid.coordinates()]
+    places = [in_mm(coordinate) for coordinate in grid.coordinates()]
     name, given = ("box_mm", box_mm) if circle_mm is None else ("circle_mm", circle_mm)
     numbers = _as_array(name, given, "numbers").ravel().astype(float)
     if circle_mm is not None:

@@ -80,7 +80,7 @@ def test_a_part_of_a_volume_keeps_its_place(cli, tmp_path):
     maps = {name: values[11:16] for name, values in whole.materials.items()}
     replace(whole, materials=maps, uncertainty={}, replicates={}, centre_mm=(0, 0, 10.5)).save(tmp_path / "r.h5")
     part = ctrecon.load_result(tmp_path / "r.h5")
-    for region in ({"circle_mm": (9, 6, 10, 6)}, {"box_mm": (0, 0, 6, 12, 12, 12)}):
+    for region in ({"circle_mm": (9, 6, 10, 6)}, {"box_mm": (0, 0, 4.5, 12, 12, 13.5)}):
         assert part.region(**region)[ODD][::2] == whole.region(**region)[ODD][::2]
     with pytest.raises(ctrecon.InputError, match=r"z = 4\.5 to 16\.5 mm"):
         part.region(circle_mm=(0, 0, 0, 3))

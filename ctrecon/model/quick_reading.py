@@ -16,7 +16,8 @@ from ctrecon.scan.reading import Reading, read
 from ctrecon.scan.scan import Scan
 
 _ARRAYS = 3  # for each ray and bin: the signal, its weight and any scatter
-_FINE_PART = 1 << 18  # rays that are cleaned at a time
+_FINE_PART = 1 << 20  # rays that are cleaned at a time
+_WORKING_ARRAYS = 8  # for each ray and bin of those, at most
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,10 @@ def read_for(
         return read(scan, plan.parts, ranks, dtype, clean, new_store, fits)
     # Where views are read only to clean the others there are few, and each rank reads them all.
     readers = ranks if all(reduction.every == 1 for reduction in scan.reductions) else Ranks()
-    split = replace(plan, rays=min(plan.rays, _FINE_PART)).parts
-    reading = read(scan.excerpts(), split, readers, dtype, clean, _fine_stores(scan, plan, ranks, dtype), fits)
+    if _has_room(scan, plan, ranks, dtype):
+        reading = read(scan.excerpts(), replace(plan, rays=_FINE_PART).parts, readers, dtype, clean, dict, fits)
+    else:
+        reading = read(scan.excerpts(), plan.parts, readers, dtype, clean, partial(DiskStore, Scratch()), fits)
     loaded = []
     for fine, reduction, acquisition in zip(reading.loaded, scan.reductions, scan.acquisitions, strict=True):
         assert isinstance(fine.geometry, Beams)
@@ -65,12 +68,13 @@ def read_for(
     )
 
 
-def _fine_stores(scan: QuickScan, plan: Plan, ranks: Ranks, dtype: np.dtype) -> Callable[[], Store]:
-    """The data at full resolution wait in a scratch file, unless memory has room for them beside the plan."""
+def _has_room(scan: QuickScan, plan: Plan, ranks: Ranks, dtype: np.dtype) -> bool:
+    """Whether memory can hold the data at full resolution. Otherwise they wait in a scratch file."""
     layouts = [reduction.excerpt.layout for reduction in scan.reductions]
-    needed = sum(_ARRAYS * dtype.itemsize * layout.bins * len(layout.views) * layout.pixels for layout in layouts)
+    kept = sum(_ARRAYS * layout.bins * len(layout.views) * layout.pixels for layout in layouts) / ranks.size
+    working = _WORKING_ARRAYS * _FINE_PART * max(layout.bins for layout in layouts)
     room = min(HOST_SHARE * host_memory() / ranks.local_size, scan.max_memory or np.inf)
-    return dict if MARGIN * (plan.peak + needed / ranks.size) <= room else partial(DiskStore, Scratch())
+    return MARGIN * (plan.peak + dtype.itemsize * (kept + working)) <= room
 
 
 def _sum_blocks(fine: Loaded, reduction: Reduction, readers: Ranks, parts: dict[range, Store]) -> None:

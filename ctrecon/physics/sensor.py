@@ -5,7 +5,8 @@ one. That stays in the pixel, is absorbed in another, or leaves the sensor. Each
 cloud of charge, which the pixels beneath it share, and each pixel adds its electronic noise. The beam is taken as even
 over neighbouring pixels, so a pixel gets from its neighbours what it gives them, and a photon may be counted twice.
 
-Second photons set out evenly in all directions and send out no third. Coherent scattering changes nothing.
+Second photons set out evenly in all directions. One that scatters, as most do in silicon, leaves the recoil's energy in
+a pixel of its own and is followed no further. Coherent scattering changes nothing.
 """
 
 from dataclasses import dataclass
@@ -40,7 +41,8 @@ class Sensor:
     def absorbed_energy(self, energies: np.ndarray) -> np.ndarray:
         """The mean keV that a photon leaves in the sensor, which an integrating detector reads."""
         events = _events(self, tuple(energies))
-        return events.interacting * (energies - (events.chances * (1 - events.caught) * events.second_keV).sum(1))
+        lost = (events.chances * (1 - events.caught) * events.second_keV).sum(1)
+        return events.interacting * (energies - lost + (events.recoils * events.recoil_keV).sum(1))
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,10 @@ class Pixel:
         together = events.chances * events.caught * staying
         elsewhere, apart = events.chances * events.caught - together, events.chances - together
         whole = 1 - apart.sum(1, keepdims=True)
-        keV = np.hstack([energies[:, None], energies[:, None] - events.second_keV, events.second_keV])
-        chances = events.interacting[:, None] * np.hstack([whole, apart, elsewhere])
+        keV = np.hstack(
+            [energies[:, None], energies[:, None] - events.second_keV, events.second_keV, events.recoil_keV]
+        )
+        chances = events.interacting[:, None] * np.hstack([whole, apart, elsewhere, events.recoils])
         above = _on_grid(keV / _DEPOSIT_STEP_KEV, chances, len(deposits)) @ self._above(deposits, thresholds)
         return -np.diff(above, append=0).clip(max=0)
 
@@ -85,6 +89,8 @@ class _Events:
     second_keV: np.ndarray
     second_per_mm: np.ndarray  # the sensor's attenuation of that photon
     caught: np.ndarray  # the chance that the sensor absorbs it
+    recoils: np.ndarray  # [energy, second photon and angle], the chance that it is sent out and then scatters
+    recoil_keV: np.ndarray  # what it leaves behind in doing so
 
 
 @lru_cache(16)
@@ -93,8 +99,19 @@ def _events(sensor: Sensor, listed: tuple[float, ...]) -> _Events:
     total, chances, second_keV, second_total, second_absorbed = _cross_sections(elements, listed, sensor.fluorescence)
     per_mm = sensor.material.usual_density() / 10
     depth, second_depth = total * per_mm * sensor.thickness_mm, second_total * per_mm * sensor.thickness_mm
-    caught = (1 - _escaping(depth[:, None], second_depth)) * second_absorbed
-    return _Events(-np.expm1(-depth), chances, second_keV, second_total * per_mm, caught)
+    stopped = 1 - _escaping(depth[:, None], second_depth)
+    kept, angles = _compton(second_keV)
+    recoils = ((chances * stopped * (1 - second_absorbed))[..., None] * angles).reshape(len(listed), -1)
+    recoil_keV = (second_keV[..., None] * (1 - kept)).reshape(len(listed), -1)
+    caught = stopped * second_absorbed
+    return _Events(-np.expm1(-depth), chances, second_keV, second_total * per_mm, caught, recoils, recoil_keV)
+
+
+def _compton(keV: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each angle [..., angle]: the share of its energy that a photon keeps, and Klein and Nishina's chance."""
+    kept = 1 / (1 + np.multiply.outer(keV, 1 - _COMPTON_COSINES) / _ELECTRON_KEV)
+    weights = _COMPTON_WEIGHTS * kept**2 * (kept + 1 / kept - 1 + _COMPTON_COSINES**2)
+    return kept, weights / weights.sum(-1, keepdims=True)
 
 
 @lru_cache(16)
@@ -118,12 +135,10 @@ def _cross_sections(
                 edge = xraylib.EdgeEnergy(z, xraylib.K_SHELL)
                 lines.append(np.minimum(keV, energies))
                 emission.append([share * xraylib.CS_FluorLine(z, line, e) if edge < e < 790 else 0 for e in listed])
-    kept = 1 / (1 + np.outer(energies, 1 - _COMPTON_COSINES) / _ELECTRON_KEV)
-    klein_nishina = _COMPTON_WEIGHTS * kept**2 * (kept + 1 / kept - 1 + _COMPTON_COSINES**2)
-    scattering = compton[:, None] * klein_nishina / klein_nishina.sum(1, keepdims=True)
+    kept, angles = _compton(energies)
     total, second_keV = absorption + compton, np.column_stack([*lines, energies[:, None] * kept])
     second = absorption_and_compton(second_keV)
-    chances = np.column_stack([*emission, scattering]) / total[:, None]
+    chances = np.column_stack([*emission, compton[:, None] * angles]) / total[:, None]
     return total, chances, second_keV, second.sum(0), second[0] / second.sum(0)
 
 

@@ -8,6 +8,7 @@ from ctrecon.errors import InputError
 from ctrecon.physics.shapes import Shape
 
 _TRIES = 500  # places for each speck: enough to find a free part that is a few hundredths of the shape
+_ROUNDING = 1e-12  # g/cm³
 
 
 def scatter_specks(
@@ -34,3 +35,26 @@ def scatter_specks(
             )
         specks.append(Shape("ellipse", tuple(places[0, :dims].tolist()), tuple(size.tolist()), float(angle)))
     return specks
+
+
+class Ground:
+    """The least of each material that may lie under each speck, so that none takes more than is there."""
+
+    def __init__(self, shapes: Sequence[Shape], densities: np.ndarray, specks: Sequence[Shape]) -> None:
+        """`densities` [shape, material] are those of the shapes, the last of which holds the specks."""
+        self.places = np.array([(*speck.centre, *shapes[-1].centre[2:], 0)[:3] for speck in specks])
+        self.radii = np.array([max(speck.size) / 2 for speck in specks])
+        self.least = np.tile(densities[-1], (len(specks), 1))
+        for shape, held in zip(shapes[:-1], densities[:-1], strict=True):
+            near, far = shape.gauge(self.places, self.radii)
+            self.least += np.outer(far <= 1, held.clip(0)) + np.outer(near <= 1, held.clip(max=0))
+        self.least = self.least.clip(0)
+
+    def add(self, n: int, change: np.ndarray) -> np.ndarray | None:
+        """What speck `n` adds: `change`, or else its opposite, or None if either could leave a density negative."""
+        for signed in (change, -change):
+            if (self.least[n] + signed >= -_ROUNDING).all():
+                touching = np.linalg.norm(self.places - self.places[n], axis=1) < self.radii + self.radii[n]
+                self.least[touching] = (self.least[touching] + signed.clip(max=0)).clip(0)
+                return signed
+        return None

@@ -14,7 +14,7 @@ from ctrecon.io import assets
 from ctrecon.io.schema import Count, Keys, Number, OneOrMore, Positive, WholeNumber
 from ctrecon.io.text import read_toml
 from ctrecon.physics.shapes import Shape
-from ctrecon.physics.speckle import scatter_specks
+from ctrecon.physics.speckle import Ground, scatter_specks
 from ctrecon.projectors.geometry import Beams, Grid
 from ctrecon.scan.description import ImageKeys, MaterialList
 from ctrecon.scan.hardware import build_materials
@@ -85,7 +85,13 @@ class Phantom:
         widths = (keys.size_mm[0] / 10, keys.size_mm[-1] / 10)
         specks = scatter_specks(self.shapes[index], self.shapes[index + 1 :], keys.count, widths, random)
         densities = np.array([keys.g_cm3.get(material.name, 0) for material in self.materials], float)
-        return [(speck, densities if random.random() < 0.5 else -densities) for speck in specks]
+        ground, placed = Ground(self.shapes[: index + 1], self.densities.T[: index + 1], specks), []
+        for n, speck in enumerate(specks):
+            drawn = densities if random.random() < 0.5 else -densities
+            if (change := ground.add(n, drawn)) is None:
+                raise InputError("g_cm3: whether it is added or subtracted, a speck could make a density negative")
+            placed.append((speck, change))
+        return placed
 
     def radius(self) -> float:
         """Of a cylinder about the axis that holds every shape, in cm."""

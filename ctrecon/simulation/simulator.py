@@ -1,7 +1,9 @@
 """Simulated scans: exact line integrals of a phantom, through the whole spectrum, with a real detector's faults."""
 
+import re
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Never
@@ -10,11 +12,13 @@ import numpy as np
 import tomli_w
 from pydantic import Field
 
+from ctrecon.backend.base import limited_threads
 from ctrecon.errors import InputError, about
 from ctrecon.io import assets
 from ctrecon.io.arguments import OMITTED, ArraySource, as_flag, as_integer, as_path, given_keywords, refuse_unknown
 from ctrecon.io.arrays import open_array
 from ctrecon.io.output import atomic, claim, write_text
+from ctrecon.io.progress import steps
 from ctrecon.io.schema import Count, Fraction, Keys, OneOrMore
 from ctrecon.io.text import read_toml
 from ctrecon.physics.spectra import expected
@@ -95,6 +99,7 @@ def simulate(
     *,
     seed: int = 0,
     noise: bool = True,
+    threads: int | None = None,
     view_count: int | None = OMITTED,
     row_count: int | None = OMITTED,
     column_count: int | None = OMITTED,
@@ -146,6 +151,7 @@ def simulate(
         scanner: The name of a preset, such as "photon_counting" or "dual_kvp", or a TOML file. Required.
         seed: Of the noise and the gains, a whole number from 0. It leaves the phantom's speckle as it is. Default: 0.
         noise: Whether to draw Poisson counts, rather than give their means. Default: True.
+        threads: The most CPU threads to use. Default: every core that the process may use.
         view_count: The number of views. Default: 1.4 for each pixel across the image, in each turn.
         row_count: The detector's rows. Default: enough for the image's slices.
         column_count: The detector's columns. Default: enough for the phantom.
@@ -208,10 +214,28 @@ def simulate(
         listed = read_toml(path)
     with about(path):
         acquisitions = rebased(ScannerKeys.parse(listed).acquisition, path.parent, None)
-        filled = []
-        for n, keys in enumerate(acquisitions):
-            with about(f"acquisition[{n}]"):
-                filled.append(_fill({k: v for k, v in (keys | changes).items() if v is not None}, body))
+    with limited_threads(threads), _blaming_arguments(changes, path):
+        return _simulate(body, path, [keys | changes for keys in acquisitions], seed, noise)
+
+
+@contextmanager
+def _blaming_arguments(names: Iterable[str], scanner: Path) -> Iterator[None]:
+    """An error in a key that the caller gave names that argument, and not the scanner's file."""
+    try:
+        yield
+    except InputError as error:
+        cause = re.sub(rf"^{re.escape(str(scanner))}: acquisition\[\d+\](: |\.)", "", str(error))
+        if re.split(r"\W", cause)[0] in names:
+            raise InputError(cause) from None
+        raise
+
+
+def _simulate(body: Phantom, path: Path, acquisitions: list[dict[str, Any]], seed: int, noise: bool) -> Simulation:
+    """`path` is the scanner's file."""
+    filled = []
+    for n, given in enumerate(acquisitions):
+        with about(f"{path}: acquisition[{n}]"):
+            filled.append(_fill({key: value for key, value in given.items() if value is not None}, body))
     description = {
         "ctrecon_format": FORMAT,
         "materials": rebased(body.description["materials"], body.path.parent, None),
@@ -303,7 +327,7 @@ def _measure(
         return counts.reshape(*counts.shape[:2], beams.rows, beams.columns).astype(np.float32 if noise else float)
 
     parts, step = [], max(1, _RAYS // layout.pixels)
-    for first in range(0, beams.views, step):
+    for first in steps(range(0, beams.views, step), "Simulating"):
         views = range(first, min(first + step, beams.views))
         lines = body.through(beams.take(views))
         signal = primary = expected(shares, mu, lines)

@@ -13,6 +13,22 @@ from ctrecon.physics.sensor import Pixel, Sensor
 COUNTER = {"kind": "counting", "sensor": "CdTe", "thickness_mm": 1.6, "thresholds_keV": [20, 35, 50, 70]}
 
 
+def anywhere(count, random):
+    headings = random.normal(size=(count, 3))
+    return headings / np.linalg.norm(headings, axis=1, keepdims=True)
+
+
+def scattered(heading, energy, random):
+    """The new heading and the share of the energy that is kept, by rejection from Klein and Nishina's formula."""
+    turned, kept, left = heading.copy(), np.ones(len(energy)), np.arange(len(energy))
+    while len(left):
+        turned[left] = anywhere(len(left), random)
+        cosine = (turned[left] * heading[left]).sum(1)
+        kept[left] = share = 1 / (1 + energy[left] / 511 * (1 - cosine))
+        left = left[2 * random.random(len(left)) > share**3 + share - share**2 * (1 - cosine**2)]
+    return turned, kept
+
+
 def tracked(name, thickness, width, cloud, noise, keV, thresholds, photons=30_000):
     """Follows photons through the sensor, and adds up their charge on 9 × 9 pixels that repeat."""
     random, material = np.random.default_rng(0), known_material(name)
@@ -43,10 +59,10 @@ def tracked(name, thickness, width, cloud, noise, keV, thresholds, photons=30_00
         total = np.interp(energy, grid, photo + compton)
         place = place + heading * (random.exponential(size=photons) / total)[:, None]
         energy = np.where((place[:, 2] > 0) & (place[:, 2] < thickness), energy, 0)
-        heading = random.normal(size=(photons, 3))
-        heading /= np.linalg.norm(heading, axis=1, keepdims=True)
-        outcomes = [(energy / (1 + energy / 511 * (1 - heading[:, 2])), compton), *lines]
+        turned, kept = scattered(heading, energy, random)
+        outcomes = [(energy * kept, compton), *lines]
         draw, onward = random.random(photons) * total, np.zeros(photons)
+        heading = np.where((draw < np.interp(energy, grid, compton))[:, None], turned, anywhere(photons, random))
         for left, table in outcomes:
             chance = np.interp(energy, grid, table)
             onward, draw = np.where((draw >= 0) & (draw < chance) & (left < energy), left, onward), draw - chance

@@ -18,9 +18,9 @@ def phantom(tmp_path):
 
     def make(speckle=SPECKLE, kind="ellipse", size=(70, 44)):
         body = {"name": "body", "kind": kind, "size_mm": size, "centre_mm": [4, -3], "angle_deg": 25}
-        body |= {"g_cm3": {"water": 1}} | ({} if speckle is None else {"speckle": speckle})
+        body |= {"g_cm3": {"water": 1, "iodine": 0.01}} | ({} if speckle is None else {"speckle": speckle})
         hole = {"name": "hole", "kind": "ellipse", "size_mm": [20, 16, 18], "centre_mm": [14, 2, 4]}
-        shapes = [body, hole | {"g_cm3": {"water": -1}}]
+        shapes = [body, hole | {"g_cm3": {"water": -1, "iodine": -0.01}}]
         (tmp_path / "body.toml").write_text(tomli_w.dumps({"materials": ["water", "iodine"], "shape": shapes}))
         return Phantom(tmp_path / "body.toml")
 
@@ -34,7 +34,7 @@ def test_specks_keep_to_their_shape_and_leave_the_masks(phantom, kind, size):
     (maps, masks), (plain, plain_masks) = textured.draw(grid), phantom(None, kind, size).draw(grid)
     texture = maps["water"] - plain["water"]
     assert texture.min() < -0.019 < 0.019 < texture.max()
-    assert_allclose(maps["iodine"], -texture / 20, atol=1e-7)
+    assert_allclose(maps["iodine"] - plain["iodine"], -texture / 20, atol=1e-7)
     assert not texture[plain["water"] == 0].any()
     assert list(masks) == ["body", "hole"]
     assert_array_equal(list(masks.values()), list(plain_masks.values()))
@@ -121,3 +121,16 @@ def test_the_trunk_reconstructs(trunk):
     for region, material in (("liver", "water"), ("liver", "iodine"), ("small_vessels", "iodine"), ("bone", "bone")):
         mask = trunk.regions[region]
         assert result.materials[material][mask].mean() == pytest.approx(trunk.truth[material][mask].mean(), rel=0.05)
+
+
+@pytest.mark.parametrize("change", [{"iodine": 0.007}, {"iodine": -0.03}, {"water": 0.6, "iodine": 0.001}])
+def test_no_speck_takes_more_than_is_there(phantom, change):
+    textured = phantom({"count": 150, "size_mm": [3, 7], "g_cm3": change})
+    maps, _ = textured.draw(Grid((90, 90), 0.1))
+    assert min(image.min() for image in maps.values()) > -1e-6
+    assert len(textured.specks) == 150
+
+
+def test_a_speck_that_must_take_too_much_is_refused(phantom):
+    with pytest.raises(ctrecon.InputError, match=r"speckle: g_cm3: .* negative"):
+        phantom(SPECKLE | {"g_cm3": {"water": 2, "iodine": -0.1}})

@@ -3,109 +3,33 @@
 import copy
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Never
 
-import numpy as np
-import tomli_w
-
-from ctrecon.calibration import objects
+from ctrecon.backend.base import limited_threads
+from ctrecon.calibration.contents import Anchor, Contents
+from ctrecon.calibration.draft import Draft
+from ctrecon.calibration.fitted import Calibration
+from ctrecon.calibration.known import fit_known
+from ctrecon.calibration.own import fit_own
+from ctrecon.calibration.rays import Sample
 from ctrecon.calibration.slabs import fit_slabs
-from ctrecon.calibration.verdict import Curve, Outcome
-from ctrecon.calibration.vials import read_vials
+from ctrecon.calibration.verdict import Outcome
+from ctrecon.calibration.vials import Vial, read_vials
 from ctrecon.calibration.wedge import WedgeCalibration, fit_wedge
 from ctrecon.errors import InputError, about, suggest
 from ctrecon.io.arguments import ArraySource, as_flag, as_number, as_path, refuse_unknown, wrong
-from ctrecon.io.output import claim, write_text
-from ctrecon.reconstruction.inspection import look_over
+from ctrecon.reconstruction.inspection import read_over
 from ctrecon.scan.acquisition import Acquisition
-from ctrecon.scan.description import FORMAT
 from ctrecon.scan.hardware import build_spectra
 from ctrecon.scan.phantom import Phantom
-from ctrecon.scan.portable import rebased
-from ctrecon.scan.response import Response, save_calibration
+from ctrecon.scan.reading import Reading
 from ctrecon.scan.scan import Scan, described, load_scan
 
 KEYWORDS = ("slabs", "known", "anchor", "density", "per_pixel", "vial", "wedge", "material", "kvp", "predict")
 _STRAINED = 1.0  # a surprise as of two values that each moved by their prior deviation
 log = logging.getLogger("ctrecon")
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Calibration:
-    notes: list[str]  # what was assumed, and what was fitted
-    _scan: Scan
-    _responses: list[Response]
-    _curves: list[Curve]
-    warnings: list[str] = field(default_factory=list)
-
-    def __repr__(self) -> str:
-        rows = (
-            f"{name}: {before:.3g} → {after:.3g} (noise {noise:.3g})" for name, before, after, noise in self.misfits
-        )
-        return "\n  ".join(["Calibration, with the held-out rms error in −log signal before and after", *rows])
-
-    @property
-    def misfits(self) -> list[tuple[str, float, float, float]]:
-        """For each bin: its name, and on held-out data the rms in −log signal of the error before and after, and of the
-        noise."""
-        rows = []
-        for acquisition, curve in zip(self._scan.acquisitions, self._curves, strict=True):
-            arrays = (curve.before - curve.measured, curve.after - curve.measured, curve.noise)
-            for b, (before, after, noise) in enumerate(np.sqrt(np.mean(np.square(arrays), 2)).T.tolist()):
-                rows.append((f"{acquisition.label}, bin {b}", before, after, noise))
-        return rows
-
-    @property
-    def misfits_over_noise(self) -> list[tuple[str, float, float]]:
-        """For each bin: its name, and the misfit over noise on held-out data, before and after."""
-        return [
-            (f"{acquisition.label}, bin {b}", float(before), float(after))
-            for acquisition, c in zip(self._scan.acquisitions, self._curves, strict=True)
-            for b, (before, after) in enumerate(zip(c.over_noise(c.before), c.over_noise(c.after), strict=True))
-        ]
-
-    def save(self, path: str | Path, *, overwrite: bool = True) -> None:
-        """Write NEW.toml, ready to reconstruct, with NEW.calibration.h5 and NEW.png beside it.
-
-        For a scan of arrays in memory, only the last two: pass the first of them as the key `calibration`.
-        """
-        path = as_path("path", path)
-        claim(path, as_flag("overwrite", overwrite))
-        stored = path.with_suffix(".calibration.h5")
-        notes = self.notes + [f"Warning: {warning}" for warning in self.warnings]
-        save_calibration(stored, self._responses, notes)
-        self._draw(path.with_suffix(".png"))
-        if self._scan.path is None:
-            return
-        description = rebased(self._scan.description, self._scan.folder, path.parent)
-        given = description["acquisition"]
-        listed = given if isinstance(given, list) else [given]
-        description["acquisition"] = [keys | {"calibration": f"{stored.name}:{n}"} for n, keys in enumerate(listed)]
-        comments = "".join(f"# {note}\n" for note in notes)
-        write_text(path, f"{comments}\n{tomli_w.dumps({'ctrecon_format': FORMAT} | description)}")
-
-    def _draw(self, path: Path) -> None:
-        from ctrecon.analysis import pictures
-
-        figure, axes = pictures.panels(len(self._curves), 3)
-        for n, ((left, middle, right), curve) in enumerate(zip(axes, self._curves, strict=True)):
-            acquisition, few = self._scan.acquisitions[n], slice(None, None, max(1, curve.measured.size // 4000))
-            for response, style in ((acquisition.response, "--"), (self._responses[n], "-")):
-                left.set_prop_cycle(None)
-                left.plot(response.spectra.energies, response.spectra.average().shares(), style, linewidth=1)
-            left.set(title=f"{acquisition.label}: nominal (dashed) and fitted", xlabel="keV", ylabel="share of the bin")
-            measured = curve.measured[:, few].ravel()
-            for name, model, colour in (("nominal", curve.before, "0.65"), ("fitted", curve.after, "C0")):
-                middle.plot(measured, model[:, few].ravel(), ".", markersize=2, color=colour, label=name)
-            middle.axline((0, 0), slope=1, color="k", linewidth=0.6)
-            middle.set(title="Fit", xlabel="measured −log signal", ylabel="model")
-            middle.legend(markerscale=4)
-            right.plot(curve.after[:, few].T, (curve.measured - curve.after)[:, few].T, ".", markersize=2)
-            right.axhline(0, color="k", linewidth=0.6)
-            right.set(title="Residuals after the fit, by bin", xlabel="model −log signal", ylabel="measured less model")
-        pictures.save(figure, path)
 
 
 def calibrate(
@@ -121,6 +45,7 @@ def calibrate(
     material: str | None = None,
     kvp: float | None = None,
     predict: ArraySource = None,
+    threads: int | None = None,
     **unknown: Never,
 ) -> Calibration | WedgeCalibration:
     """Fit the spectra to a `wedge`, to a file of `slabs`, to a `known` phantom, or else to the scan itself.
@@ -143,8 +68,9 @@ def calibrate(
         kvp: The tube's voltage in kV. Required with `wedge`.
         predict: With `wedge`, other thicknesses in mm, as a list or a text file. The result's `predicted` then has a
             row for each, in the form of `wedge`. Default: none.
+        threads: The most CPU threads to use. Default: every core that the process may use.
     """
-    refuse_unknown(unknown, KEYWORDS)
+    refuse_unknown(unknown, (*KEYWORDS, "threads"))
     slabs, known = _optional_path("slabs", slabs), _optional_path("known", known)
     if anchor is not None and not isinstance(anchor, str):
         raise wrong("anchor", "the name of a material", anchor)
@@ -155,7 +81,8 @@ def calibrate(
     if wedge is not None:
         if scan is not None or slabs or known or anchor or vial or per_pixel:
             raise InputError("wedge: it stands alone, with material and kvp; give no scan and no other source")
-        return fit_wedge(wedge, material, density, kvp, predict)
+        with limited_threads(threads):
+            return fit_wedge(wedge, material, density, kvp, predict)
     for name, value in (("material", material), ("kvp", kvp), ("predict", predict)):
         if value is not None:
             raise InputError(f"{name}: it goes with wedge")
@@ -167,27 +94,43 @@ def calibrate(
         raise InputError("give just one of slabs, known, and anchor with density or vials")
     if per_pixel and not slabs:
         raise InputError("per_pixel goes with slabs")
+    with limited_threads(threads):
+        if slabs:
+            return _on_slabs(scan, slabs, per_pixel)
+        with about("known"):
+            phantom = Phantom(known) if known else None
+        return _on_object(scan, phantom or _anchor(scan, anchor, density), vials)
+
+
+def _on_slabs(scan: Scan, path: Path, per_pixel: bool) -> Calibration:
     given, nominal = [acquisition.response for acquisition in scan.acquisitions], _nominal(scan)
-    if slabs:
-        with about("slabs"):
-            return _judged(scan, _either_sensor(nominal, lambda start: fit_slabs(start, given, slabs, per_pixel)), [])
-    with about("known"):
-        phantom = Phantom(known) if known else None
-    content = None if known else _anchor(scan, anchor, density)
+    with about("slabs"):
+        return _judged(scan, _either_sensor(nominal, lambda start: fit_slabs(start, given, path, per_pixel)), [])
+
+
+def _on_object(scan: Scan, known: Phantom | Anchor, vials: list[Vial]) -> Calibration:
+    given, nominal = [acquisition.response for acquisition in scan.acquisitions], _nominal(scan)
     for acquisition, response in zip(nominal.acquisitions, given, strict=True):  # a scan cannot tell the dead time
         acquisition.response = replace(acquisition.response, dead_time=response.dead_time, pileup=response.pileup)
-    loaded = look_over(nominal)
-    found = [warning for measured in loaded for warning in measured.warnings]
-    for warning in found:
+    reading = read_over(nominal)
+    for warning in (faults := _faults(reading)):
         log.warning(warning)
+    samples = [Sample.of(*pair) for pair in zip(reading.loaded, given, strict=True)]
 
     def fitted(start: Scan) -> Outcome:
-        if phantom:
-            return objects.fit_known(loaded, given, start, phantom)
-        assert content is not None
-        return objects.fit_own(loaded, given, start, content, vials)
+        if isinstance(known, Phantom):
+            return fit_known(start, samples, given, known)
+        return fit_own(start, Contents(Draft(start, reading, samples), known, vials), given)
 
-    return _judged(scan, _either_sensor(nominal, fitted), found)
+    return _judged(scan, _either_sensor(nominal, fitted), faults)
+
+
+def _faults(reading: Reading) -> list[str]:
+    """What is wrong with the scan, less what the calibration is about to fit."""
+    flats = all(loaded.acquisition.flat is not None for loaded in reading.loaded)
+    fitted = {"scatter", "a bowtie"} if flats else {"scatter"}
+    mended = {cause.message for cause in reading.diagnosis.causes if cause.name in fitted}
+    return [warning for warning in reading.warnings if warning not in mended]
 
 
 def _either_sensor(scan: Scan, fitted: Callable[[Scan], Outcome]) -> Outcome:
@@ -215,14 +158,14 @@ def _without_fluorescence(acquisition: Acquisition) -> Acquisition:
     return plain
 
 
-def _anchor(scan: Scan, name: str | None, density: float | None) -> objects.Anchor:
+def _anchor(scan: Scan, name: str | None, density: float | None) -> Anchor:
     names, stated = [material.name for material in scan.materials], name is not None or density is not None
     if (name := name or names[0]) not in names:
         raise InputError(f"anchor: {name!r} is not one of the scan's materials. {suggest(name, names)}")
     material = scan.materials[names.index(name)]
     if density is None and material.density is None:
         raise InputError(f"anchor: the usual density of {name} is not known; give --density")
-    return objects.Anchor(names.index(name), density or material.usual_density(), stated)
+    return Anchor(names.index(name), density or material.usual_density(), stated)
 
 
 def _judged(scan: Scan, outcome: Outcome, earlier_warnings: list[str]) -> Calibration:
@@ -235,11 +178,11 @@ def _judged(scan: Scan, outcome: Outcome, earlier_warnings: list[str]) -> Calibr
             fitted=["Kept the spectra as they were given: a fit did no better on held-out data."],
             bounds=[],
         )
-    pairs = zip(scan.acquisitions, outcome.curves, strict=True)
+    pairs = list(zip(scan.acquisitions, outcome.curves, strict=True))
     warnings = [*outcome.warnings, *outcome.bounds, *(text for a, curve in pairs for text in curve.warnings(a.label))]
     for warning in warnings:
         log.warning(warning)
-    notes = outcome.assumed + outcome.fitted
+    notes = outcome.assumed + outcome.fitted + [curve.note(a.label) for a, curve in pairs]
     return Calibration(notes, scan, outcome.responses, outcome.curves, earlier_warnings + warnings)
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import lsq_linear
 
+from ctrecon.io.progress import steps as counted
+
 _ROBUST = 2.0  # deviations past which a residual counts only linearly
 _NUDGE = 1e-4  # the finite difference, in prior deviations
 _SETTLED = 2e-4  # the relative gain of a step that ends the fit
@@ -60,7 +62,7 @@ def fit(
 
     values = values.clip(low, high)
     misfit, gentlest = finite(values), _FIRST_DAMPING
-    for _ in range(steps):
+    for _ in counted(range(steps), "Fitting"):
         known = last_slopes(values) if last_slopes else np.zeros((0, len(misfit)))
         nudges = np.where(values + _NUDGE * scale > high, -_NUDGE, _NUDGE) * scale
         slopes = [(finite(values + step) - misfit) / step.sum() for step in np.diag(nudges)[: len(values) - len(known)]]

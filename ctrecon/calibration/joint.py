@@ -8,12 +8,14 @@ import numpy as np
 from ctrecon.calibration.fitting import Parameter, fit, robust_cost
 from ctrecon.calibration.parameters import Unknowns
 from ctrecon.calibration.rays import Sample, Transmission
+from ctrecon.calibration.verdict import Curve, Outcome
 from ctrecon.physics.materials import Material
 from ctrecon.scan.response import Response
 
 _MODEL_ERROR = 0.003  # in −log signal, beside the noise
 _EVIDENCE = 3000  # independent rays that all of them count as, since they share the errors of the model
 _OWN_DOUBT = 0.03  # of a ray's doubt, the part that each bin has apart from the others
+_WORTHWHILE = 0.95  # of the held-out cost of the given responses, that a fit must get below
 
 Beam = tuple[Response, np.ndarray | None]  # with what a bowtie lets through [energy, ray]
 
@@ -87,6 +89,33 @@ def fit_responses(unknowns: Unknowns, samples: list[Sample], body: Body, steps: 
 def try_responses(responses: list[Response], samples: list[Sample], body: Body) -> Trial:
     """With only the composition fitted."""
     return _fit(lambda n, _: (responses[n], None), [], np.zeros(0), samples, body, 6)[1]
+
+
+def outcome(unknowns: Unknowns, samples: list[Sample], body: Body, before: Trial, after: Trial) -> Outcome:
+    curves = []
+    for n, (sample, doubt) in enumerate(zip(samples, body.doubts, strict=True)):
+        rays = _telling_rays(sample, doubt)
+        curves.append(Curve(*(a[:, rays] for a in (sample.logs, sample.noise, before.models[n], after.models[n]))))
+    better = after.cost < _WORTHWHILE * before.cost
+    surprise = unknowns.surprise() if better else 0.0
+    return Outcome(
+        unknowns.responses(),
+        curves,
+        better,
+        score=after.cost + surprise if better else before.cost,
+        surprise=surprise,
+        fitted=unknowns.notes(),
+        bounds=unknowns.warnings(),
+    )
+
+
+def _telling_rays(sample: Sample, doubt: np.ndarray) -> np.ndarray:
+    """The held-out ones through the object. One bin cannot tell a ray's thickness, so it needs those that are known."""
+    depth = sample.logs.mean(0)
+    through = sample.held & (depth >= 0.1 * np.percentile(depth[sample.held], 99))
+    if len(sample.logs) > 1:
+        return through
+    return through & (doubt <= max(np.median(sample.noise), np.percentile(doubt[through], 25)))
 
 
 def _fit(

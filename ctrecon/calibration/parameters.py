@@ -93,7 +93,13 @@ class Unknowns:
             stated = tube.filters_mm.get(name, 0) if tube else 0
             removable = stated if tube and tube.kvp else max(stated, scale / 3)
             self._add(
-                (n, name), f"{{:+.3f}} mm of {name}", scale, 0, -removable - 1e-6, np.inf, name != "Al" or not stated
+                (n, name),
+                f"the filter changes by {{:+.3f}} mm of {name}",
+                scale,
+                0,
+                -removable - 1e-6,
+                np.inf,
+                name != "Al" or not stated,
             )
         if (mm := self.shadings[n]) is not None:
             words = f"the flat shows a bowtie or heel, as hard as {{:.2f}} times up to {mm.max():.3g} mm of Al"
@@ -114,14 +120,18 @@ class Unknowns:
             self._add((n, "threshold", b), words, 4, 0, -room[b] - 1e-6, max(room[b + 1], 1e-6))
         if keys.blur_keV is None or keys.tail is None or keys.response is not None:
             return
-        self._add((n, "blur_keV"), "the noise is {:.2f} keV", 1.5, keys.blur_keV, 0, 15 + keys.blur_keV, True)
+        self._add(
+            (n, "blur_keV"), "the electronic noise is {:.2f} keV", 1.5, keys.blur_keV, 0, 15 + keys.blur_keV, True
+        )
         self._add((n, "tail"), "the tail holds {:.1%} of the pulses", 0.1, keys.tail, 0, max(0.8, keys.tail), True)
         if keys.pixel_mm and keys.cloud_um is not None:
             width = keys.pixel_mm  # which binning makes smaller than the pitch, and summing of charge larger
             self._add((n, "pixel_mm"), "charge is collected over {:.3g} mm", 0.2 + width, width, 0.01, 10 + width)
             # The sharing depends on the cloud over the pixel, which keeps this apart from the reach of fluorescence.
             cloud = keys.cloud_um / 1000 / keys.pixel_mm
-            self._add((n, "cloud"), "a cloud of charge is {:.3f} of that", 0.05 + cloud, cloud, 0, 1 + cloud, True)
+            self._add(
+                (n, "cloud"), "a cloud of charge is {:.3f} of a pixel wide", 0.05 + cloud, cloud, 0, 1 + cloud, True
+            )
 
     def _list_background(self, n: int) -> None:
         acquisition = self.acquisitions[n]
@@ -132,7 +142,12 @@ class Unknowns:
             words = "the object's scatter has a strength of {:.3f}"
             self._add((n, "object_scatter"), words, 0.1, response.object_scatter, 0, 2, True)
             self._add(
-                (n, "object_scatter_mm"), "and a deviation of {:.3g} mm", widths[1], widths[1], widths[0], widths[2]
+                (n, "object_scatter_mm"),
+                "that scatter spreads by {:.3g} mm",
+                widths[1],
+                widths[1],
+                widths[0],
+                widths[2],
             )
 
     def _list_floor(self, n: int) -> None:
@@ -150,6 +165,10 @@ class Unknowns:
         if (passed := self.across(n, values, slice(None))) is None:
             return response
         return replace(response, spectra=response.spectra.filtered(passed[:, None]))
+
+    def responses(self) -> list[Response]:
+        """At the present values."""
+        return [self.response(n, self.values) for n in range(len(self.acquisitions))]
 
     def across(self, n: int, values: np.ndarray, pixels: Any) -> np.ndarray | None:
         """What a bowtie or heel lets through [energy, pixel], beyond what `central_response` has."""
@@ -221,7 +240,7 @@ class Unknowns:
         pairs = zip(self.listed.values(), self.values, strict=True)
         notes = [f"  {parameter.words.format(value)}" for parameter, value in pairs if parameter.words]
         if any(key[1] == "smooth" for key in self.listed):
-            notes.append("  and a smooth correction to each bin")
+            notes.append("  a smooth correction to each bin's spectrum")
         return ["Fitted, as effective values that stand in for whatever else is wrong:", *notes]
 
     def warnings(self) -> list[str]:

@@ -66,7 +66,10 @@ class Sample:
             raise InputError(
                 f"{acquisition.label} has only {len(rays)} rays with every bin usable: too few to calibrate on"
             )
-        signal, weights, spread, given = (drawn := np.concatenate(arrays, 2).astype(float))[:4]
+        drawn = np.concatenate(arrays, 2).astype(float)
+        # Loading divided by the gain of any earlier calibration, and each response that is tried brings its own.
+        drawn[np.arange(len(drawn)) != 1] *= response.gain[:, None]
+        signal, weights, spread, given = drawn[:4]
         counts = signal * weights + 0.5  # which makes the logarithm nearly unbiased
         groups = rays // loaded.geometry.pixels if len(views) >= _HOLD_EVERY else np.arange(len(rays))
         held = groups % _HOLD_EVERY == _HOLD_EVERY // 2

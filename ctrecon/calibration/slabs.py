@@ -182,20 +182,10 @@ def fit_slabs(scan: Scan, given: list[Response], path: Path, per_pixel: bool) ->
     score = min(costs) + unknowns.surprise()
     if not better:
         notes = [f"Fitted: only {pixels}, as other spectra did no better on held-out data."]
-        return Outcome(
-            responses, [replace(c, after=c.before) for c in curves], True, assumed, notes, [], [], score, 0.0
-        )
-    return Outcome(
-        responses,
-        curves,
-        True,
-        assumed,
-        [*unknowns.notes(), f"  and {pixels}"],
-        unknowns.warnings(),
-        [],
-        score,
-        unknowns.surprise(),
-    )
+        curves = [replace(curve, after=curve.before) for curve in curves]
+        return Outcome(responses, curves, True, score=score, assumed=assumed, fitted=notes)
+    found = Outcome(responses, curves, True, score=score, surprise=unknowns.surprise(), assumed=assumed)
+    return replace(found, fitted=[*unknowns.notes(), f"  {pixels}"], bounds=unknowns.warnings())
 
 
 def _for_each_pixel(stack: _Stack, response: Response, own_spectra: bool) -> Response:

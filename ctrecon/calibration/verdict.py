@@ -1,6 +1,6 @@
 """How well a response explains data that its fit did not use."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 
@@ -24,6 +24,13 @@ class Curve:
         """Each bin's misfit over noise, as a reconstruction reports it: from the median, and 1 for noise alone."""
         return np.median(np.abs(model - self.measured) / self.noise, 1) / _MEDIAN_OF_GAUSSIAN
 
+    def note(self, label: str) -> str:
+        before, after = (self.over_noise(model).max() for model in (self.before, self.after))
+        return (
+            f"Checked: on held-out data of {label}, the worst bin's misfit over noise was {before:.2f} and is "
+            f"{after:.2f}. Noise alone gives 1."
+        )
+
     def warnings(self, label: str) -> list[str]:
         errors = np.median(np.abs(self.after - self.measured), 1) / _MEDIAN_OF_GAUSSIAN
         ratios = np.where(errors > _SMALL_ERROR, self.over_noise(self.after), 0)
@@ -43,9 +50,10 @@ class Outcome:
     responses: list[Response]
     curves: list[Curve]  # of held-out data
     better: bool  # than the responses that were given
-    assumed: list[str]
-    fitted: list[str]
-    bounds: list[str]  # warnings of parameters that reached theirs
-    warnings: list[str]
+    _: KW_ONLY
     score: float  # the held-out cost and the surprise together, by which two models are compared
-    surprise: float  # of the fitted values, by their priors
+    surprise: float = 0.0  # of the fitted values, by their priors
+    assumed: list[str] = field(default_factory=list)
+    fitted: list[str] = field(default_factory=list)
+    bounds: list[str] = field(default_factory=list)  # warnings of parameters that reached theirs
+    warnings: list[str] = field(default_factory=list)

@@ -19,6 +19,7 @@ from ctrecon.calibration.wedge_table import read_thicknesses, read_wedge
 from ctrecon.errors import InputError, about
 from ctrecon.io.arguments import as_flag, as_number, as_path, wrong
 from ctrecon.io.output import claim, write_text
+from ctrecon.io.progress import steps
 from ctrecon.physics.materials import Material, known_material
 from ctrecon.physics.spectra import Spectra
 from ctrecon.physics.tube import tube_spectrum
@@ -142,7 +143,7 @@ def fit_wedge(table: Any, name: Any, density: float | None, kvp: Any, predict: A
         wanted = np.zeros(0) if predict is None else read_thicknesses(predict)
     beam = _Beam(kvp, material, whole=transmissions.shape[1] == 1)
     measured = -np.log(np.where(transmissions > 0, transmissions, np.nan)).T
-    fits = [_fit_bin(beam, mm, logs) for logs in measured]
+    fits = [_fit_bin(beam, mm, logs) for logs in steps(measured, "Calibrating")]
     values, noise, held_out = (np.array(part) for part in zip(*fits, strict=True))
     spectra = Spectra(beam.energies, np.stack([beam.shares(row) for row in values], 1))
     response = Response(spectra, gain=values[:, 1] / (1 + values[:, 0]), scatter=values[:, 0])
@@ -150,11 +151,12 @@ def fit_wedge(table: Any, name: Any, density: float | None, kvp: Any, predict: A
     curve = Curve(measured, np.broadcast_to(noise[:, None], measured.shape), usual, held_out)
     notes = [
         f"Assumed: the wedge is {material.name} at {material.density:g} g/cm³, before a tungsten tube at {kvp:g} kV.",
-        "Fitted: a smooth spectrum for each bin, and",
+        "Fitted: a smooth spectrum and a floor of scatter for each bin.",
         *(
             f"  bin {b}: a mean of {mean:.1f} keV, and a floor of {row[0] / (1 + row[0]):.2%} of the open beam"
             for b, (mean, row) in enumerate(zip(spectra.mean_energies(), values, strict=True))
         ),
+        f"Checked: the worst bin misses held-out plates by {max(row[2] for row in _misfits(curve)):.2g} rms in −ln T.",
     ]
     warnings = _warnings(beam, values, curve)
     if (wanted > 1.5 * mm.max()).any():

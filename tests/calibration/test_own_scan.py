@@ -49,7 +49,7 @@ def test_vials_in_air_calibrate_themselves(tmp_path):
 def test_right_spectra_are_kept_in_silence(tmp_path):
     simulation = ctrecon.simulate(SMALL, "k_edge", **TUBE, detector=COUNTER)
     calibration = ctrecon.calibrate(simulation.scan)
-    assert "Kept the spectra" in calibration.notes[-1]
+    assert "Kept the spectra" in calibration.notes[-2]
     assert not calibration.warnings
     assert all(ratio < 1.5 for *_, ratio in calibration.misfits_over_noise)
 

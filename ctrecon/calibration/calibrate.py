@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +13,7 @@ from ctrecon.calibration.contents import Anchor, Contents
 from ctrecon.calibration.draft import Draft
 from ctrecon.calibration.fitted import Calibration
 from ctrecon.calibration.known import fit_known
-from ctrecon.calibration.own import fit_own
+from ctrecon.calibration.own import OwnFit
 from ctrecon.calibration.rays import Sample
 from ctrecon.calibration.slabs import fit_slabs
 from ctrecon.calibration.verdict import Outcome
@@ -20,7 +21,7 @@ from ctrecon.calibration.vials import Vial, read_vials
 from ctrecon.calibration.wedge import WedgeCalibration, fit_wedge
 from ctrecon.errors import InputError, about, suggest
 from ctrecon.io.arguments import ArraySource, as_flag, as_number, as_path, refuse_unknown, wrong
-from ctrecon.reconstruction.inspection import read_over
+from ctrecon.reconstruction.inspection import _read as read_over
 from ctrecon.scan.acquisition import Acquisition
 from ctrecon.scan.hardware import build_spectra
 from ctrecon.scan.phantom import Phantom
@@ -105,24 +106,21 @@ def calibrate(
 def _on_slabs(scan: Scan, path: Path, per_pixel: bool) -> Calibration:
     given, nominal = [acquisition.response for acquisition in scan.acquisitions], _nominal(scan)
     with about("slabs"):
-        return _judged(scan, _either_sensor(nominal, lambda start: fit_slabs(start, given, path, per_pixel)), [])
+        return _judged(scan, _either_sensor(nominal, lambda start, _: fit_slabs(start, given, path, per_pixel)), [])
 
 
 def _on_object(scan: Scan, known: Phantom | Anchor, vials: list[Vial]) -> Calibration:
     given, nominal = [acquisition.response for acquisition in scan.acquisitions], _nominal(scan)
     for acquisition, response in zip(nominal.acquisitions, given, strict=True):  # a scan cannot tell the dead time
         acquisition.response = replace(acquisition.response, dead_time=response.dead_time, pileup=response.pileup)
-    reading = read_over(nominal)
+    reading = read_over(nominal, True)
     for warning in (faults := _faults(reading)):
         log.warning(warning)
     samples = [Sample.of(*pair) for pair in zip(reading.loaded, given, strict=True)]
-
-    def fitted(start: Scan) -> Outcome:
-        if isinstance(known, Phantom):
-            return fit_known(start, samples, given, known)
-        return fit_own(start, Contents(Draft(start, reading, samples), known, vials), given)
-
-    return _judged(scan, _either_sensor(nominal, fitted), faults)
+    if isinstance(known, Phantom):
+        return _judged(scan, _either_sensor(nominal, lambda start, _: fit_known(start, samples, given, known)), faults)
+    own = OwnFit(Contents(Draft(nominal, reading, samples), known, vials), given)
+    return _judged(scan, _either_sensor(nominal, own.fit), faults)
 
 
 def _faults(reading: Reading) -> list[str]:
@@ -133,14 +131,17 @@ def _faults(reading: Reading) -> list[str]:
     return [warning for warning in reading.warnings if warning not in mended]
 
 
-def _either_sensor(scan: Scan, fitted: Callable[[Scan], Outcome]) -> Outcome:
-    """Where fluorescence is on only by default, and the fit has to strain, the plain response is tried too."""
-    outcome, plain = fitted(scan), copy.copy(scan)
+def _either_sensor(scan: Scan, fitted: Callable[[Scan, float], Outcome]) -> Outcome:
+    """Where fluorescence is on only by default, and the fit has to strain, the plain response is tried too.
+
+    `fitted` takes a scan and the score to beat.
+    """
+    outcome, plain = fitted(scan, math.inf), copy.copy(scan)
     plain.acquisitions = [_without_fluorescence(acquisition) for acquisition in scan.acquisitions]
     if plain.acquisitions == scan.acquisitions or (outcome.surprise < _STRAINED and not outcome.bounds):
         return outcome
     log.info("Trying a detector without fluorescence.")
-    other = fitted(plain)
+    other = fitted(plain, outcome.score)
     if not (other.better and other.score < outcome.score):
         return outcome
     return replace(other, assumed=[*other.assumed, "Assumed: the detector shows no fluorescence, as that fits better."])

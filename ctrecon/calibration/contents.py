@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ctrecon.calibration import segments
+from ctrecon.calibration.assays import Assay
 from ctrecon.calibration.draft import Draft
 from ctrecon.calibration.fitting import Parameter
 from ctrecon.calibration.joint import Amount, Body
@@ -25,6 +26,8 @@ _LIKELY_DENSITY = 0.08  # how far a density that nobody stated may be from the u
 _DISPLACED = 0.01  # the doubt about the solvent that a solute displaces, as a share of it
 _FILLED = 0.9  # of a vial's core, that must lie within the object
 _VIAL_ERROR = (0.15, 1.0)  # a share, and mg/cm³: a vial that reads further off than both is reported
+_MIXING, _LEAST_ERROR = 0.005, 2e-5  # how closely a vial is to be read: a share of what it holds, and g/cm³
+_GRAIN = 4  # pixels of a draft whose noise is alike
 _PROBES_KEV = np.array([25.0, 35, 45, 60, 90])  # two materials that agree to 1 % at these are one
 
 
@@ -209,15 +212,25 @@ class Contents:
         vials = [f"{vial} holds {vial.mg_cm3:g} mg/cm³ of {vial.material.name} in water." for vial in self.vials]
         return [f"Assumed: {note}" for note in (first, *vials)]
 
-    def vial_warnings(self, maps: np.ndarray, responses: list[Response]) -> list[str]:
-        warnings, mu = [], self._attenuations(responses).middling
-        for vial, solute in zip(self.vials, self.solutes, strict=True):
-            if solute == self.water or solute >= self.listed:
-                continue
-            reading = 1000 * float(maps[solute][segments.vial_content(vial, maps, mu, self.draft.grid)].mean())
-            if abs(reading - vial.mg_cm3) > max(_VIAL_ERROR[0] * vial.mg_cm3, _VIAL_ERROR[1]):
+    def assays(self, maps: np.ndarray, responses: list[Response]) -> dict[int, Assay]:
+        """By the vial's number, for those whose solute has a map."""
+        assays, mu = {}, self._attenuations(responses).middling
+        for n, (vial, solute) in enumerate(zip(self.vials, self.solutes, strict=True)):
+            if solute != self.water and solute < self.listed <= sum(self.bins):
+                core = segments.vial_content(vial, maps, mu, self.draft.grid)
+                stated, pixels = vial.mg_cm3 / 1000, maps[: self.listed, core].astype(float)
+                noise = pixels[solute].std() * np.sqrt(_GRAIN / core.sum())
+                error = float(np.linalg.norm([_MIXING * stated, _LEAST_ERROR, noise]))
+                assays[n] = Assay(pixels.mean(1), solute, stated, error, self.draft.project(core))
+        return assays
+
+    def vial_warnings(self, assays: dict[int, Assay]) -> list[str]:
+        warnings = []
+        for n, assay in assays.items():
+            vial, read = self.vials[n], 1000 * assay.read[assay.solute]
+            if abs(read - vial.mg_cm3) > max(_VIAL_ERROR[0] * vial.mg_cm3, _VIAL_ERROR[1]):
                 warnings.append(
-                    f"{vial} still reads {reading:.3g} mg/cm³ of {vial.material.name}, not {vial.mg_cm3:g}. Check its "
+                    f"{vial} still reads {read:.3g} mg/cm³ of {vial.material.name}, not {vial.mg_cm3:g}. Check its "
                     "place, material and concentration."
                 )
         return warnings

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ctrecon.calibration.assays import Assay, Forecast
 from ctrecon.calibration.fitting import Parameter, fit, robust_cost
 from ctrecon.calibration.parameters import Unknowns
-from ctrecon.calibration.rays import Sample, Transmission
+from ctrecon.calibration.rays import Beam, Sample, Transmission
 from ctrecon.calibration.verdict import Curve, Outcome
 from ctrecon.physics.materials import Material
 from ctrecon.scan.response import Response
@@ -16,8 +17,7 @@ _MODEL_ERROR = 0.003  # in −log signal, beside the noise
 _EVIDENCE = 3000  # independent rays that all of them count as, since they share the errors of the model
 _OWN_DOUBT = 0.03  # of a ray's doubt, the part that each bin has apart from the others
 _WORTHWHILE = 0.95  # of the held-out cost of the given responses, that a fit must get below
-
-Beam = tuple[Response, np.ndarray | None]  # with what a bowtie lets through [energy, ray]
+_HARMLESS = 1.02  # the same, for a fit that reads the vials better
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Body:
     lines: list[np.ndarray]  # [material, ray]
     doubts: list[np.ndarray]  # [ray], how far all bins together may be off in −log signal, for want of knowing it
     amounts: list[Amount] = field(default_factory=list)
+    assays: list[Assay] = field(default_factory=list)
 
     def changed(self, n: int, values: np.ndarray) -> np.ndarray:
         lines = self.lines[n].copy()
@@ -91,12 +92,14 @@ def try_responses(responses: list[Response], samples: list[Sample], body: Body) 
     return _fit(lambda n, _: (responses[n], None), [], np.zeros(0), samples, body, 6)[1]
 
 
-def outcome(unknowns: Unknowns, samples: list[Sample], body: Body, before: Trial, after: Trial) -> Outcome:
+def outcome(
+    unknowns: Unknowns, samples: list[Sample], body: Body, before: Trial, after: Trial, vials_gained: bool = False
+) -> Outcome:
     curves = []
     for n, (sample, doubt) in enumerate(zip(samples, body.doubts, strict=True)):
         rays = _telling_rays(sample, doubt)
         curves.append(Curve(*(a[:, rays] for a in (sample.logs, sample.noise, before.models[n], after.models[n]))))
-    better = after.cost < _WORTHWHILE * before.cost
+    better = after.cost < (_HARMLESS if vials_gained else _WORTHWHILE) * before.cost
     surprise = unknowns.surprise() if better else 0.0
     return Outcome(
         unknowns.responses(),
@@ -127,14 +130,23 @@ def _fit(
     steps: int,
 ) -> tuple[np.ndarray, Trial]:
     count = len(parameters)
-    comparisons = [_Comparison(sample, beam(n, start)[0], body, n) for n, sample in enumerate(samples)]
 
-    def model(n: int, values: np.ndarray) -> np.ndarray:
-        return comparisons[n].transmission.logs(*beam(n, values[:count]), body.changed(n, values[count:]))
+    def beams(values: np.ndarray) -> list[Beam]:
+        return [beam(n, values[:count]) for n in range(len(samples))]
+
+    first = beams(start)
+    comparisons = [_Comparison(sample, first[n][0], body, n) for n, sample in enumerate(samples)]
+    forecasts = [Forecast(assay, samples, body.materials, body.lines, first) for assay in body.assays]
+    # An assay is one independent measure, and so is repeated as often as there are residuals to each of those.
+    repeats = max(1, sum(sample.logs[:, ~sample.held].size for sample in samples) // _EVIDENCE)
+
+    def modelled(tried: list[Beam], amounts: np.ndarray) -> list[np.ndarray]:
+        return [c.transmission.logs(*tried[n], body.changed(n, amounts)) for n, c in enumerate(comparisons)]
 
     def residuals(values: np.ndarray) -> np.ndarray:
-        each = (c.whitened(model(n, values) - c.sample.logs)[:, ~c.sample.held] for n, c in enumerate(comparisons))
-        return np.concatenate([part.ravel() for part in each])
+        pairs = zip(comparisons, modelled(tried := beams(values), values[count:]), strict=True)
+        of_rays = [c.whitened(logs - c.sample.logs)[:, ~c.sample.held].ravel() for c, logs in pairs]
+        return np.concatenate([*of_rays, np.repeat([forecast.miss(tried) for forecast in forecasts], repeats)])
 
     def slopes(values: np.ndarray) -> np.ndarray:
         blocks = []
@@ -142,12 +154,12 @@ def _fit(
             by_lines = c.transmission.slopes(*beam(n, values[:count]), body.changed(n, values[count:]))
             white, used = [c.whitened(slope) for slope in by_lines], ~c.sample.held
             blocks.append([(white[a.material] * a.paths[n])[:, used].ravel() for a in body.amounts])
-        return np.hstack(blocks)
+        return np.hstack([*blocks, np.zeros((len(body.amounts), repeats * len(forecasts)))])
 
     values = np.append(start, np.zeros(len(body.amounts)))
     if listed := parameters + [amount.parameter for amount in body.amounts]:
         values = fit(residuals, listed, values, _EVIDENCE, slopes if body.amounts else None, steps)
-    models = [model(n, values) for n in range(len(samples))]
+    models = modelled(beams(values), values[count:])
     pairs = list(zip(comparisons, models, strict=True))
     held = np.concatenate([c.whitened(logs - c.sample.logs)[:, c.sample.held].ravel() for c, logs in pairs])
     return values[:count], Trial(

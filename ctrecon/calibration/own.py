@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ctrecon.calibration.assays import Assay
 from ctrecon.calibration.contents import Contents
 from ctrecon.calibration.joint import Body, fit_responses, outcome, try_responses
 from ctrecon.calibration.parameters import Unknowns
@@ -14,28 +15,47 @@ from ctrecon.scan.scan import Scan
 
 _ROUNDS = 8
 _FIRST_STEPS, _LATER_STEPS = 18, 6  # of a round's fit
+_MISREAD = 4  # deviations
 _SETTLED = 3e-4  # the rms change in the modelled −log signal at which the rounds end
 
 
-def fit_own(scan: Scan, contents: Contents, given: list[Response]) -> Outcome:
-    samples = contents.draft.samples
-    with phase("Calibrating", _ROUNDS) as progress:
-        maps = contents.first_maps(given)
-        before = try_responses(given, samples, contents.body(maps, given, lenient=not contents.anchor.stated))
-        unknowns, responses = Unknowns(scan.acquisitions, _kinds(contents)), given
-        for turn in range(_ROUNDS):
-            maps = contents.maps(responses) if turn else maps
-            body, earlier = contents.body(maps, responses), responses
-            after = fit_responses(unknowns, samples, body, _LATER_STEPS if turn else _FIRST_STEPS)
-            responses = unknowns.responses()
-            progress.advance()
-            if turn and _change(earlier, responses, body) < _SETTLED:
-                progress.total = progress.done
-                break
-    found = outcome(unknowns, samples, body, before, after)
-    if contents.vials and not found.better:  # the vials are then read with the spectra that will be kept
-        maps = contents.maps(given)
-    return replace(found, assumed=contents.notes(), warnings=contents.vial_warnings(maps, responses))
+class OwnFit:
+    """`given` are the responses to beat. A second fit, of another model, goes on from the maps of the first."""
+
+    def __init__(self, contents: Contents, given: list[Response]) -> None:
+        self.contents, self.samples = contents, contents.draft.samples
+        self.maps, self.responses = contents.first_maps(given), given
+        body = contents.body(self.maps, given, lenient=not contents.anchor.stated)
+        self.before, self.first_assays = try_responses(given, self.samples, body), contents.assays(self.maps, given)
+        self.assays = self.first_assays
+
+    def fit(self, scan: Scan, rival: float) -> Outcome:
+        """It gives up if its first round does not beat the score of the `rival`."""
+        contents, unknowns = self.contents, Unknowns(scan.acquisitions, _kinds(self.contents))
+        with phase("Calibrating", _ROUNDS) as progress:
+            for turn in range(_ROUNDS):
+                if turn:
+                    self.maps = contents.maps(self.responses)
+                    self.assays = contents.assays(self.maps, self.responses)
+                body = contents.body(self.maps, self.responses)
+                if turn:  # before that, the maps were read with spectra too different to forecast from
+                    body = replace(body, assays=list(self.assays.values()))
+                after = fit_responses(unknowns, self.samples, body, _LATER_STEPS if turn else _FIRST_STEPS)
+                earlier, self.responses = self.responses, unknowns.responses()
+                progress.advance()
+                hopeless = not turn and after.cost + unknowns.surprise() > rival
+                if hopeless or (turn and _change(earlier, self.responses, body) < _SETTLED):
+                    progress.total = progress.done
+                    break
+        found = outcome(unknowns, self.samples, body, self.before, after, _vials_gained(self.first_assays, self.assays))
+        warnings = contents.vial_warnings(self.assays if found.better else self.first_assays)
+        return replace(found, assumed=contents.notes(), warnings=warnings)
+
+
+def _vials_gained(before: dict[int, Assay], after: dict[int, Assay]) -> bool:
+    """Whether the vials were clearly misread, and no longer are by half as much."""
+    was, now = (max((assay.miss for assay in assays.values()), default=0) for assays in (before, after))
+    return was > max(_MISREAD, 2 * now)
 
 
 def _kinds(contents: Contents) -> set[str]:

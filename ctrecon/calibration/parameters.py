@@ -162,9 +162,14 @@ class Unknowns:
     def response(self, n: int, values: np.ndarray, brightest: float = 1.0) -> Response:
         """`brightest` is the total count that a load refers to."""
         response = self.central_response(n, values, brightest)
-        if (passed := self.across(n, values, slice(None))) is None:
-            return response
-        return replace(response, spectra=response.spectra.filtered(passed[:, None]))
+        spectra, nominal = response.spectra, self.acquisitions[n].response.spectra
+        if (passed := self.across(n, values, slice(None))) is not None:
+            spectra = spectra.filtered(passed[:, None])
+        if (n, "gain", 0) in self.listed:
+            # `photons` is shared among bins and pixels as the spectra are, and the gains refer to the nominal shares.
+            factors = nominal.open_beam() / spectra.open_beam().clip(1e-300)
+            spectra = spectra.filtered(factors[None] if spectra.counts.ndim == 3 else factors.T)
+        return replace(response, spectra=spectra)
 
     def responses(self) -> list[Response]:
         """At the present values."""

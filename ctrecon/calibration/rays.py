@@ -15,6 +15,8 @@ from ctrecon.scan.response import Response
 _VIEWS, _RAYS, _VALUES = 60, 14_000, 36_000  # that are drawn, of each acquisition
 _HOLD_EVERY = 5  # one of so many views is kept out of the fit
 
+Beam = tuple[Response, np.ndarray | None]  # with what a bowtie lets through [energy, ray]
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -75,6 +77,10 @@ class Sample:
         held = groups % _HOLD_EVERY == _HOLD_EVERY // 2
         logs = -np.log(counts / weights)
         return cls(loaded.geometry.take(views), rays, held, logs, counts**-0.5, spread, given, widths, drawn[4:])
+
+    def take(self, rays: np.ndarray) -> Self:
+        names = ("rays", "held", "logs", "noise", "spread", "given", "scattered")
+        return replace(self, **{name: getattr(self, name)[..., rays] for name in names})
 
     @property
     def pixels(self) -> np.ndarray:

@@ -25,6 +25,7 @@ _STEPS = 40
 _PIXELS = 64  # that the shared parameters are fitted on
 _MODEL_ERROR = 3e-4  # in −log signal, beside the noise
 _ENOUGH_FOR_SMOOTH = 6  # different slabs
+_LEVELS = 12  # of thickness, that count as different: the slant of a fan's rays is less than one of them
 _PIXEL_SPREAD = 0.1  # the prior deviation of a pixel's own correction
 _PIXEL_STEPS = 2  # of Gauss-Newton on that correction, which is small and so nearly linear
 _NUDGE = 1e-3  # the finite difference that gives its slopes
@@ -57,6 +58,13 @@ class _Stack:
     @property
     def brightest(self) -> float:
         return float(np.nanmedian(self.counts.sum(0), 1).max())
+
+    @property
+    def variety(self) -> int:
+        """The number of clearly different slabs or steps, whatever their material's scale of thickness."""
+        lines = self.lines.reshape(len(self.lines), -1)
+        levels = np.round(_LEVELS * np.sqrt(lines / lines.max(1, keepdims=True).clip(1e-30)))
+        return np.unique(levels, axis=1).shape[1]
 
     def held(self, pixels: np.ndarray) -> np.ndarray:
         """[slab, pixel]: what is kept out of the fit that is judged. The thinnest and thickest slabs never are."""
@@ -143,7 +151,7 @@ def _slab(acquisition: Acquisition, keys: SlabKeys, names: list[str], densities:
 def fit_slabs(scan: Scan, given: list[Response], path: Path, per_pixel: bool) -> Outcome:
     """Fit to most of the data, judge that on the rest, and then fit to all."""
     stacks = _read(scan, path)
-    varied = min(len(np.unique(stack.lines.reshape(len(stack.lines), -1).round(0), axis=1).T) for stack in stacks)
+    varied = min(stack.variety for stack in stacks)
     unknowns = Unknowns(
         scan.acquisitions, {"dead time", "floor"} | ({"smooth"} if varied >= _ENOUGH_FOR_SMOOTH else set())
     )

@@ -268,16 +268,17 @@ def _fill(given: dict[str, Any], body: Phantom) -> tuple[dict[str, Any], Simulat
         raise InputError(f"{key} belongs in a scan description, not in a scanner")
     extras = SimulatorKeys.parse({key: given.pop(key) for key in SimulatorKeys.model_fields if key in given})
     given = {"counts": 0, "axes": ["bin", "view", "row", "column"]} | given
-    keys = AcquisitionKeys.parse(
-        given | ({} if given.keys() & {"angles_deg", "angles_rad", "vectors_mm"} else {"angles_deg": 0})
-    )
+    # The angles and the pitch are yet to be chosen, but other keys are checked against them.
+    stand_ins = {} if given.keys() & {"angles_deg", "angles_rad", "vectors_mm"} else {"angles_deg": 0}
+    stand_ins |= {} if given.keys() & {"pitch_mm", "vectors_mm"} else {"pitch_mm": 1}
+    keys = AcquisitionKeys.parse(given | stand_ins)
     (pixel, shape), radius = _image(body), 10 * body.radius()
     to_axis = keys.source_axis_mm or np.inf
     if radius >= 0.9 * to_axis:
         raise InputError(f"source_axis_mm = {to_axis:g} is too near for a phantom {2 * radius:.0f} mm across")
     zoom = (keys.source_detector_mm or 1) / (keys.source_axis_mm or 1)
-    pitch = keys.pitch_mm or [pixel * zoom]
-    if not (keys.pitch_mm or keys.sets("vectors_mm")):
+    pitch = keys.pitch_mm if keys.pitch_mm and "pitch_mm" in given else [pixel * zoom]
+    if "pitch_mm" in stand_ins:
         given["pitch_mm"] = pitch[0]
     columns = extras.column_count or 16 * int(
         np.ceil((radius * 1.02 / np.sqrt(1 - (radius / to_axis) ** 2) + 2 * pixel) * zoom / pitch[-1] / 8)

@@ -55,7 +55,7 @@ def test_right_spectra_are_kept_in_silence(tmp_path):
 
 
 def test_a_better_calibration_that_was_given_is_kept(tmp_path):
-    simulation = ctrecon.simulate(SMALL, "k_edge", **TUBE, detector=FAULTY)
+    simulation = ctrecon.simulate(SMALL, "k_edge", **TUBE, detector=FAULTY, flat_frames=1000)
     ctrecon.calibrate(simulation.scan, known=SMALL).save(tmp_path / "right.toml")
     hopeless = {"tube": {"kvp": 75}, "detector": {"kind": "counting", "thresholds_keV": [10, 15, 20, 25]}}
     kept = ctrecon.calibrate(remade(simulation, **hopeless, calibration=tmp_path / "right.calibration.h5"), known=SMALL)
@@ -77,8 +77,10 @@ def test_a_bowtie_is_found_in_the_flat(tmp_path):
     scan = remade(simulation, bowtie=None)
     calibration = ctrecon.calibrate(scan, known=SMALL)
     assert any("bowtie" in note for note in calibration.notes)
+    assert not calibration.warnings
+    _, was, now = zip(*calibration.misfits_over_noise, strict=True)
+    assert max(now) < 1.5 < 5 < max(was)
     assert worst_mean(after(calibration, simulation, tmp_path, bowtie=None), simulation) < 0.01
-    assert worst_mean(ctrecon.reconstruct(scan), simulation) > 0.025
     level = ctrecon.simulate(SMALL, "photon_counting", flat_frames=500, gain_spread=0.05).scan
     assert not any("bowtie" in note for note in ctrecon.calibrate(level, known=SMALL).notes)
 

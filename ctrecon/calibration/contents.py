@@ -24,8 +24,9 @@ _LEAST_SHARE = 0.1  # of the object, that an anchor must make up
 _SURE_SHARE = 0.3  # below this, K edges or vials are the better guide
 _LIKELY_DENSITY = 0.08  # how far a density that nobody stated may be from the usual one, as a share of it
 _DISPLACED = 0.01  # the doubt about the solvent that a solute displaces, as a share of it
+_SOLVENT = 0.05  # the same for an unknown agent; in 35 mg/cm³ of barium as chloride, the chlorine adds about this
 _FILLED = 0.9  # of a vial's core, that must lie within the object
-_VIAL_ERROR = (0.15, 1.0)  # a share, and mg/cm³: a vial that reads further off than both is reported
+_VIAL_ERROR = (0.08, 0.5)  # a share, and mg/cm³: a vial that reads further off than both is reported
 _MIXING, _LEAST_ERROR = 0.005, 2e-5  # how closely a vial is to be read: a share of what it holds, and g/cm³
 _GRAIN = 4  # pixels of a draft whose noise is alike
 _PROBES_KEV = np.array([25.0, 35, 45, 60, 90])  # two materials that agree to 1 % at these are one
@@ -172,7 +173,7 @@ class Contents:
             solutes = nnls(mu.by_bin * mu.agents, mu.by_bin @ (maps[:, mask].mean(1) - solvent))[0]
             sketch.maps[:, mask] = (solvent + solutes)[:, None]
             sketch.foreign[mask], sketch.unknown[mask], paths = 0, False, self.draft.project(mask)
-            sketch.amounts.append(Amount(self.anchor.material, paths, Parameter("", _DISPLACED * self.anchor.density)))
+            sketch.amounts.append(Amount(self.anchor.material, paths, Parameter("", _SOLVENT * self.anchor.density)))
             for m in np.flatnonzero(mu.agents).tolist():
                 sketch.amounts.append(Amount(m, paths, Parameter("", 1 / mu.middling[m], 0, -solutes[m])))
         return sketch

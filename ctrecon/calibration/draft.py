@@ -17,10 +17,12 @@ from ctrecon.scan.loading import Loaded
 from ctrecon.scan.reading import Reading
 from ctrecon.scan.response import Response
 from ctrecon.scan.scan import Scan
+from ctrecon.scan.survey import Survey
 
 _ITERATIONS = 8
 _STRENGTH = 0.15  # of the prior: what a stronger one moves between the maps would be fitted into the spectra
 _WIDEST = {2: 224, 3: 96}  # pixels across an image, and across a volume
+_BRIGHTEST = 10  # per cent of the rays, that are taken for air
 log = logging.getLogger("ctrecon")
 
 
@@ -62,10 +64,10 @@ class Draft:
     def _back_project(self, loaded: Loaded) -> np.ndarray:
         assert isinstance(loaded.geometry, Beams)
         fbp = FilteredBackProjection(loaded.geometry, self.grid, self.backend, loaded.acquisition.layout.bins)
-        first = 0
+        first, air = 0, _air(loaded.survey)
         for store in loaded.stores:
             signal, weights = store["signal"], store["weights"]
-            logs = -np.log((signal * weights + 0.5) / (weights + 0.5))
+            logs = -np.log((signal * weights + 0.5) / (weights * air + 0.5)).astype(np.float32)
             if (lost := weights == 0).any() and not lost.all():
                 logs[lost] = np.interp(np.flatnonzero(lost), np.flatnonzero(~lost), logs[~lost])
             fbp.add(self.backend.array(logs), slice(first, first + logs.shape[1]))
@@ -77,3 +79,10 @@ class Draft:
         array = self.backend.array(image[None].astype(np.float32))
         pairs = zip(self.projectors, self.samples, strict=True)
         return [to_host(projector.forward(array)).ravel()[sample.rays].astype(float) for projector, sample in pairs]
+
+
+def _air(survey: Survey) -> np.ndarray:
+    """What the brightest rays read [bin, 1, 1]. With no flat, wrong spectra make that differ from bin to bin."""
+    bright = survey.attenuation <= np.percentile(survey.attenuation, _BRIGHTEST)
+    counts, weights = (survey.signal * survey.weights)[:, bright].sum(1), survey.weights[:, bright].sum(1)
+    return ((counts + 1) / (weights + 1))[:, None, None]

@@ -109,13 +109,14 @@ def cluster(maps: np.ndarray, signatures: np.ndarray, where: np.ndarray) -> list
 
 
 def solutions(images: np.ndarray, masks: list[np.ndarray]) -> list[np.ndarray]:
-    """The cores of the largest pieces of those segments that show a K edge. `images` go by rising energy."""
+    """The cores of the segments' largest pieces, among those that show a K edge. `images` go by rising energy."""
     pieces = []
     for mask in masks:
-        means = images[:, mask].mean(1)
-        if (means > _EDGE_RISE * np.minimum.accumulate(means)).any():
-            labels = label(binary_erosion(mask, iterations=2, border_value=1))[0]
-            pieces += [labels == k for k in 1 + np.flatnonzero(np.bincount(labels.ravel())[1:] >= _LEAST_SOLUTION)]
+        labels = label(binary_erosion(mask, iterations=2, border_value=1))[0]
+        for k in 1 + np.flatnonzero(np.bincount(labels.ravel())[1:] >= _LEAST_SOLUTION):
+            means = images[:, labels == k].mean(1)
+            if (means > _EDGE_RISE * np.minimum.accumulate(means)).any():
+                pieces.append(labels == k)
     return sorted(pieces, key=np.count_nonzero, reverse=True)[:_MOST_SOLUTIONS]
 
 

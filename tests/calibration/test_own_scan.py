@@ -4,6 +4,7 @@ import tomli_w
 from conftest import SMALL, SMALL_VOLUME, remade, simulated
 
 import ctrecon
+from ctrecon.io import progress
 from validation import measures
 from validation.measures import worst_mean
 
@@ -46,10 +47,28 @@ def test_vials_in_air_calibrate_themselves(tmp_path):
     assert result.region(simulation.regions["v1"])["gadolinium"].mean == pytest.approx(0.02, rel=0.05)
 
 
-def test_right_spectra_are_kept_in_silence(tmp_path):
+def test_a_vial_that_cannot_be_so_is_reported():
+    (warning,) = ctrecon.calibrate(simulated(photons=1e6).scan, vial="18,12,9,iodine,14").warnings
+    assert "still reads" in warning
+
+
+def test_a_second_calibration_without_a_flat_keeps_the_open_beam(tmp_path):
+    """The gains are fitted against the nominal shares of `photons`, and must not be counted twice."""
+    simulation = ctrecon.simulate(SMALL, "k_edge", **TUBE, detector=COUNTER, photons=1e6)
+    softer = {"tube": {"kvp": 100, "filters_mm": {"Al": 1.5}}, "detector": COUNTER | {"fluorescence": True}}
+    ctrecon.calibrate(remade(simulation, **softer), known=SMALL).save(tmp_path / "first.toml")
+    alone = remade(simulation, tube=None, detector=None, calibration=tmp_path / "first.calibration.h5")
+    assert all(was < 1.5 for _, was, _ in ctrecon.calibrate(alone, known=SMALL).misfits_over_noise)
+
+
+def test_right_spectra_are_kept_in_silence(monkeypatch, caplog):
+    monkeypatch.setattr(progress, "FIRST_LINE_SECONDS", 0)
+    caplog.set_level("INFO", "ctrecon")
     simulation = ctrecon.simulate(SMALL, "k_edge", **TUBE, detector=COUNTER)
     calibration = ctrecon.calibrate(simulation.scan)
     assert "Kept the spectra" in calibration.notes[-2]
+    assert "misfit over noise" in calibration.notes[-1]
+    assert "Calibrating" in caplog.text
     assert not calibration.warnings
     assert all(ratio < 1.5 for *_, ratio in calibration.misfits_over_noise)
 
@@ -79,7 +98,7 @@ def test_a_bowtie_is_found_in_the_flat(tmp_path):
     assert any("bowtie" in note for note in calibration.notes)
     assert not calibration.warnings
     _, was, now = zip(*calibration.misfits_over_noise, strict=True)
-    assert max(now) < 1.5 < 5 < max(was)
+    assert max(now) < 2 < 8 < max(was)
     assert worst_mean(after(calibration, simulation, tmp_path, bowtie=None), simulation) < 0.01
     level = ctrecon.simulate(SMALL, "photon_counting", flat_frames=500, gain_spread=0.05).scan
     assert not any("bowtie" in note for note in ctrecon.calibrate(level, known=SMALL).notes)

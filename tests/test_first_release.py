@@ -31,6 +31,8 @@ STORED_ITERATIONS = (3, 12)
 def folder(tmp_path, monkeypatch):
     """A copy of the files to work in."""
     monkeypatch.chdir(shutil.copytree(RELEASE, tmp_path / "release1"))
+    # Its counts were made with no fluorescence, which only a stated format 1 keeps.
+    Path("scan.toml").write_text(f"ctrecon_format = 1\n{Path('scan.toml').read_text()}")
     return Path.cwd()
 
 

@@ -21,8 +21,9 @@ from ctrecon.calibration.vials import Vial, read_vials
 from ctrecon.calibration.wedge import WedgeCalibration, fit_wedge
 from ctrecon.errors import InputError, about, suggest
 from ctrecon.io.arguments import ArraySource, as_flag, as_number, as_path, refuse_unknown, wrong
-from ctrecon.reconstruction.inspection import _read as read_over
+from ctrecon.reconstruction.inspection import _read
 from ctrecon.scan.acquisition import Acquisition
+from ctrecon.scan.causes import Cause
 from ctrecon.scan.hardware import build_spectra
 from ctrecon.scan.phantom import Phantom
 from ctrecon.scan.reading import Reading
@@ -113,22 +114,26 @@ def _on_object(scan: Scan, known: Phantom | Anchor, vials: list[Vial]) -> Calibr
     given, nominal = [acquisition.response for acquisition in scan.acquisitions], _nominal(scan)
     for acquisition, response in zip(nominal.acquisitions, given, strict=True):  # a scan cannot tell the dead time
         acquisition.response = replace(acquisition.response, dead_time=response.dead_time, pileup=response.pileup)
-    reading = read_over(nominal, True)
-    for warning in (faults := _faults(reading)):
+    reading = _read(nominal, clean=True)
+    causes = reading.diagnosis.causes
+    faults = [warning for warning in reading.warnings if warning not in {cause.message for cause in causes}]
+    for warning in faults:
         log.warning(warning)
     samples = [Sample.of(*pair) for pair in zip(reading.loaded, given, strict=True)]
     if isinstance(known, Phantom):
-        return _judged(scan, _either_sensor(nominal, lambda start, _: fit_known(start, samples, given, known)), faults)
-    own = OwnFit(Contents(Draft(nominal, reading, samples), known, vials), given)
-    return _judged(scan, _either_sensor(nominal, own.fit), faults)
+        outcome = _either_sensor(nominal, lambda start, _: fit_known(start, samples, given, known))
+    else:
+        outcome = _either_sensor(nominal, OwnFit(Contents(Draft(nominal, reading, samples), known, vials), given).fit)
+    left = [cause.message for cause in causes if not _mended(cause, outcome, reading)]
+    return _judged(scan, replace(outcome, warnings=left + outcome.warnings), faults)
 
 
-def _faults(reading: Reading) -> list[str]:
-    """What is wrong with the scan, less what the calibration is about to fit."""
+def _mended(cause: Cause, outcome: Outcome, reading: Reading) -> bool:
+    """Whether the fit has taken up a suspected fault, or shown that it was only a sign of wrong spectra."""
+    if cause.name == "the order of the bins":
+        return outcome.better and not outcome.bounds and not any(curve.warnings("") for curve in outcome.curves)
     flats = all(loaded.acquisition.flat is not None for loaded in reading.loaded)
-    fitted = {"scatter", "a bowtie"} if flats else {"scatter"}
-    mended = {cause.message for cause in reading.diagnosis.causes if cause.name in fitted}
-    return [warning for warning in reading.warnings if warning not in mended]
+    return outcome.better and (cause.name == "scatter" or (cause.name == "a bowtie" and flats))
 
 
 def _either_sensor(scan: Scan, fitted: Callable[[Scan, float], Outcome]) -> Outcome:

@@ -90,6 +90,12 @@ def test_a_reversed_rotation_is_named():
     assert "reversed" in " ".join(ctrecon.calibrate(remade(simulation, angles_deg={"step": -step})).warnings)
 
 
+def test_a_wrong_unit_is_named():
+    pitch = simulated().scan.description["acquisition"][0]["pitch_mm"]
+    scan = remade(simulated(), image={"shape": [48, 48], "pixel_mm": 0.2}, pitch_mm=pitch / 10)
+    assert "Check the units" in " ".join(ctrecon.calibrate(scan).warnings)
+
+
 def test_a_bowtie_is_found_in_the_flat(tmp_path):
     bowtie = {"material": "Al", "thickness_mm": (25 * np.linspace(-1.1, 0.9, 21) ** 2).tolist()}
     simulation = ctrecon.simulate(SMALL, "k_edge", bowtie=bowtie, flat_frames=500, gain_spread=0.02)

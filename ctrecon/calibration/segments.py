@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import binary_dilation, binary_erosion, gaussian_filter, gaussian_filter1d, label
+from scipy.ndimage import binary_dilation, binary_erosion, gaussian_filter, gaussian_filter1d, label, median_filter
 
 from ctrecon.calibration.vials import Vial
 from ctrecon.errors import InputError
@@ -15,6 +15,7 @@ _EDGE_RISE = 1.08  # of attenuation from a bin to a higher one; escape from the 
 _LEAST_SOLUTION, _MOST_SOLUTIONS = 30, 12  # the pixels in one, and their number
 _VIAL_CORE = 0.8  # of its radius, so that the wall stays out
 _FILLED = 0.5  # of the attenuation in its fullest slice; a slice with less is beyond the end of a vial
+_EVEN = 0.04  # of the same, by which the slices of one liquid may differ
 
 
 @dataclass(frozen=True)
@@ -69,13 +70,15 @@ def anchored(
 
 
 def vial_content(vial: Vial, maps: np.ndarray, mu: np.ndarray, grid: Grid) -> np.ndarray:
-    """The core of its circle. In a volume, only the slices that are like the most of those that hold anything."""
+    """The core of its circle. In a volume, only the slices that its liquid fills: it may end in air, or in water."""
     core, attenuation = vial.inside(grid, _VIAL_CORE), np.tensordot(mu, maps, 1)
-    if grid.dims == 3:
-        means = np.array([image[mask].mean() for image, mask in zip(attenuation, core, strict=True)])
-        usual = np.sort(means[means >= _FILLED * means.max()])
-        core = core & (np.abs(means - usual[len(usual) // 2]) <= 0.05 * means.max())[:, None, None]
-    return core
+    if grid.dims == 2:
+        return core
+    means = np.array([image[mask].mean() for image, mask in zip(attenuation, core, strict=True)])
+    fullest, contrast = median_filter(means, 3, mode="mirror").max(), vial.contrast()
+    least = (1 + contrast / 2) / (1 + contrast) if contrast > _EVEN else _FILLED  # halfway down to water, or to air
+    filled = np.sort(means[means >= min(least * fullest, means.max())])
+    return core & (np.abs(means - filled[len(filled) // 2]) <= _EVEN * abs(fullest))[:, None, None]
 
 
 def cluster(maps: np.ndarray, signatures: np.ndarray, where: np.ndarray) -> list[np.ndarray]:

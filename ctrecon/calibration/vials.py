@@ -14,6 +14,7 @@ from ctrecon.projectors.geometry import Grid
 
 _FORM = "X,Y,R,MATERIAL,MG_CM3, with the circle in mm"
 _MOST_MG_CM3 = 2000
+_MIDDLING_KEV = 60
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,10 @@ class Vial:
 
     def __str__(self) -> str:
         return f"the vial at ({self.x_mm:g}, {self.y_mm:g}) mm"
+
+    def contrast(self) -> float:
+        """What its solute adds to the attenuation of water, as a share of that, at a middling energy."""
+        return float(self.mg_cm3 / 1000 * self.material.at(_MIDDLING_KEV) / known_material("water").at(_MIDDLING_KEV))
 
     def inside(self, grid: Grid, share: float = 1.0) -> np.ndarray:
         """The pixels within that share of its radius, and at least one."""

@@ -4,7 +4,11 @@ import tomli_w
 from conftest import SMALL, SMALL_VOLUME, remade, simulated
 
 import ctrecon
+from ctrecon.calibration.segments import vial_content
+from ctrecon.calibration.vials import Vial
 from ctrecon.io import progress
+from ctrecon.physics.materials import known_material
+from ctrecon.projectors.geometry import Grid
 from validation import measures
 from validation.measures import worst_mean
 
@@ -50,6 +54,14 @@ def test_vials_in_air_calibrate_themselves(tmp_path):
 def test_a_vial_that_cannot_be_so_is_reported():
     (warning,) = ctrecon.calibrate(simulated(photons=1e6).scan, vial="18,12,9,iodine,14").warnings
     assert "still reads" in warning
+
+
+@pytest.mark.parametrize("beyond", [0.0, 1.0])
+def test_a_vial_in_a_volume_ends_where_its_liquid_does(beyond):
+    grid, maps = Grid((20, 8, 8), 0.1), np.zeros((2, 20, 8, 8))
+    maps[0], maps[0, 3:8], maps[1, 3:8] = beyond, 1, 0.005
+    core = vial_content(Vial(0, 0, 3, known_material("iodine"), 5), maps, np.array([0.2, 7.5]), grid)
+    assert np.flatnonzero(core.any((1, 2))).tolist() == [3, 4, 5, 6, 7]
 
 
 def test_a_second_calibration_without_a_flat_keeps_the_open_beam(tmp_path):

@@ -4,6 +4,11 @@ import tomli_w
 from conftest import SMALL, SMALL_VOLUME, remade, simulated
 
 import ctrecon
+from ctrecon.calibration.segments import vial_content
+from ctrecon.calibration.vials import Vial
+from ctrecon.io import progress
+from ctrecon.physics.materials import known_material
+from ctrecon.projectors.geometry import Grid
 from validation import measures
 from validation.measures import worst_mean
 
@@ -46,16 +51,42 @@ def test_vials_in_air_calibrate_themselves(tmp_path):
     assert result.region(simulation.regions["v1"])["gadolinium"].mean == pytest.approx(0.02, rel=0.05)
 
 
-def test_right_spectra_are_kept_in_silence(tmp_path):
+def test_a_vial_that_cannot_be_so_is_reported():
+    (warning,) = ctrecon.calibrate(simulated(photons=1e6).scan, vial="18,12,9,iodine,14").warnings
+    assert "still reads" in warning
+
+
+@pytest.mark.parametrize("beyond", [0.0, 1.0])
+def test_a_vial_in_a_volume_ends_where_its_liquid_does(beyond):
+    grid, maps = Grid((20, 8, 8), 0.1), np.zeros((2, 20, 8, 8))
+    maps[0], maps[0, 3:8], maps[1, 3:8] = beyond, 1, 0.005
+    core = vial_content(Vial(0, 0, 3, known_material("iodine"), 5), maps, np.array([0.2, 7.5]), grid)
+    assert np.flatnonzero(core.any((1, 2))).tolist() == [3, 4, 5, 6, 7]
+
+
+def test_a_second_calibration_without_a_flat_keeps_the_open_beam(tmp_path):
+    """The gains are fitted against the nominal shares of `photons`, and must not be counted twice."""
+    simulation = ctrecon.simulate(SMALL, "k_edge", **TUBE, detector=COUNTER, photons=1e6)
+    softer = {"tube": {"kvp": 100, "filters_mm": {"Al": 1.5}}, "detector": COUNTER | {"fluorescence": True}}
+    ctrecon.calibrate(remade(simulation, **softer), known=SMALL).save(tmp_path / "first.toml")
+    alone = remade(simulation, tube=None, detector=None, calibration=tmp_path / "first.calibration.h5")
+    assert all(was < 1.5 for _, was, _ in ctrecon.calibrate(alone, known=SMALL).misfits_over_noise)
+
+
+def test_right_spectra_are_kept_in_silence(monkeypatch, caplog):
+    monkeypatch.setattr(progress, "FIRST_LINE_SECONDS", 0)
+    caplog.set_level("INFO", "ctrecon")
     simulation = ctrecon.simulate(SMALL, "k_edge", **TUBE, detector=COUNTER)
     calibration = ctrecon.calibrate(simulation.scan)
-    assert "Kept the spectra" in calibration.notes[-1]
+    assert "Kept the spectra" in calibration.notes[-2]
+    assert "misfit over noise" in calibration.notes[-1]
+    assert "Calibrating" in caplog.text
     assert not calibration.warnings
     assert all(ratio < 1.5 for *_, ratio in calibration.misfits_over_noise)
 
 
 def test_a_better_calibration_that_was_given_is_kept(tmp_path):
-    simulation = ctrecon.simulate(SMALL, "k_edge", **TUBE, detector=FAULTY)
+    simulation = ctrecon.simulate(SMALL, "k_edge", **TUBE, detector=FAULTY, flat_frames=1000)
     ctrecon.calibrate(simulation.scan, known=SMALL).save(tmp_path / "right.toml")
     hopeless = {"tube": {"kvp": 75}, "detector": {"kind": "counting", "thresholds_keV": [10, 15, 20, 25]}}
     kept = ctrecon.calibrate(remade(simulation, **hopeless, calibration=tmp_path / "right.calibration.h5"), known=SMALL)
@@ -71,14 +102,22 @@ def test_a_reversed_rotation_is_named():
     assert "reversed" in " ".join(ctrecon.calibrate(remade(simulation, angles_deg={"step": -step})).warnings)
 
 
+def test_a_wrong_unit_is_named():
+    pitch = simulated().scan.description["acquisition"][0]["pitch_mm"]
+    scan = remade(simulated(), image={"shape": [48, 48], "pixel_mm": 0.2}, pitch_mm=pitch / 10)
+    assert "Check the units" in " ".join(ctrecon.calibrate(scan).warnings)
+
+
 def test_a_bowtie_is_found_in_the_flat(tmp_path):
     bowtie = {"material": "Al", "thickness_mm": (25 * np.linspace(-1.1, 0.9, 21) ** 2).tolist()}
     simulation = ctrecon.simulate(SMALL, "k_edge", bowtie=bowtie, flat_frames=500, gain_spread=0.02)
     scan = remade(simulation, bowtie=None)
     calibration = ctrecon.calibrate(scan, known=SMALL)
     assert any("bowtie" in note for note in calibration.notes)
+    assert not calibration.warnings
+    _, was, now = zip(*calibration.misfits_over_noise, strict=True)
+    assert max(now) < 2 < 8 < max(was)
     assert worst_mean(after(calibration, simulation, tmp_path, bowtie=None), simulation) < 0.01
-    assert worst_mean(ctrecon.reconstruct(scan), simulation) > 0.025
     level = ctrecon.simulate(SMALL, "photon_counting", flat_frames=500, gain_spread=0.05).scan
     assert not any("bowtie" in note for note in ctrecon.calibrate(level, known=SMALL).notes)
 

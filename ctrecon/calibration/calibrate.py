@@ -21,7 +21,7 @@ from ctrecon.calibration.vials import Vial, read_vials
 from ctrecon.calibration.wedge import WedgeCalibration, fit_wedge
 from ctrecon.errors import InputError, about, suggest
 from ctrecon.io.arguments import ArraySource, as_flag, as_number, as_path, refuse_unknown, wrong
-from ctrecon.reconstruction.inspection import _read
+from ctrecon.reconstruction.inspection import read_over
 from ctrecon.scan.acquisition import Acquisition
 from ctrecon.scan.causes import Cause
 from ctrecon.scan.hardware import build_spectra
@@ -114,7 +114,7 @@ def _on_object(scan: Scan, known: Phantom | Anchor, vials: list[Vial]) -> Calibr
     given, nominal = [acquisition.response for acquisition in scan.acquisitions], _nominal(scan)
     for acquisition, response in zip(nominal.acquisitions, given, strict=True):  # a scan cannot tell the dead time
         acquisition.response = replace(acquisition.response, dead_time=response.dead_time, pileup=response.pileup)
-    reading = _read(nominal, clean=True)
+    reading = read_over(nominal)
     causes = reading.diagnosis.causes
     faults = [warning for warning in reading.warnings if warning not in {cause.message for cause in causes}]
     for warning in faults:
@@ -133,7 +133,7 @@ def _mended(cause: Cause, outcome: Outcome, reading: Reading) -> bool:
     if cause.name == "the order of the bins":
         return outcome.better and not outcome.bounds and not any(curve.warnings("") for curve in outcome.curves)
     flats = all(loaded.acquisition.flat is not None for loaded in reading.loaded)
-    return outcome.better and (cause.name == "scatter" or (cause.name == "a bowtie" and flats))
+    return outcome.better and (cause.name.startswith("scatter") or (cause.name == "a bowtie" and flats))
 
 
 def _either_sensor(scan: Scan, fitted: Callable[[Scan, float], Outcome]) -> Outcome:

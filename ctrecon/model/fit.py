@@ -6,6 +6,7 @@ import numpy as np
 
 from ctrecon.analysis.residuals import EDGES, Residual
 from ctrecon.arrays import Array, inner, to_host
+from ctrecon.io.progress import steps
 from ctrecon.model.problem import Problem
 from ctrecon.physics.spectra import expected
 from ctrecon.scan.causes import Diagnosis
@@ -22,7 +23,7 @@ def residuals(problem: Problem, x: Array) -> tuple[list[Residual], float]:
     found, logs = [], np.zeros(2)
     for group in problem.groups:
         sums = np.zeros((len(group.labels), 6 + len(EDGES) - 1))
-        for part in group.parts:
+        for part in steps(group.parts, "Residuals"):
             arrays = (part.expected(part.projector.forward(x)), part.signal, part.photons())
             logs += sum(_log_squares(*one_bin) for one_bin in zip(*arrays, strict=True))
             stride = max(1, arrays[0][0].size // _RAYS) | 1

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ctrecon.arrays import Array, inner, mix, to_host
+from ctrecon.io.progress import steps
 from ctrecon.model import information
 from ctrecon.model.completion import CompletedProjection
 from ctrecon.model.information import Information, firm, thickness_weights
@@ -81,7 +82,7 @@ def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
         beams = group.geometry if isinstance(group.geometry, Beams) else None
         fbp = CompletedProjection(problem, group, beams) if beams else None
         sums, kept, samples = np.zeros((2, materials**2 + 1)), [], []
-        for part in group.parts:
+        for part in steps(group.parts, "Start image"):
             lines, share = _decompose(group, part, plain, problem.typical)
             sums += share
             samples.append(information.sample(group, part, lines))

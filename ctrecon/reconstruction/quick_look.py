@@ -3,6 +3,7 @@
 import logging
 
 from ctrecon.reconstruction.options import Options
+from ctrecon.scan.corrections import Cleaning
 from ctrecon.scan.quick_look import QuickScan
 from ctrecon.scan.scan import Scan
 
@@ -13,7 +14,7 @@ def scan_for(scan: Scan, options: Options) -> Scan:
     """The scan that those options solve."""
     if isinstance(scan, QuickScan) or (options.binning == 1 and options.slices is None):
         return scan
-    clean = options.clean and not options.published
+    clean = Cleaning.ALL if options.clean and not options.published else Cleaning.NONE
     quick = QuickScan(scan, options.binning, options.chosen_slices, clean, options.max_memory)
     log.info(
         "Quick look: solving on %s pixels of %.4g mm.", " × ".join(map(str, quick.grid.shape)), 10 * quick.grid.pixel

@@ -14,6 +14,7 @@ from ctrecon.arrays import Array, to_host
 from ctrecon.backend.ranks import Ranks
 from ctrecon.backend.selection import choose_backend
 from ctrecon.errors import InputError
+from ctrecon.io.progress import steps
 from ctrecon.model import fit
 from ctrecon.model.problem import Problem
 from ctrecon.reconstruction import methods
@@ -63,7 +64,7 @@ def recoveries(
         maps, masks = whole
         refits = [_refit(problem, x, mask) for mask in masks]  # before the measured signal is replaced
         found, present = np.empty((len(masks), len(maps))), np.empty((len(masks), len(maps)), bool)
-        for batch in _batches(masks):
+        for batch in steps(list(_batches(masks)), "Recovery"):
             chosen = [masks[n] for n in batch], [refits[n] for n in batch]
             found[batch], present[batch] = _solve_known(method, maps, *chosen)
     return found, present

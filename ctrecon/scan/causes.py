@@ -17,6 +17,7 @@ _RAYS, _SURVEYED = 160, 10_000  # that are fitted, and that they are drawn from
 _STEPS, _SETTLED = 8, 0.1  # a fit ends once a step gains less than this in the typical ray's chi-square
 _STRAINED, _FITS, _POOR = 1.15, 1.3, 2.0  # times the noise; that many sound rays give 1 ± 0.05
 _EXPLAINED = 0.85  # of the variance beyond the noise: the least that a cause must account for
+_FAR_BETTER = 2.5  # times, that bins in the right order fit
 _CLEARLY = 1.08  # the ratio of two misfits on the same rays that chance does not reach
 _MOST_CHANGES = np.array([3, 0.1])  # of a spectrum: the power of the energy that tilts it, and its log scale
 _MODEL_ERROR = 0.01  # in log signal, beside which orders of the bins are compared
@@ -182,8 +183,11 @@ def _reversed_bins(rays: Rays, misfit: float) -> Cause | None:
     # The open beam may have been stored with the counts, or stated in the right order.
     with_flat = replace(rays, signal=rays.signal[:, ::-1], photons=rays.photons[:, ::-1])
     alone = replace(rays, signal=(rays.signal * rays.photons)[:, ::-1] / rays.photons)
-    other = min(trial.fit(True, _MODEL_ERROR)[1] for trial in (with_flat, alone))
-    if other > misfit / 2.5:
+    # The first can be told from spectra that are only off by which end is darker. The second has to fit outright.
+    darker_last = np.median(rays.signal[:, -1]) < np.median(rays.signal[:, 0])
+    if not (darker_last and with_flat.fit(True, _MODEL_ERROR)[1] < misfit / _FAR_BETTER) and (
+        alone.fit(True, _MODEL_ERROR)[1] > min(misfit / _FAR_BETTER, max(2 * _POOR, misfit / _FAR_BETTER**2))
+    ):
         return None
     return Cause("the order of the bins", f"{REVERSED_BINS}.")
 

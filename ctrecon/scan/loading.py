@@ -7,6 +7,7 @@ import numpy as np
 
 from ctrecon.backend.ranks import Ranks
 from ctrecon.errors import InputError, about
+from ctrecon.io.progress import steps
 from ctrecon.physics.detector import integrating_variance
 from ctrecon.physics.materials import known_material
 from ctrecon.projectors.geometry import Beams, Geometry, Grid
@@ -105,7 +106,7 @@ class _Loader:
     def read(self, dtype: np.dtype) -> None:
         """Each stored value is read once, by one rank. Until it is normalised it takes the place of the signal."""
         acquisition, ranks, stores = self.acquisition, self.ranks, self.stores
-        for views, store in stores.items():
+        for views, store in steps(stores.items(), "Reading"):
             store["signal"] = raw = acquisition.raw(views, dtype)
             places = np.arange(views.start + 1, views.stop + 1, dtype=np.uint64)
             self.checksum += int(raw.view(np.uint32).sum((0, 2), dtype=np.uint64) @ places)
@@ -131,7 +132,7 @@ class _Loader:
         angles = geometry.angles() if isinstance(geometry, Beams) else np.zeros(1)
         shape = (layout.bins, len(layout.rows), layout.columns)
         self.cleaner, unusable = Cleaner(shape, angles, dtype, readout.stuck, self.clean), 0
-        for views, store in self.stores.items():
+        for views, store in steps(self.stores.items(), "Cleaning"):
             raw = store["signal"]
             signal, weights, bad = acquisition.normalise(raw, views, self.open_beam)
             self.totals[:2] += signal.sum(dtype=float), weights.sum(dtype=float)
@@ -160,7 +161,7 @@ class _Loader:
         large = len(layout.views) >= LEAST_VIEWS and layout.columns >= LEAST_COLUMNS
         self.monitor = Monitor(acquisition, self.saturated) if large else None
         live = np.zeros(layout.bins)
-        for views, store in self.stores.items():
+        for views, store in steps(self.stores.items(), "Cleaning"):
             signal, weights = store["signal"], store["weights"]
             self.cleaner.apply(views, signal, weights)
             live += [np.count_nonzero(of_bin) for of_bin in weights]
@@ -201,7 +202,7 @@ class _Loader:
             monitor.gather(self.ranks)
             found = monitor.decide(1 if scale is None else float(np.mean(1 / scale))) if self.thorough else []
         self.depth, self.starvation = 0.0, Starvation(self.placement.geometry)
-        for views, store in self.stores.items():
+        for views, store in steps(self.stores.items(), "Cleaning"):
             signal, weights = store["signal"], store["weights"]
             if monitor and found:
                 monitor.apply(views, signal, weights, scatter := store.get("scatter"))

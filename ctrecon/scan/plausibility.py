@@ -74,8 +74,12 @@ def check_values(
     level = ratios[:, air].mean(1) if air.any() else np.percentile(ratios, 97, axis=1)
 
     warnings, expected = [], np.nansum(shape, (1, 2)) / np.isfinite(shape).sum((1, 2)).clip(1)
-    if _looks_cumulative(counts, level * expected, nominal.mean((1, 2))) and not acquisition.keys.cumulative:
-        doubt = "counts fall from channel to channel as threshold counters do. If they are, set cumulative = true"
+    stated_kind = "cumulative" in acquisition.keys.model_fields_set
+    if not stated_kind and _looks_cumulative(counts, level * expected, nominal.mean((1, 2))):
+        doubt = (
+            "counts fall from channel to channel as threshold counters do. If they are, set cumulative = true; "
+            "if they are bins, set it to false"
+        )
         if level.max() > 1.5 and stated is not None:
             raise InputError(doubt)
         warnings.append(f"{doubt}.")

@@ -18,6 +18,7 @@ from ctrecon.errors import InputError
 from ctrecon.projectors.geometry import Beams, Grid
 from ctrecon.scan.acquisition import Acquisition
 from ctrecon.scan.binning import Blocks, middle_blocks
+from ctrecon.scan.corrections import Cleaning
 from ctrecon.scan.description import ImageKeys, Selection
 from ctrecon.scan.image import image_grid
 from ctrecon.scan.reading import read
@@ -95,7 +96,9 @@ class Reduction:
 class QuickScan(Scan):
     """Its `grid` is what is solved on: the slices that were asked for, which are `kept`, and a margin about them."""
 
-    def __init__(self, whole: Scan, binning: int, slices: slice | None, clean: bool, max_memory: int | None) -> None:
+    def __init__(
+        self, whole: Scan, binning: int, slices: slice | None, clean: Cleaning, max_memory: int | None
+    ) -> None:
         vars(self).update(vars(whole))
         self.max_memory = max_memory
         for acquisition in whole.acquisitions:
@@ -150,7 +153,7 @@ def _read_step(views: int, binning: int) -> int:
     return max(steps, default=1)
 
 
-def _find_axes(scan: Scan, binning: int, clean: bool) -> tuple[list[float | None], Grid]:
+def _find_axes(scan: Scan, binning: int, clean: Cleaning) -> tuple[list[float | None], Grid]:
     """The axes that are "auto", from the row in the plane of the orbit; and the whole image, which they may widen."""
     sought, axes = [a for a in scan.acquisitions if a.placement.find_axis], {}
     if not sought:

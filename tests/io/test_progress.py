@@ -60,5 +60,6 @@ def test_an_error_ends_its_phases():
 def test_the_phases_of_a_reconstruction():
     with progress.shown_on(display := Recorder()):
         ctrecon.reconstruct(simulated().scan, iterations=3, uncertainty=True)
-    assert {"Solving", "Error bars"} <= {phase.name for phase in display.ended}
+    names = {"Reading", "Cleaning", "Start image", "Solving", "Residuals", "Error bars"}
+    assert names <= {phase.name for phase in display.ended}
     assert all(phase.done == phase.total > 0 for phase in display.ended)

@@ -3,8 +3,12 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 import ctrecon
+from ctrecon.physics.materials import known_material
 from validation import bodies, measures
 from validation.anatomy import beam
 
@@ -18,6 +22,20 @@ def tube_of_bone(x_mm: float, diameter_mm: float, wall_mm: float, photons: float
     listed = [(0, 0, 110, {"water": 1.0}), (-30, 14, 16, {"iodine": 0.008})]
     listed += [(x_mm, 0, diameter_mm, wall), (x_mm, 0, diameter_mm - 2 * wall_mm, bore)]
     return bodies.discs(96, 1.25, listed).scan(beam(120, photons, (20, 34, 50, 65, 80)))
+
+
+def centred_discs(discs: list[tuple[float, dict[str, float]]], axis: float) -> tuple[np.ndarray, dict[str, Any]]:
+    """Counts and the other keys of a scan of discs (diameter in mm, densities) whose chords are exact."""
+    energies, pitch_mm = np.array([40.0, 70.0]), 0.83
+    offsets, depth = (np.arange(151) - axis) * pitch_mm, np.zeros((2, 151))
+    for diameter, densities in discs:
+        chords_cm = 0.2 * np.sqrt(np.maximum((diameter / 2) ** 2 - offsets**2, 0))
+        for name, density in densities.items():
+            material = known_material(name)
+            depth += density * np.outer(np.interp(energies, material.energies, material.values), chords_cm)
+    counts = np.random.default_rng(0).poisson(1e5 * np.exp(-depth)[:, None], (2, 90, 151)).astype(float)
+    keys = {"axes": ["bin", "view", "column"], "geometry": "parallel", "pitch_mm": pitch_mm, "axis_column": axis}
+    return counts, keys | {"angles_deg": np.arange(90) * 2.0, "spectra": np.c_[energies, 1e5 * np.eye(2)]}
 
 
 def simulated() -> Iterator[tuple[str, Maker]]:

@@ -131,7 +131,7 @@ class Diagnosis:
         others = "the geometry, motion, coarse pixels or a strong prior"
         if self.misfit is not None and self.misfit < _FITS:
             return f"Single rays fit the spectra, so look first to {others}."
-        untested = " With no more bins than materials, scatter cannot be ruled out." if self.misfit is None else ""
+        untested = " Single rays could not be tested, so scatter is not ruled out." if self.misfit is None else ""
         return f"{self._about_spectra()} So can {others}.{untested}"
 
     def unexplained(self) -> list[str]:

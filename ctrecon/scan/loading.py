@@ -98,7 +98,7 @@ class _Loader:
     def __init__(self, acquisition: Acquisition, stores: dict[range, Store], ranks: Ranks, clean: Cleaning) -> None:
         self.acquisition, self.stores, self.ranks = acquisition, stores, ranks
         self.clean, self.thorough = clean != Cleaning.NONE, clean == Cleaning.ALL
-        self.placement, self.central = acquisition.placement, _central_row(acquisition.placement.geometry)
+        self.placement = acquisition.placement
         self.doubts = list(self.placement.warnings)
         self.corrections: list[Correction] = []
         self.totals, self.checksum = np.zeros(3), 0
@@ -113,6 +113,7 @@ class _Loader:
         self.readout = Readout()
         if self.thorough:
             self.readout = examine(acquisition, list(stores), lambda views: stores[views]["signal"], ranks)
+        self.central = _central_row(self.placement.geometry, self.readout.stuck)
         first, findings = self.readout.first_lit, None
         for views in (views for views in stores if first in views):
             raw = stores[views]["signal"][:, first - views.start :]
@@ -223,7 +224,7 @@ class _Loader:
 
     def loaded(self) -> Loaded:
         placement, ranks = self.placement, self.ranks
-        axis = self.survey.find_axis() if placement.find_axis else placement.axis
+        axis = self.survey.find_axis(near_sides=self.thorough or not self.clean) if placement.find_axis else placement.axis
         return Loaded(
             self.acquisition,
             placement.about_axis(axis) if placement.find_axis else placement.geometry,
@@ -258,12 +259,15 @@ def _brightest(signal: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return brightest
 
 
-def _central_row(geometry: Geometry) -> slice:
-    """The pixels of the row that lies nearest the plane of the orbit."""
+def _central_row(geometry: Geometry, stuck: np.ndarray | None) -> slice:
+    """The pixels of the row that lies nearest the plane of the orbit, and is no gap between chips."""
     if not isinstance(geometry, Beams):
         return slice(None)
     heights = geometry.take(slice(1)).rays(columns=[geometry.columns // 2])[0][0, :, 0, 2]
-    row = int(np.abs(heights - (heights.mean() if geometry.parallel else geometry.source[0, 2])).round(9).argmin())
+    distances = np.abs(heights - (heights.mean() if geometry.parallel else geometry.source[0, 2])).round(9)
+    if stuck is not None:
+        distances[stuck.reshape(len(stuck), geometry.rows, -1).all((0, 2))] = np.inf
+    row = int(distances.argmin())
     return slice(row * geometry.columns, (row + 1) * geometry.columns)
 
 

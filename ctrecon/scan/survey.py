@@ -84,14 +84,14 @@ class Survey:
         direct = views[chosen[view], columns[column]]
         return float(np.sqrt(np.mean((direct - opposite) ** 2) / (direct.var() + opposite.var() + 1e-12)))
 
-    def find_axis(self, reversed_: bool = False) -> float:
+    def find_axis(self, reversed_: bool = False, near_sides: bool = True) -> float:
         columns = self.signal.shape[2]
         trials, step = np.linspace(0.15 * columns, 0.85 * columns, 81, retstep=True)
         scores = [self.disagreement(trial, reversed_) for trial in trials]
         if not np.isfinite(min(scores)):
             raise InputError('axis_column = "auto" needs at least half a turn; give the column')
         best, least = trials[np.argmin(scores)], min(scores)
-        for trial in self._offset_trials():
+        for trial in self._offset_trials() if near_sides else []:
             if (score := self.disagreement(trial, reversed_)) < least:
                 best, least = trial, score
         bounds = (best - step, best + step)

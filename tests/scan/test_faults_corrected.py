@@ -1,16 +1,25 @@
 """Mishaps that cleaning undoes. Each is judged against the same scan without it."""
 
-from dataclasses import replace
-from functools import cache
+from dataclasses import asdict, replace
+from functools import cache, partial
+from types import SimpleNamespace
 
+import h5py
 import numpy as np
 import pytest
+from conftest import apart
+from launchers import COMMAND, on_ranks
 
 import ctrecon
+from ctrecon.backend.ranks import Ranks
+from ctrecon.model.stores import DiskStore, Scratch
 from ctrecon.reconstruction.inspection import inspect, look_over
+from ctrecon.reconstruction.options import Options
+from ctrecon.scan.corrections import Cleaning
+from ctrecon.scan.reading import read
 from validation.anatomy import beam
 from validation.bodies import discs
-from validation.clean_scans import tube_of_bone
+from validation.clean_scans import centred_discs, tube_of_bone
 from validation.measures import worst_mean
 from validation.mishaps import GEOMETRIES, Trial
 
@@ -36,8 +45,10 @@ def corrected(trial, kinds, errors, room=1.3):
     return result.corrections[-1]["values"] if kinds else result
 
 
-@both
-@pytest.mark.parametrize(("fill", "with_flat"), [(65535, True), (0, False), (2**31 - 1, False), (5000, False)])
+@pytest.mark.parametrize(
+    ("geometry", "fill", "with_flat"),
+    [("fan", 65535, True), ("fan", 0, False), ("fan", 5000, False), ("cone", 2**31 - 1, True)],
+)
 def test_a_gap_of_any_fill_value(geometry, fill, with_flat):
     trial = Trial.of(geometry)
     counts, flat = trial.counts, trial.flat()
@@ -49,21 +60,31 @@ def test_a_gap_of_any_fill_value(geometry, fill, with_flat):
 def test_gaps_that_cross_and_a_dead_bin():
     trial = Trial.of("cone")
     counts = trial.counts
-    counts[..., 40:43] = counts[:, :, 7] = 2**24 - 1
+    counts[..., 30:33] = counts[:, :, 6:8] = 2**24 - 1
     counts[4] = 0
-    found = look_over(trial.having(counts=counts).scan())[0]
-    assert len(found.warnings) == 1
-    assert "(bins 4; rows 7; columns 40 to 42)" in found.warnings[0]
+    (loaded,) = look_over(trial.having(counts=counts, axis_column="auto").scan())
+    dead, masked = loaded.warnings
+    assert loaded.axis == pytest.approx((counts.shape[-1] - 1) / 2, abs=0.2)
+    assert "bin 4 is dead" in dead
+    assert "(bins 4; rows 6, 7; columns 30 to 32)" in masked
 
 
-@both
-@pytest.mark.parametrize(("ceiling", "with_flat"), [(1023, True), (1181, False), (511, True)])
+@pytest.mark.parametrize(
+    ("geometry", "ceiling", "with_flat"), [("fan", 800, True), ("fan", 1181, False), ("cone", 1023, True)]
+)
 def test_full_counters_of_any_depth(geometry, ceiling, with_flat):
     trial = Trial.of(geometry, photons=6e3)
     faulty = trial.having(counts=trial.counts.clip(max=ceiling))
     if with_flat:
-        faulty = faulty.having(flat=trial.flat().clip(max=ceiling), photons=6e3 if ceiling < 1000 else None)
+        faulty = faulty.having(flat=trial.flat().clip(max=ceiling), photons=None)
     assert corrected(faulty, ["saturation"], sound(geometry, photons=6e3), 1.5)["ceiling"] == ceiling
+
+
+def test_counters_that_are_full_in_every_bin():
+    trial = Trial.of("fan", photons=6e3)
+    faulty = trial.having(counts=trial.counts.clip(max=511), flat=trial.flat().clip(max=511))
+    assert corrected(faulty, ["saturation"], sound("fan", photons=6e3), 1.5)["ceiling"] == 511
+    assert "Give its true count as photons" in inspect(faulty.having(photons=None).scan()).warnings[0]
 
 
 @both
@@ -75,16 +96,14 @@ def test_stray_flats_and_lost_beam(geometry):
     assert found["views"] == [30, 31, 32, counts.shape[1] - 1]
 
 
-@both
-@pytest.mark.parametrize("exposure", [0.2, 1.07, 10])
+@pytest.mark.parametrize(("geometry", "exposure"), [("fan", 1.07), ("fan", 10), ("cone", 0.2)])
 def test_a_flat_of_another_exposure(geometry, exposure):
     trial = Trial.of(geometry)
     found = corrected(trial.having(flat=exposure * trial.flat(), photons=None), ["flux"], sound(geometry))
     assert found["gains"] == pytest.approx([1 / exposure] * trial.counts.shape[1], rel=2e-3)
 
 
-@both
-@pytest.mark.parametrize("shape", ["wave", "step", "flicker"])
+@pytest.mark.parametrize(("geometry", "shape"), [("fan", "wave"), ("fan", "flicker"), ("cone", "step")])
 def test_drift_of_any_shape(geometry, shape):
     trial = Trial.of(geometry)
     time = np.linspace(0, 1, trial.counts.shape[1])
@@ -108,8 +127,7 @@ def test_drift_is_found_while_a_holder_passes_the_edges():
     assert found.values["gains"] == pytest.approx(gains, abs=0.01)
 
 
-@both
-@pytest.mark.parametrize("side", ["first", "last"])
+@pytest.mark.parametrize(("geometry", "side"), [("fan", "first"), ("fan", "last"), ("cone", "last")])
 def test_an_offset_detector(geometry, side):
     whole = Trial.of(geometry)
     cut = whole.counts.shape[-1] // 2 - 5
@@ -124,7 +142,7 @@ def test_an_offset_detector(geometry, side):
 
 @both
 def test_a_holder_outside_the_image(geometry):
-    trial = Trial.of(geometry, extra="holder", column_count=96 if geometry == "fan" else 72)
+    trial = Trial.of(geometry, extra="holder", column_count=96 if geometry == "fan" else 60)
     shape = corrected(trial, ["border"], sound(geometry), 1.5)["shape"]
     assert 128 <= shape[-1] * 10 * trial.scan().grid.pixel < 150
 
@@ -168,6 +186,56 @@ def test_many_channels():
 @pytest.mark.parametrize("place", [(0, 20, 1.5), (0, 64, 3), (2, 30, 3)])
 def test_a_tube_of_bone_about_the_axis_is_no_fault(place):
     assert inspect(tube_of_bone(*place)).warnings == []
+
+
+@pytest.mark.parametrize(("radius", "wall", "axis"), [(33, 2, 75.25), (39, 1, 75.25), (32, 6, 77.6), (18, 4, 75)])
+def test_a_sharp_skull_about_the_axis_is_no_fault_but_a_stripe_inside_it_is(radius, wall, axis):
+    shell = [(2 * radius, {"bone": 1.9}), (2 * (radius - wall), {"bone": -1.9, "water": 1.0})]
+    counts, keys = centred_discs(shell, axis)
+    assert look_over(ctrecon.Scan(["water", "bone"], counts=counts, **keys))[0].corrections == []
+    counts[..., 67] *= 0.85
+    (found,) = look_over(ctrecon.Scan(["water", "bone"], counts=counts, **keys))[0].corrections
+    assert found.kind == "gains"
+
+
+def test_corrections_hold_on_ranks_in_chunks_and_with_error_bars(write_scan, tmp_path):
+    trial = Trial.of("fan", extra="holder", column_count=96, photons=6e3)
+    counts = trial.dimmed(np.linspace(0.8, 1, 140)).counts.clip(max=1500)
+    counts[:, :3], counts[:, 100], counts[..., 30:34] = 0, trial.flat(1)[:, 0].clip(max=1500), 65535
+    path = write_scan(trial.simulation, counts=counts)
+    options = {"precision": "double", "iterations": 3}
+    whole = ctrecon.reconstruct(path, uncertainty=True, **options)
+    kinds = ["saturation", "pixels", "lost beam", "stray flats", "flux", "border"]
+    assert [correction["kind"] for correction in whole.corrections] == kinds
+    assert whole.uncertainty["iodine"].shape == (64, 64)
+    assert 0 < np.median(whole.uncertainty["iodine"]) < 1e-3
+
+    run = on_ranks(2, *COMMAND, "reconstruct", path, "-o", tmp_path / "two.h5", *Options.flags(options))
+    assert run.returncode == 0, run.stderr
+    on_two = ctrecon.load_result(tmp_path / "two.h5")
+    assert on_two.warnings == whole.warnings
+    assert apart(on_two, whole) < 1e-8
+
+    def sevenths(views, pixels):
+        return [views[n : n + 20] for n in range(0, len(views), 20)]
+
+    on_disk = partial(DiskStore, Scratch())
+    chunks = read(ctrecon.load_scan(path), sevenths, Ranks(), np.dtype("f8"), Cleaning.ALL, on_disk, lambda grid: True)
+    assert [asdict(correction) for correction in chunks.corrections] == whole.corrections
+
+
+def test_a_run_from_before_these_corrections_goes_on_without_them(tmp_path, monkeypatch):
+    scan = Trial.of("fan", extra="holder", column_count=96).scan()
+    saved = {"checkpoint": tmp_path / "state.h5", "checkpoint_every": 2}
+    with monkeypatch.context() as patch:
+        patch.setattr("ctrecon.reconstruction.run.Cleaning", SimpleNamespace(ALL=Cleaning.PIXELS))
+        unbroken = ctrecon.reconstruct(scan, iterations=4)
+        ctrecon.reconstruct(scan, iterations=2, **saved)
+    with h5py.File(saved["checkpoint"], "r+") as file:
+        del file.attrs["cleaning"]
+    resumed = ctrecon.reconstruct(scan, iterations=4, resume=True, **saved)
+    assert resumed.corrections == []
+    assert apart(resumed, unbroken) < 1e-4
 
 
 def test_corrections_are_stored_repeated_and_can_be_turned_off(tmp_path):

@@ -224,7 +224,9 @@ class _Loader:
 
     def loaded(self) -> Loaded:
         placement, ranks = self.placement, self.ranks
-        axis = self.survey.find_axis(near_sides=self.thorough or not self.clean) if placement.find_axis else placement.axis
+        axis = (
+            self.survey.find_axis(near_sides=self.thorough or not self.clean) if placement.find_axis else placement.axis
+        )
         return Loaded(
             self.acquisition,
             placement.about_axis(axis) if placement.find_axis else placement.geometry,

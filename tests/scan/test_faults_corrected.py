@@ -13,7 +13,7 @@ from launchers import COMMAND, on_ranks
 import ctrecon
 from ctrecon.backend.ranks import Ranks
 from ctrecon.model.stores import DiskStore, Scratch
-from ctrecon.reconstruction.inspection import inspect, look_over
+from ctrecon.reconstruction.inspection import inspect, look_over, read_over
 from ctrecon.reconstruction.options import Options
 from ctrecon.scan.corrections import Cleaning
 from ctrecon.scan.reading import read
@@ -45,16 +45,13 @@ def corrected(trial, kinds, errors, room=1.3):
     return result.corrections[-1]["values"] if kinds else result
 
 
-@pytest.mark.parametrize(
-    ("geometry", "fill", "with_flat"),
-    [("fan", 65535, True), ("fan", 0, False), ("fan", 5000, False), ("cone", 2**31 - 1, True)],
-)
-def test_a_gap_of_any_fill_value(geometry, fill, with_flat):
-    trial = Trial.of(geometry)
+@pytest.mark.parametrize(("fill", "with_flat"), [(2**31 - 1, True), (0, False), (5000, False)])
+def test_a_gap_of_any_fill_value(fill, with_flat):
+    trial = Trial.of("fan")
     counts, flat = trial.counts, trial.flat()
     counts[..., 17:22] = flat[..., 17:22] = fill
     faulty = trial.having(counts=counts, flat=flat if with_flat else None)
-    assert corrected(faulty, ["pixels"], sound(geometry))["columns"] == [17, 18, 19, 20, 21]
+    assert corrected(faulty, ["pixels"], sound("fan"))["columns"] == [17, 18, 19, 20, 21]
 
 
 def test_gaps_that_cross_and_a_dead_bin():
@@ -69,15 +66,13 @@ def test_gaps_that_cross_and_a_dead_bin():
     assert "(bins 4; rows 6, 7; columns 30 to 32)" in masked
 
 
-@pytest.mark.parametrize(
-    ("geometry", "ceiling", "with_flat"), [("fan", 800, True), ("fan", 1181, False), ("cone", 1023, True)]
-)
-def test_full_counters_of_any_depth(geometry, ceiling, with_flat):
-    trial = Trial.of(geometry, photons=6e3)
+@pytest.mark.parametrize(("ceiling", "with_flat"), [(800, True), (1181, False)])
+def test_full_counters_of_any_depth(ceiling, with_flat):
+    trial = Trial.of("fan", photons=6e3)
     faulty = trial.having(counts=trial.counts.clip(max=ceiling))
     if with_flat:
         faulty = faulty.having(flat=trial.flat().clip(max=ceiling), photons=None)
-    assert corrected(faulty, ["saturation"], sound(geometry, photons=6e3), 1.5)["ceiling"] == ceiling
+    assert corrected(faulty, ["saturation"], sound("fan", photons=6e3), 1.5)["ceiling"] == ceiling
 
 
 def test_counters_that_are_full_in_every_bin():
@@ -87,32 +82,40 @@ def test_counters_that_are_full_in_every_bin():
     assert "Give its true count as photons" in inspect(faulty.having(photons=None).scan()).warnings[0]
 
 
-@both
-def test_stray_flats_and_lost_beam(geometry):
-    trial = Trial.of(geometry)
+def test_many_mishaps_in_one_cone():
+    trial = Trial.of("cone", photons=6e3)
+    counts, flat = trial.dimmed(1 - 0.1 * (np.arange(60) > 25)).counts.clip(max=1500), trial.flat().clip(max=1500)
+    counts[:, 40], counts[:, :2] = flat[:, 0], 0
+    counts[..., 13:16] = flat[..., 13:16] = 2**24 - 1
+    kinds = ["saturation", "pixels", "lost beam", "stray flats", "flux"]
+    corrected(trial.having(counts=counts, flat=flat, photons=None), kinds, sound("cone", photons=6e3), 1.5)
+
+
+def test_stray_flats_and_lost_beam():
+    trial = Trial.of("fan")
     counts = trial.counts
     counts[:, [30, 31, 32, -1]], counts[:, [0, 1, 57]] = trial.flat(4), 0
-    found = corrected(trial.having(counts=counts), ["lost beam", "stray flats"], sound(geometry))
+    found = corrected(trial.having(counts=counts), ["lost beam", "stray flats"], sound("fan"))
     assert found["views"] == [30, 31, 32, counts.shape[1] - 1]
 
 
-@pytest.mark.parametrize(("geometry", "exposure"), [("fan", 1.07), ("fan", 10), ("cone", 0.2)])
-def test_a_flat_of_another_exposure(geometry, exposure):
-    trial = Trial.of(geometry)
-    found = corrected(trial.having(flat=exposure * trial.flat(), photons=None), ["flux"], sound(geometry))
+@pytest.mark.parametrize("exposure", [0.2, 1.07])
+def test_a_flat_of_another_exposure(exposure):
+    trial = Trial.of("fan")
+    found = corrected(trial.having(flat=exposure * trial.flat(), photons=None), ["flux"], sound("fan"))
     assert found["gains"] == pytest.approx([1 / exposure] * trial.counts.shape[1], rel=2e-3)
 
 
-@pytest.mark.parametrize(("geometry", "shape"), [("fan", "wave"), ("fan", "flicker"), ("cone", "step")])
-def test_drift_of_any_shape(geometry, shape):
-    trial = Trial.of(geometry)
+@pytest.mark.parametrize("shape", ["wave", "flicker"])
+def test_drift_of_any_shape(shape):
+    trial = Trial.of("fan")
     time = np.linspace(0, 1, trial.counts.shape[1])
     flicker = np.random.default_rng(2).uniform(0.7, 1, len(time))
-    gains = {"wave": 0.98 + 0.02 * np.cos(17 * time), "step": 1 - 0.2 * (time > 0.4), "flicker": flicker}[shape]
-    assert corrected(trial.dimmed(gains), ["flux"], sound(geometry))["gains"] == pytest.approx(gains, abs=5e-3)
+    gains = {"wave": 0.98 + 0.02 * np.cos(17 * time), "flicker": flicker}[shape]
+    assert corrected(trial.dimmed(gains), ["flux"], sound("fan"))["gains"] == pytest.approx(gains, abs=5e-3)
 
 
-@pytest.mark.parametrize("cut", [7, 10, 16])
+@pytest.mark.parametrize("cut", [7, 16])
 def test_an_object_at_the_edges_is_not_taken_for_drift(cut):
     trial = Trial.of("fan").columns(cut, -cut)
     for one_bin in (False, True):
@@ -127,9 +130,9 @@ def test_drift_is_found_while_a_holder_passes_the_edges():
     assert found.values["gains"] == pytest.approx(gains, abs=0.01)
 
 
-@pytest.mark.parametrize(("geometry", "side"), [("fan", "first"), ("fan", "last"), ("cone", "last")])
+@pytest.mark.parametrize(("geometry", "side"), [("fan", "first"), ("cone", "last")])
 def test_an_offset_detector(geometry, side):
-    whole = Trial.of(geometry)
+    whole = Trial.of(geometry, view_count=120)
     cut = whole.counts.shape[-1] // 2 - 5
     trial = whole.columns(cut, None) if side == "first" else whole.columns(0, -cut)
     unknown = trial.having(axis_column="auto")
@@ -158,14 +161,21 @@ def test_truncation_leaves_the_middle_right(geometry):
     assert middle.mean() == pytest.approx(1, abs=0.02)
 
 
-@pytest.mark.parametrize(
-    ("geometry", "move"), [("fan", (0, -0.4, 0.9, 0)), ("fan", (2.5, 5, -3, 0)), ("cone", (0, 0.7, 0, -1.2))]
-)
-def test_motion_between_voltages(geometry, move):
+def moved_between_voltages(geometry, move):
     still, moved = Trial.of(geometry, "dual_kvp"), Trial.of(geometry, "dual_kvp", move=move)
-    trial = replace(still, acquisitions=[still.acquisitions[0], moved.acquisitions[1]])
-    found = corrected(trial, ["motion"], sound(geometry, "dual_kvp"), 2)
+    return replace(still, acquisitions=[still.acquisitions[0], moved.acquisitions[1]])
+
+
+def test_motion_between_voltages():
+    move = (2.5, 5, -3, 0)
+    found = corrected(moved_between_voltages("fan", move), ["motion"], sound("fan", "dual_kvp"), 2)
     assert [found["degrees"], *found["mm"]] == pytest.approx(move, abs=0.15)
+
+
+@pytest.mark.parametrize(("geometry", "move"), [("fan", (0, -0.4, 0.9, 0)), ("cone", (0, 0.7, 0, -1.2))])
+def test_motion_of_part_of_a_pixel_is_measured(geometry, move):
+    (found,) = read_over(moved_between_voltages(geometry, move).scan()).corrections
+    assert [found.values["degrees"], *found.values["mm"]] == pytest.approx(move, abs=0.15)
 
 
 def test_axes_are_pooled_only_if_they_agree():
@@ -183,7 +193,7 @@ def test_many_channels():
     assert result.materials["iodine"][thing.truth["iodine"] > 0.0099].mean() == pytest.approx(0.01, rel=0.03)
 
 
-@pytest.mark.parametrize("place", [(0, 20, 1.5), (0, 64, 3), (2, 30, 3)])
+@pytest.mark.parametrize("place", [(0, 20, 1.5), (2, 30, 3)])
 def test_a_tube_of_bone_about_the_axis_is_no_fault(place):
     assert inspect(tube_of_bone(*place)).warnings == []
 

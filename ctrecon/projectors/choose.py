@@ -46,7 +46,7 @@ def choose_projector(geometry: Geometry, grid: Grid, backend: Backend, wanted: s
         return _choose_on_gpu(geometry, grid, backend, wanted)
     flat = grid.dims == 2 and not geometry.curved
     if named and not find_spec("astra"):
-        raise InputError("projector: astra is not installed; its wheels are for Linux on x86-64")
+        raise InputError("projector: astra is not installed. It comes with the `astra` extra, on Linux x86-64")
     if named and not flat:
         raise InputError(
             f"projector: astra needs a GPU for a volume or a curved detector, and the back end is {backend.name}"

@@ -31,7 +31,29 @@ _LATER_JSON = ("resolution_mm", "corrections", "provenance")  # the first releas
 
 @dataclass(eq=False, repr=False)
 class Result:
-    """`materials` holds each map of partial density in g/cm³, and `uncertainty` its standard deviation."""
+    """The maps of a reconstruction, and how they were made. It can be pickled.
+
+    Attributes:
+        materials: Each material's map of partial density in g/cm³, as [row, column] or [slice, row, column].
+        uncertainty: Each map's standard deviation from noise, if the run was made with `uncertainty=True`.
+        replicates: The maps of the resampled scans that this was found from, as [replicate, ...].
+        pixel_mm: The width of a pixel.
+        centre_mm: The x, y and z of the maps' middle. It is zero, except for some of a volume's slices.
+        resolution_mm: Each map's resolution under the prior.
+        solver: The solver's name.
+        backend: "cuda", "cpu" or "numpy".
+        iterations: How many were made.
+        converged: Whether the run stopped because it had converged.
+        solve_seconds: Its time, without that of compiling kernels.
+        history: The objective and the seconds after each iteration.
+        residuals: How well each bin is fitted. "typical" is its misfit over noise.
+        relative_misfit: The papers' measure of the whole misfit.
+        warnings: The run's warnings.
+        corrections: The faults of the scan that were corrected.
+        settings: The options and the scan's description.
+        provenance: The description's path, and the notes of its calibrations.
+        version: The release of ctrecon that made it.
+    """
 
     materials: dict[str, np.ndarray]
     pixel_mm: float

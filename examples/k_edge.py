@@ -15,7 +15,7 @@ photons = 300_000  # counted on a ray through air
 
 # A simulation stands in for the measurement: water with inserts of iodine and gadolinium.
 simulation = ctrecon.simulate(
-    "contrast", "photon_counting", spectra=None, tube=tube, detector=detector, photons=photons, **geometry
+    "contrast", "k_edge", spectra=None, tube=tube, detector=detector, photons=photons, **geometry
 )
 counts = simulation.scan.description["acquisition"][0]["counts"][:, :, 0]  # [bin, view, column]
 

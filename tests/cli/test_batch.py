@@ -90,18 +90,17 @@ def test_the_users_options_win_and_no_job_outgrows_the_nodes(large_scan, monkeyp
     assert "mem" not in asked([large_scan])
 
 
-def test_a_batch_and_the_documented_job_script_on_a_real_slurm(large_scan, three_scans, tmp_path):
+def test_a_batch_and_the_cluster_example_on_a_real_slurm(large_scan, three_scans, tmp_path):
     needs(os.geteuid() == 0 and shutil.which("slurmctld") and shutil.which("munged"), "needs Slurm, munge and root")
     tests = Path(__file__).parents[1]
-    (tmp_path / "job.sh").write_text(
-        (tests.parent / "docs" / "clusters.md").read_text().split("```bash\n")[1].split("```")[0]
-    )
+    shutil.copy(tests.parent / "examples" / "cluster_job.sh", tmp_path)
 
     def batch(*words):
         return shlex.join(map(str, [*COMMAND, "batch", *words, "--slurm", "--sbatch", "time=5"]))
 
     lines = [
-        "sbatch --wait --nodes=1 --ntasks-per-node=2 job.sh",
+        "ctrecon simulate balls cone -o scan",
+        "sbatch --wait --nodes=1 --ntasks-per-node=2 cluster_job.sh scan/scan.toml",
         batch(large_scan, "-o", "large", "--sbatch", "mem=400M") + " > large.txt",
         batch(*three_scans, "-o", "out"),
         "scontrol --oneliner show job > jobs.txt",
@@ -113,6 +112,7 @@ def test_a_batch_and_the_documented_job_script_on_a_real_slurm(large_scan, three
     assert statuses(run.stdout) == ["done", "refused", "done"], run.stdout + run.stderr
     assert "on each of 2 ranks" in "".join(path.read_text() for path in tmp_path.glob("slurm-*.out"))
     assert ctrecon.load_result(tmp_path / "result.h5").converged
+    assert "scan.toml" in (tmp_path / "report.html").read_text(encoding="utf-8")
     granted = re.findall(
         r"JobName=ctrecon .* CPUs/Task=(\d+) .* MinMemoryNode=(\w+)", (tmp_path / "jobs.txt").read_text()
     )

@@ -3,7 +3,6 @@
 import math
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
-from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,6 +13,7 @@ from ctrecon.errors import InputError, suggest
 Index = tuple[slice, ...]
 Opened = tuple[tuple[int, ...], np.dtype, Callable[[Index], Any]]
 _PIECE = 1 << 24  # bytes read at a time
+_SKIP = 1 << 16  # bytes in a frame, above which it pays to pass over the rows that are not wanted
 
 
 def _choose(path: Path, inside: str | None, names: Iterable[str]) -> str:
@@ -30,13 +30,19 @@ def _choose(path: Path, inside: str | None, names: Iterable[str]) -> str:
 
 
 def _npy(opener: Callable[[], IO[bytes]], length: int) -> Opened:
-    """Streamed, because a memory map would count the whole file against the process."""
     with opener() as file:
         header = np.lib.format.read_array_header_1_0
         if np.lib.format.read_magic(file) != (1, 0):
             header = np.lib.format.read_array_header_2_0
         shape, fortran, dtype = header(file)
         start = file.tell()
+    return _streamed(opener, length, start, shape, dtype, fortran)
+
+
+def _streamed(
+    opener: Callable[[], IO[bytes]], length: int, start: int, shape: tuple[int, ...], dtype: np.dtype, fortran: bool
+) -> Opened:
+    """Values one after another from the byte `start`. A memory map would count the whole file against the process."""
     needed = math.prod(shape) * dtype.itemsize
     if not dtype.hasobject and start + needed > length:
         raise ValueError(f"its shape {shape} needs {needed / 1e9:.3g} GB of memory, but it has {length} bytes")
@@ -46,7 +52,7 @@ def _npy(opener: Callable[[], IO[bytes]], length: int) -> Opened:
             file.seek(at)
             return np.frombuffer(file.read(dtype.itemsize), dtype)[0]
         places, stride = range(sizes[0])[index[0]], math.prod(sizes[1:]) * dtype.itemsize
-        if stride > _PIECE:
+        if stride > _PIECE or (len(sizes) > 1 and stride > _SKIP and 2 * len(range(sizes[1])[index[1]]) < sizes[1]):
             return np.stack([read(file, at + n * stride, sizes[1:], index[1:]) for n in places])
         pieces, count = [], max(1, _PIECE // (stride * places.step))
         for some in (places[n : n + count] for n in range(0, len(places), count)):
@@ -60,6 +66,15 @@ def _npy(opener: Callable[[], IO[bytes]], length: int) -> Opened:
             return read(file, start, shape[::-1], index[::-1]).T if fortran else read(file, start, shape, index)
 
     return shape, dtype, fetch
+
+
+def raw(path: Path, dtype: np.dtype, shape: tuple[int, ...], start: int = 0) -> Opened:
+    """A file that holds just these values, after `start` bytes of header."""
+    length, needed = path.stat().st_size, start + math.prod(shape) * dtype.itemsize
+    if length != needed:
+        header = f" after {start} bytes of header" if start else ""
+        raise InputError(f"{path} has {length} bytes, but {dtype.name} of the shape {shape}{header} makes {needed}")
+    return _streamed(lambda: path.open("rb"), length, start, shape, dtype, False)
 
 
 def npy(path: Path) -> Opened:
@@ -82,20 +97,44 @@ def npz(path: Path, inside: str | None) -> Opened:
         return _npy(opener, archive.getinfo(member).file_size)
 
 
+def open_hdf5(path: Path) -> Any:
+    """To read, with the compressions that detectors use: bitshuffle, LZ4, Blosc, Zstandard and more."""
+    import h5py
+    import hdf5plugin  # noqa: F401
+
+    return h5py.File(path, "r", locking=False)
+
+
+def _absent_sources(dataset: Any) -> list[str]:
+    """The files that a virtual dataset draws on, and that are in none of the places where HDF5 looks."""
+    folder = Path(dataset.file.filename).parent
+    names = {source.file_name for source in dataset.virtual_sources()} if dataset.is_virtual else set()
+
+    def is_there(name: str) -> bool:
+        moved = folder / Path(name).name if Path(name).is_absolute() else Path(name)
+        return name == "." or "%" in name or (folder / name).exists() or moved.exists()
+
+    return sorted(name for name in names if not is_there(name))
+
+
 def hdf5(path: Path, inside: str | None, matlab: bool) -> Opened:
     """MATLAB writes its axes in reverse."""
     import h5py
 
     order = -1 if matlab else 1
-    with h5py.File(path, "r", locking=False) as file:
+    with open_hdf5(path) as file:
         if not (inside and isinstance(file.get(inside), h5py.Dataset)):
+            if inside and isinstance(link := file.get(inside, getlink=True), h5py.ExternalLink):
+                raise InputError(f"{path}:{inside} is a link to {link.filename}:{link.path}, which is missing")
             names: list[str] = []
             file.visititems(lambda name, item: names.append(name) if isinstance(item, h5py.Dataset) else None)
             inside = _choose(path, inside, (name for name in names if not name.startswith("#")))
         shape, dtype = file[inside].shape, file[inside].dtype
+        if absent := _absent_sources(file[inside]):  # HDF5 would fill their frames with zeros, and say nothing
+            raise InputError(f"{path}:{inside} takes its values from {absent[0]}, which is missing")
 
     def fetch(index: Index) -> np.ndarray:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             values = np.asarray(file[inside][index[::order]])
         return values.T if matlab else values
 
@@ -125,6 +164,9 @@ def tiff(path: Path) -> Opened:
         shape, dtype, page = series.shape, series.dtype, series.keyframe.shape
         if len(file.series) > 1 and all(other.shape == page for other in file.series):  # written a page at a time
             shape = (len(file.series), *page)
+        elif series.dataoffset is not None:  # not compressed, and in one piece
+            stored = dtype.newbyteorder(file.byteorder)
+            return _streamed(lambda: path.open("rb"), path.stat().st_size, series.dataoffset, shape, stored, False)
         paged = shape[len(shape) - len(page) :] == page and len(file.pages) * math.prod(page) == math.prod(shape)
     outer = len(shape) - len(page)
 
@@ -139,18 +181,29 @@ def tiff(path: Path) -> Opened:
     return shape, dtype, fetch
 
 
-def tiff_series(paths: list[Path]) -> Opened:
-    """The files make the first axis."""
-    shape, dtype, _ = tiff(paths[0])
+def picture(path: Path) -> Opened:
+    """A grey PNG or BMP."""
+    import imagecodecs
 
-    @lru_cache(1)
-    def one(path: Path) -> Callable[[Index], Any]:
-        try:
-            found, _, fetch = tiff(path)
-        except ValueError as error:
-            raise InputError(f"{path} is not a whole TIFF file ({error})") from None
-        if found != shape:
-            raise InputError(f"{path} has the shape {found}, but {paths[0].name} has {shape}")
-        return fetch
+    values = imagecodecs.imread(path, codec=path.suffix[1:].lower())
+    if values.ndim == 3:
+        if values.shape[2] > 2 and np.ptp(values[..., :3], axis=2).any():
+            raise InputError(f"{path} is in colour, so its values are not a detector's")
+        values = values[..., 0]
+    return values.shape, values.dtype, values.__getitem__
 
-    return (len(paths), *shape), dtype, lambda index: np.stack([one(path)(index[1:]) for path in paths[index[0]]])
+
+def detector_image(path: Path) -> Opened:
+    """EDF, CBF and the other formats that FabIO knows."""
+    import fabio
+
+    with fabio.open(str(path)) as image:
+        first, count = np.array(image.data), image.nframes
+    if count == 1:
+        return first.shape, first.dtype, first.__getitem__
+
+    def fetch(index: Index) -> np.ndarray:
+        with fabio.open(str(path)) as image:
+            return np.stack([image.get_frame(n).data[index[1:]] for n in range(count)[index[0]]])
+
+    return (count, *first.shape), first.dtype, fetch

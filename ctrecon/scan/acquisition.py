@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ctrecon.errors import InputError, about
-from ctrecon.io.arrays import open_array, split_reference
+from ctrecon.io.arrays import names_files, open_array, split_reference
 from ctrecon.physics import detector
 from ctrecon.scan.description import AcquisitionKeys
 from ctrecon.scan.hardware import build_spectra
@@ -35,12 +35,14 @@ class Acquisition:
         if keys.photons and len(keys.photons) not in (1, self.layout.bins):
             raise InputError(f"photons: give one number, or one for each of {self.layout.bins} bins")
         self.mask, self.scatter_array = self._companion("mask"), self._companion("scatter")
+        if self.mask is None and np.ma.is_masked(data := getattr(keys, self.key)):
+            self.mask = replace(self.layout.data, stored=open_array(data.mask, folder))
         for key in ("flat", "dark"):
             self._companion(key, any_views=True)
         self.response = self._response()
 
     def _companion(self, key: str, any_views: bool = False) -> Named | None:
-        if not self.keys.sets(key) or (key == "scatter" and isinstance(self.keys.scatter, int | float | list | tuple)):
+        if not self.keys.sets(key) or (key == "scatter" and _is_level(self.keys.scatter)):
             return None
         with about(key):
             stored = open_array(getattr(self.keys, key), self.folder)
@@ -139,10 +141,10 @@ class Acquisition:
                 signal = signal / open_beam
             signal /= self.response.gain.astype(dtype)[:, None, None]
             good = (signal >= 0) & (signal < 1e6) & (open_beam > 0)
-        unusable = good.size - int(np.count_nonzero(good))
-        if self.mask is not None:
-            with about("mask"):
-                good &= self.layout.rays(self.mask, views) == 0
+        with about("mask"):
+            wanted = self.mask is None or self.layout.rays(self.mask, views) == 0
+        unusable = int(np.count_nonzero(~good & wanted))
+        good &= wanted
         signal[~good] = 0
         return signal, np.where(good, open_beam * kept, 0).astype(dtype, copy=False), unusable
 
@@ -192,6 +194,10 @@ class Acquisition:
     def spread(self, signal: np.ndarray) -> np.ndarray:
         width = self.keys.glare_mm and self.keys.glare_mm / (self.keys.pitch_mm or [1])[-1]
         return detector.glare(signal, signal.shape[2] // self.layout.columns, width)
+
+
+def _is_level(scatter: Any) -> bool:
+    return isinstance(scatter, int | float | list | tuple) and not names_files(scatter)
 
 
 def _counted(count: int, noun: str) -> str:

@@ -1,5 +1,6 @@
 """The keys of a scan description. docs/scans.md says what each means."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
@@ -7,6 +8,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, mo
 from ctrecon.io.schema import Count, Fraction, Keys, NotNegative, Number, OneOrMore, Positive
 
 FORMAT = 2  # in 1, a sensor had no fluorescence unless it said so
+FILL_IN = "FILL IN"  # what `describe` writes for a value that the scanner's files do not state
 Unit = Literal["eV", "keV", "MeV"]
 Axis = Literal["bin", "view", "row", "column", "ray"]
 
@@ -15,6 +17,16 @@ def _one_of(keys: Keys, *names: str) -> None:
     given = [name for name in names if getattr(keys, name) is not None]
     if len(given) != 1:
         raise ValueError(f"give just one of {' and '.join(given)}" if given else f"give one of {', '.join(names)}")
+
+
+def unfilled(value: Any, place: str = "") -> list[str]:
+    """The places in a description that still hold FILL_IN."""
+    if isinstance(value, Mapping):
+        return [found for key, item in value.items() for found in unfilled(item, f"{place}.{key}".lstrip("."))]
+    if isinstance(value, list | tuple):
+        nested = ((n, item) for n, item in enumerate(value) if isinstance(item, Mapping | str))
+        return [found for n, item in nested for found in unfilled(item, f"{place}[{n}]")]
+    return [place] if isinstance(value, str) and value == FILL_IN else []
 
 
 class MaterialKeys(Keys):
@@ -144,6 +156,7 @@ class AcquisitionKeys(Keys):
     source_detector_mm: Positive | None = None
     axis_column: Any = None
     centre_row: Number | None = None
+    offset_mm: Annotated[list[Number], OneOrMore, Field(min_length=2, max_length=2)] | None = None
     feed_mm_per_turn: Number | None = None
     heights_mm: Any = None
     curved: bool = False
@@ -179,6 +192,8 @@ class AcquisitionKeys(Keys):
             _one_of(self, "matrix_cm")
         else:
             _one_of(self, "angles_deg", "angles_rad", "vectors_mm")
+        if self.offset_mm is not None and (self.sets("axis_column") or self.sets("centre_row")):
+            raise ValueError("offset_mm stands for centre_row and axis_column; give either it or them")
         if self.tube is not None and self.detector is None:
             raise ValueError("a tube needs a detector beside it")
         if self.dead_time_ns and self.exposure_ms is None:
@@ -206,6 +221,13 @@ class ScanKeys(Keys):
     def _not_newer(cls, given: Any) -> Any:
         if isinstance(version := given.get("ctrecon_format"), int) and version > FORMAT:
             raise ValueError(f"ctrecon_format {version} needs a newer ctrecon")
+        return given
+
+    @model_validator(mode="before")
+    @classmethod
+    def _filled_in(cls, given: Any) -> Any:
+        if places := unfilled(given):
+            raise ValueError(f'put a value in place of "{FILL_IN}" at {", ".join(places)}')
         return given
 
     @field_validator("acquisition")

@@ -38,6 +38,8 @@ def name_axes(stored: Stored, axes: Sequence[str], key: str = "axes") -> Named:
     """Spare axes of length one, such as MATLAB adds, are passed over."""
     if len(set(axes)) < len(axes):
         raise InputError(f"{key} = {list(axes)} names an axis twice")
+    if stored.unfolded and len(axes) > len(stored.shape):
+        stored = stored.unfolded
     spare = len(stored.shape) - len(axes)
     if not 0 <= spare <= stored.shape.count(1):
         raise InputError(f"{key} = {list(axes)} names {len(axes)} axes, but {stored.name} has the shape {stored.shape}")
@@ -56,6 +58,7 @@ class Layout:
             raise InputError(f"axes = {keys.axes}: {keys.geometry} geometry needs {needed}, and takes only {allowed}")
         with about("counts" if keys.minus_log is None else "minus_log"):
             named = name_axes(stored, keys.axes)
+        self.unfolded, stored = named.stored is not stored, named.stored
         self.axes = ["view" if axis == "ray" else axis for axis in keys.axes]
         self.data = Named(stored, tuple("view" if axis == "ray" else axis for axis in named.axes))
         self.summary = f"{stored.name} has the shape {stored.shape} with axes = {keys.axes}"
@@ -83,6 +86,8 @@ class Layout:
 
     def companion(self, stored: Stored, any_views: bool) -> Named:
         """An array with the data's axes, or with some of them left out."""
+        if self.unfolded and stored.unfolded:
+            stored = stored.unfolded
         options = [[axis for axis in self.axes if axis not in left] for left in _LEFT_OUT]
         for axes in sorted(options, key=lambda axes: len(axes) != len(stored.shape)):
             for present in (axes, [axis for axis in axes if self.sizes[axis] > 1]):

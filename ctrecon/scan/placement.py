@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ctrecon.errors import InputError, about
-from ctrecon.io.arrays import open_array
+from ctrecon.io.arrays import names_files, open_array
 from ctrecon.io.text import existing
 from ctrecon.projectors.geometry import Beams, Geometry, MatrixRays, dot, orbit, unit
 from ctrecon.scan.description import AcquisitionKeys, Steps
@@ -14,9 +14,10 @@ from ctrecon.scan.layout import Layout
 
 MOST_VIEWS = 10**7
 _ORBIT_KEYS = (
-    *("pitch_mm", "source_axis_mm", "source_detector_mm", "axis_column", "centre_row"),
+    *("source_axis_mm", "source_detector_mm", "axis_column", "centre_row", "offset_mm"),
     *("feed_mm_per_turn", "heights_mm", "tilt_deg"),
 )
+_BEAM_KEYS = ("pitch_mm", "angles_deg", "angles_rad", "vectors_mm", "curved")
 _LARGEST = 1e100  # of a length or an angle, so that its square is still finite
 _WIDEST_ARC = 2.4  # radians that a curved detector may span, which is 137°
 _TWO_TURNS = 4.01 * np.pi  # with room for rounding; "degrees" that span no more are radians
@@ -45,7 +46,7 @@ class Placement:
         self.warnings: list[str] = []
         self.circular = keys.geometry != "matrix" and keys.vectors_mm is None
         unused: tuple[str, ...] = () if self.circular else _ORBIT_KEYS
-        unused += ("angles_deg", "angles_rad", "vectors_mm", "curved") if keys.geometry == "matrix" else ("matrix_cm",)
+        unused += _BEAM_KEYS if keys.geometry == "matrix" else ("matrix_cm",)
         if keys.geometry == "parallel":
             unused += ("source_axis_mm", "source_detector_mm", "curved")
         for key in filter(keys.sets, unused):
@@ -58,6 +59,7 @@ class Placement:
             raise InputError(f"{layout.summary}, more than memory can hold; the limit is {MOST_VIEWS} views")
         self.find_axis = isinstance(keys.axis_column, str) and keys.axis_column.lower() == "auto"
         self.axis = (layout.columns - 1) / 2
+        self.centre_row = keys.centre_row
         self.geometry: Geometry
         if self.circular:
             self._read_orbit()
@@ -68,9 +70,9 @@ class Placement:
 
     def about_axis(self, column: float) -> Beams:
         keys, rows = self.keys, self.layout.rows
-        centre = (self.layout.sizes["row"] - 1) / 2 if keys.centre_row is None else keys.centre_row
+        centre = (self.layout.sizes["row"] - 1) / 2 if self.centre_row is None else self.centre_row
         # A lone row that was picked out stands for itself.
-        row = 0.0 if len(rows) == 1 and keys.centre_row is None else (centre - rows.start) / rows.step
+        row = 0.0 if len(rows) == 1 and self.centre_row is None else (centre - rows.start) / rows.step
         tilt = np.radians([*keys.tilt_deg, 0, 0, 0])
         return orbit(
             self.angles, (len(rows), self.layout.columns), self.pitch, self.distances,
@@ -82,7 +84,7 @@ class Placement:
         for key in ("pitch_mm", "source_axis_mm", "source_detector_mm")[: 1 if keys.geometry == "parallel" else 3]:
             if not keys.sets(key):
                 raise InputError(f"{key}: {keys.geometry} geometry needs this key")
-        for key in ("source_axis_mm", "source_detector_mm", "pitch_mm", "centre_row", "feed_mm_per_turn"):
+        for key in ("source_axis_mm", "source_detector_mm", "pitch_mm", "centre_row", "offset_mm", "feed_mm_per_turn"):
             with about(key):
                 _check_size(getattr(keys, key) or 0)
         assert keys.pitch_mm
@@ -97,6 +99,8 @@ class Placement:
             self.distances = (keys.source_axis_mm / 10, keys.source_detector_mm / 10)
             if keys.curved and layout.columns * self.pitch[1] > _WIDEST_ARC * self.distances[1]:
                 raise InputError("pitch_mm: the curved detector would span more than 137°")
+        if keys.offset_mm:
+            self._read_offset(keys.offset_mm, keys.pitch_mm)
         if keys.axis_column is not None and not self.find_axis:
             if isinstance(keys.axis_column, bool) or not isinstance(keys.axis_column, int | float | np.number):
                 raise InputError(f'axis_column should be a number or "auto", not {keys.axis_column!r}')
@@ -125,9 +129,20 @@ class Placement:
         if self.find_axis and not self.circular:
             raise InputError('axis_column = "auto" needs a circular orbit; give the column')
 
+    def _read_offset(self, offset_mm: list[float], pitch_mm: list[float]) -> None:
+        up, across = offset_mm
+        if self.centre_row is None:
+            self.centre_row = (self.layout.sizes["row"] - 1) / 2 - up / pitch_mm[0]
+        if self.keys.axis_column is None:
+            self.axis -= across / pitch_mm[-1]
+            if not -0.5 <= self.axis <= self.layout.columns - 0.5:
+                raise InputError(
+                    f"offset_mm puts the axis at column {self.axis:g}, off the {self.layout.columns} columns"
+                )
+
     def _per_view(self, given: Any, what: str) -> np.ndarray:
         count = self.layout.sizes["view"]
-        if isinstance(given, dict):
+        if isinstance(given, dict) and not names_files(given):
             steps = Steps.parse(given)
             step = steps.step if steps.stop is None else (steps.stop - steps.start) / count
             return steps.start + np.arange(count) * (step or 0)
@@ -156,6 +171,10 @@ class Placement:
         if stored.shape not in ((layout.sizes["view"], 12), (layout.sizes["view"], 4, 3)):
             raise InputError(f"the shape is {stored.shape}, not ({layout.sizes['view']}, 12): {layout.summary}")
         source, centre, across, up = stored.all().reshape(-1, 4, 3)[layout.views].swapaxes(0, 1) / 10
+        if pitch := self.keys.pitch_mm:
+            if not np.allclose(10 * np.linalg.norm([across, up], axis=-1), 1, 0, 1e-4):
+                raise InputError("pitch_mm has no meaning with vectors_mm, unless their steps have the length 1")
+            across, up = across * pitch[-1], up * pitch[0]
         parallel = self.keys.geometry == "parallel"
         with np.errstate(invalid="ignore"):
             facing = np.abs(dot(unit(np.cross(across, up)), unit(source if parallel else centre - source)))

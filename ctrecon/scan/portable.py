@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ctrecon.errors import about
-from ctrecon.io.arrays import split_reference
+from ctrecon.io.arrays import names_files, split_reference
 
 _FILE_KEYS = {
     *("counts", "minus_log", "flat", "dark", "mask", "scatter", "angles_deg", "angles_rad", "heights_mm", "vectors_mm"),
     *("matrix_cm", "spectra", "energies_keV", "spectrum", "table", "thickness_mm", "calibration"),
-    *("response", "response_energies_keV", "response_heights_keV"),
+    *("response", "response_energies_keV", "response_heights_keV", "file"),
 }
 _LONGEST_LIST = 10_000
 
@@ -23,7 +23,7 @@ def rebased(value: Any, old: Path, new: Path | None, key: str = "") -> Any:
     if isinstance(value, Mapping):
         return {name: rebased(item, old, new, name) for name, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
-        return [rebased(item, old, new) for item in value]
+        return [rebased(item, old, new, key if names_files(item) else "") for item in value]
     if isinstance(value, str | Path):
         if key not in _FILE_KEYS:
             return str(value)
@@ -46,7 +46,7 @@ def rebased(value: Any, old: Path, new: Path | None, key: str = "") -> Any:
 
 def files_of(value: Any, folder: Path, key: str = "") -> set[Path]:
     if isinstance(value, Mapping | list | tuple):
-        pairs = value.items() if isinstance(value, Mapping) else (("", item) for item in value)
+        pairs = value.items() if isinstance(value, Mapping) else ((key, item) for item in value)
         return {path for name, item in pairs for path in files_of(item, folder, name)}
     named = key in _FILE_KEYS and isinstance(value, str | Path)
     return {split_reference(str(value), folder)[0].resolve()} if named else set()

@@ -50,11 +50,14 @@ class Scan:
         vectors_mm: [view, 12] in mm, in place of the angles, pitch, distances and offsets: the source (or the rays'
             direction), the detector's centre, and its steps to the next column and row. Default: none.
         matrix_cm: For matrix geometry, a SciPy sparse matrix [ray, pixel] of lengths in cm, or its .npz file.
-        pitch_mm: The detector's pitch in mm: one number, or [row, column]. Required with angles.
+        pitch_mm: The detector's pitch in mm: one number, or [row, column]. Required with angles. Beside
+            `vectors_mm`, it scales steps of length 1.
         source_axis_mm: From the source to the rotation axis, in mm. Required for a fan or cone with angles.
         source_detector_mm: From the source to the detector, in mm. Required for a fan or cone with angles.
         axis_column: The column, counted from 0, where the axis lands, or "auto" to find it. Default: the middle.
         centre_row: The row, counted from 0, where the orbit's plane meets the detector. Default: the middle.
+        offset_mm: How far the detector's middle lies from the central ray, as [row, column] in mm, in place of
+            `centre_row` and `axis_column`. Default: none.
         feed_mm_per_turn: The rise of a helix centred on z = 0, in mm a turn. Default: a circle.
         heights_mm: The source's z [view] in mm, in place of `feed_mm_per_turn`. Default: 0.
         curved: Whether the detector is a cylinder about the source, with the pitch along its arc. Default: False.
@@ -111,6 +114,7 @@ class Scan:
         source_detector_mm: float | None = OMITTED,
         axis_column: float | str | None = OMITTED,
         centre_row: float | None = OMITTED,
+        offset_mm: Sequence[float] | None = OMITTED,
         feed_mm_per_turn: float | None = OMITTED,
         heights_mm: ArraySource = OMITTED,
         curved: bool = OMITTED,
@@ -136,6 +140,12 @@ class Scan:
         **unknown: Never,
     ) -> None:
         keys = given_keywords(locals(), AcquisitionKeys.model_fields) | unknown
+        if "pixel_mm" in unknown:
+            raise InputError(
+                "pixel_mm: give the size of the maps' pixels as image={'pixel_mm': ...}, and the detector's as pitch_mm"
+            )
+        if "shape" in unknown:
+            raise InputError("shape: give the shape of the maps as image={'shape': ...}")
         if keys and acquisition is not None:
             raise InputError(f"put {', '.join(keys)} inside each acquisition")
         image = {} if image is None else image

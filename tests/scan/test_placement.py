@@ -74,6 +74,23 @@ def test_an_orbit(keys):
     assert_they_join(rays(**ORBIT, **keys), *by_the_manual(**keys))
 
 
+def test_an_offset_in_mm_moves_the_detector_along_its_rows_and_columns():
+    expected = by_the_manual(axis_column=5 - 4 / COLUMN_PITCH, centre_row=2.5 + 3 / ROW_PITCH, tilt_deg=(7, 0, 0))
+    assert_they_join(rays(**ORBIT, offset_mm=[-3, 4], tilt_deg=7), *expected)
+    with pytest.raises(ctrecon.InputError, match="offset_mm stands for"):
+        rays(**ORBIT, offset_mm=[-3, 4], axis_column=3)
+
+
+def test_a_pitch_scales_only_vectors_with_unit_steps():
+    source, pixels = by_the_manual()
+    across, up = pixels[:, 0, 1] - pixels[:, 0, 0], pixels[:, 1, 0] - pixels[:, 0, 0]
+    places, pitch = [source[:, 0, 0], pixels.mean((1, 2))], [ROW_PITCH, COLUMN_PITCH]
+    found = rays(vectors_mm=np.hstack([*places, across / COLUMN_PITCH, up / ROW_PITCH]), pitch_mm=pitch)
+    assert_they_join(found, source, pixels)
+    with pytest.raises(ctrecon.InputError, match="pitch_mm has no meaning"):
+        rays(vectors_mm=np.hstack([*places, across, up]), pitch_mm=pitch)
+
+
 @pytest.mark.parametrize("free", [False, True])
 def test_a_choice_of_rows_leaves_them_in_their_place(free):
     source, pixels = by_the_manual()

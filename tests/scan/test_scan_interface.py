@@ -96,6 +96,8 @@ def test_none_removes_a_key_of_the_scanner():
 def test_unknown_keywords_get_a_suggestion():
     with pytest.raises(InputError, match="Did you mean 'pitch_mm'"):
         Scan(**KEYS, pitch=1)
+    with pytest.raises(InputError, match=r"image=\{'pixel_mm'.*pitch_mm"):
+        Scan(**KEYS, pixel_mm=1)
     for value in (1, None):
         with pytest.raises(InputError, match="Did you mean 'photons'"):
             simulate(SMALL, "k_edge", photon=value)

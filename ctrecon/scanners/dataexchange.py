@@ -80,6 +80,6 @@ def _set_angles(draft: Draft, group: Any, views: int | None) -> np.ndarray | Non
         values = np.ravel(theta).astype(float)
         if views in (None, len(values)) and np.isfinite(values).all() and np.ptp(values):
             return fields.set_angles(draft, f"{draft.name}/theta", values, fields.units(theta))
-        said = f"theta has {len(values)} values from {values[0]:g} to {values[-1]:g}, which cannot be those of {views} views"
+        said = f"theta has {len(values)} values from {values[0]:g} to {values[-1]:g}, for {views} views"
     draft.want("angles_deg", f"the views' angles, as in {{ start = 0, stop = 180 }}; {said}")
     return None

@@ -137,7 +137,9 @@ def _compare(drafts: list[Draft]) -> None:
             raise InputError(f"sources: the frames of {draft.name} are given twice")
     if len({draft.stage_mm for draft in drafts} - {None}) > 1:
         for draft in drafts:
-            draft.want("heights_mm", f"the source's z, as {{ start = Z, step = 0 }}; the stage was at {draft.stage_mm} mm")
+            draft.want(
+                "heights_mm", f"the source's z, as {{ start = Z, step = 0 }}; the stage was at {draft.stage_mm} mm"
+            )
 
 
 def _materials(drafts: list[Draft]) -> Entry:

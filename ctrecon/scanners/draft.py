@@ -22,8 +22,8 @@ class Standing(Enum):
 
     STATED = ""
     ASSUMED = "assumed"
-    WANTED = FILL_IN
-    ABSENT = "MISSING"  # the key is right, but its file is not there
+    WANTED = "fill in"
+    ABSENT = "missing"  # the key is right, but its file is not there
 
 
 @dataclass(frozen=True)
@@ -72,12 +72,16 @@ class Draft:
         if degrees is None or _has_opposites(degrees):
             self.assume("axis_column", "auto", "the files do not place the axis, so it is found from the data")
         else:
-            self.want("axis_column", "the column, from 0, where the axis lands; it cannot be found from so short an arc")
+            self.want(
+                "axis_column", "the column, from 0, where the axis lands; it cannot be found from so short an arc"
+            )
 
     def set_energy(self, keV: float | None, origin: str = "") -> None:
         """A monochromatic beam."""
         self.beam = keV
-        meaning = f"the photon energy{origin and f' ({origin})'}; or put a tube and a detector, or spectra, in its place"
+        meaning = (
+            f"the photon energy{origin and f' ({origin})'}; or put a tube and a detector, or spectra, in its place"
+        )
         self.state_or_want("energy_keV", keV, origin, meaning)
 
     def set_tube(self, kvp: float | None, filters_mm: dict[str, float] | None, said: str, anode: str = "") -> None:

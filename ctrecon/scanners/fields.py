@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import h5py
 import numpy as np
@@ -50,7 +50,7 @@ def units(dataset: Any) -> str:
     return text(dataset.attrs.get("units", dataset.attrs.get("unit", "")))
 
 
-def is_numbers(found: Any) -> bool:
+def is_numbers(found: Any) -> TypeGuard[Any]:
     return isinstance(found, h5py.Dataset) and found.dtype.kind in "iuf" and bool(found.size)
 
 
@@ -95,7 +95,9 @@ def set_angles(draft: Draft, reference: Any, values: np.ndarray, unit: str, doub
     doubts = [doubt] if doubt else []
     if not (radians or unit.lower().startswith(("deg", "°"))):
         radians = np.ptp(values) <= _MOST_RADIANS
-        doubts.append(f"{'radians' if radians else 'degrees'}, from their span of {np.ptp(values):.4g}, as no unit is stated")
+        doubts.append(
+            f"{'radians' if radians else 'degrees'}, from their span of {np.ptp(values):.4g}, as no unit is stated"
+        )
     key, degrees = ("angles_rad", np.degrees(values)) if radians else ("angles_deg", values)
     draft.facts.append(f"The {len(values)} projections run from {degrees[0]:.6g}° to {degrees[-1]:.6g}°.")
     if doubts:

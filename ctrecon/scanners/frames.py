@@ -23,7 +23,9 @@ _ROLES = {
 }
 _VOLTAGE = re.compile(r"(\d+)[ _-]?kv", re.IGNORECASE)
 _ENERGY = re.compile(r"(\d+(?:\.\d+)?)[ _-]?kev", re.IGNORECASE)
-_BEFORE_A_BIN = re.compile(r"(?<![a-z])(th|thr|thl|thresh|threshold|bin|ch|channel|counter|energy)[ _-]?$", re.IGNORECASE)
+_BEFORE_A_BIN = re.compile(
+    r"(?<![a-z])(th|thr|thl|thresh|threshold|bin|ch|channel|counter|energy)[ _-]?$", re.IGNORECASE
+)
 _LEVELS = {"low": 1, "lo": 1, "le": 1, "mid": 2, "middle": 2, "medium": 2, "high": 3, "hi": 3, "he": 3}
 _ANGLES = re.compile(r"angle|theta", re.IGNORECASE)
 _MOST_BINS, _DEEPEST = 16, 2
@@ -81,13 +83,15 @@ class Series:
     @property
     def threshold_keV(self) -> float | None:
         named = _ENERGY.search(self.name)
-        return float(named[1]) if named else self.header and self.header.threshold_keV
+        return float(named[1]) if named else self.header.threshold_keV if self.header else None
 
     def by_bin(self) -> list["Series"]:
         """Split by the number in the names that counts thresholds, if there is one."""
         counters, grid, parts = series.counters(self.paths), series.grid(self.paths), re.split(r"\d+", self.name)
         few = [place for place, numbers in counters.items() if len(set(numbers)) <= _MOST_BINS]
-        named = [n for n in few if _BEFORE_A_BIN.search(parts[n]) or parts[n + 1].lower().lstrip("_-").startswith("kev")]
+        named = [
+            n for n in few if _BEFORE_A_BIN.search(parts[n]) or parts[n + 1].lower().lstrip("_-").startswith("kev")
+        ]
         if not named and (grid or len(self.file_shape) == 3):
             named = sorted(few, key=lambda place: len(set(counters[place])))
             named = named if grid or len(self.paths) < self.file_shape[0] else []
@@ -102,8 +106,10 @@ def read(folder: Path) -> list[Draft]:
     folders = [folder, *(sub for depth in range(1, _DEEPEST + 1) for sub in folder.glob("/".join("*" * depth)))]
     paths = [path.relative_to(folder) for sub in folders if sub.is_dir() for path in series.frame_files(sub)]
     paths = sorted((path for path in paths if not any(part.startswith(".") for part in path.parts)), key=series.natural)
-    voltages = sorted({kvp for path in paths if (kvp := _voltage(path))})
-    return [_draft(folder, [path for path in paths if _voltage(path) in (kvp, None)], kvp) for kvp in voltages or [None]]
+    voltages: list[float | None] = [*sorted({kvp for path in paths if (kvp := _voltage(path))})]
+    return [
+        _draft(folder, [path for path in paths if _voltage(path) in (kvp, None)], kvp) for kvp in voltages or [None]
+    ]
 
 
 def _voltage(path: Path) -> float | None:
@@ -129,7 +135,8 @@ def _is_frames(found: Series) -> bool:
 
 
 def _draft(folder: Path, paths: list[Path], kvp: float | None) -> Draft:
-    draft, roles = Draft(folder, "Frames", f"{kvp:g}kV" if kvp else ""), defaultdict(list)
+    draft = Draft(folder, "Frames", f"{kvp:g}kV" if kvp else "")
+    roles: dict[str, list[Series]] = defaultdict(list)
     for found in filter(_is_frames, (Series(folder, group) for group in series.by_stem(paths))):
         roles[_role(found.name)] += found.by_bin()
     for listed in roles.values():
@@ -141,7 +148,8 @@ def _draft(folder: Path, paths: list[Path], kvp: float | None) -> Draft:
     axes = _set_counts(draft, bins)
     for key in ("flat", "dark"):
         _set_field(draft, key, roles[key], bins, axes)
-    _want_geometry(draft, None if largest.is_raw else dict(zip(axes[::-1], largest.shape[::-1], strict=False))["view"])
+    sizes = dict(zip(axes[::-1], largest.shape[::-1], strict=False))
+    _want_geometry(draft, None if largest.is_raw else sizes.get("view"))
     _set_beam(draft, bins, kvp or _voltage(Path(folder.name)))
     return draft
 
@@ -174,7 +182,9 @@ def _set_counts(draft: Draft, bins: list[Series]) -> list[str]:
         draft.bins = min(first.shape[:2])
         axes = ["bin", *STACK] if first.shape[0] == draft.bins else ["view", "bin", "row", "column"]
     elif len(first.shape) > 3:
-        raise InputError(f"{draft.source / first.name} and its like have the shape {first.shape}, which has too many axes")
+        raise InputError(
+            f"{draft.source / first.name} and its like have the shape {first.shape}, which has too many axes"
+        )
     references = [found.reference for found in bins]
     if len(first.shape) == 2 and first.header:  # a lone frame is a scan of one view
         references = [[reference] for reference in references]
@@ -222,7 +232,9 @@ def _want_geometry(draft: Draft, views: int | None) -> None:
     draft.want("pitch_mm", "the detector's pitch")
     draft.want("source_axis_mm", "from the source to the rotation axis; delete this line for a parallel beam")
     draft.want("source_detector_mm", "from the source to the detector; delete this line for a parallel beam")
-    lists = [path for path in draft.source.iterdir() if _ANGLES.search(path.stem) and path.suffix in (".txt", ".csv", ".npy")]
+    lists = [
+        path for path in draft.source.iterdir() if _ANGLES.search(path.stem) and path.suffix in (".txt", ".csv", ".npy")
+    ]
     if len(lists) == 1:
         key, unit = ("angles_rad", "radians") if "rad" in _words(lists[0].stem) else ("angles_deg", "degrees")
         draft.assume(key, str(lists[0]), f"from its name, that this holds the angles, in {unit}; {REVERSED}")

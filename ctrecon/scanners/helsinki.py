@@ -31,6 +31,7 @@ def read(path: Path) -> list[Draft]:
 
 def _projects(path: Path, head: bytes) -> dict[str, tuple[list[str], dict[str, Any]]]:
     """Each struct's fields, and its parameters under names in lower case."""
+    structs: dict[str, Any]
     if is_hdf5(head):
         with open_hdf5(path) as file:
             structs = {

@@ -40,7 +40,9 @@ def read(path: Path) -> list[Draft]:
                 items = dict(fields.walk(group, name))
                 stacks = _stacks(items)
                 for key, data in stacks:
-                    drafts.append(_draft(Draft(path, "NeXus", name if len(stacks) == 1 else data), items, group, key, data))
+                    drafts.append(
+                        _draft(Draft(path, "NeXus", name if len(stacks) == 1 else data), items, group, key, data)
+                    )
     if not drafts:
         raise InputError(f"{path} has an image_key, but no stack of frames of the same length")
     return drafts
@@ -74,7 +76,9 @@ def _draft(draft: Draft, items: dict[str, Any], entry: Any, key: str, data: str)
     if frames is None:
         draft.miss("counts", _reference(draft, data, views), "this is a link to a file that is not there")
     if "flat" not in draft.entries:
-        draft.doubts.append("no frame is a flat, so the brightest rays will be taken for air. Add a flat if you have one.")
+        draft.doubts.append(
+            "no frame is a flat, so the brightest rays will be taken for air. Add a flat if you have one."
+        )
     draft.state("axes", STACK)
     if frames is not None and frames.ndim == 4:
         draft.bins = frames.shape[1]
@@ -95,7 +99,9 @@ def _reference(draft: Draft, inside: str, chosen: np.ndarray) -> Any:
     if chosen.all():
         return f"{draft.source}:{inside}"
     spans = (
-        ", ".join(map(str, run)) if len(run) < 3 else f"{run.start}:{run.stop}" + (f":{run.step}" if run.step > 1 else "")
+        ", ".join(map(str, run))
+        if len(run) < 3
+        else f"{run.start}:{run.stop}" + (f":{run.step}" if run.step > 1 else "")
         for run in runs(np.flatnonzero(chosen).tolist())
     )
     return {"file": f"{draft.source}:{inside}", "frames": ", ".join(spans)}
@@ -113,7 +119,9 @@ def _set_angles(draft: Draft, items: dict[str, Any], data: str, views: np.ndarra
     if not lists:
         draft.want("angles_deg", f"the angles of the {views.sum()} projections, as in {{ start = 0, stop = 180 }}")
         return None
-    with_frames = {name.rpartition("/")[0] for name, found in items.items() if found is not None and found == items[data]}
+    with_frames = {
+        name.rpartition("/")[0] for name, found in items.items() if found is not None and found == items[data]
+    }
 
     def likelihood(name: str) -> tuple[Any, ...]:
         span = round(float(np.log2(np.ptp(lists[name][1]))))  # other motors only jitter
@@ -121,11 +129,16 @@ def _set_angles(draft: Draft, items: dict[str, Any], data: str, views: np.ndarra
 
     name = max(lists, key=likelihood)
     doubt = "" if name.endswith("/rotation_angle") else "that these are the rotation's angles"
-    return fields.set_angles(draft, _reference(draft, name, lists[name][0]), lists[name][1], fields.units(items[name]), doubt)
+    return fields.set_angles(
+        draft, _reference(draft, name, lists[name][0]), lists[name][1], fields.units(items[name]), doubt
+    )
 
 
 def _place(draft: Draft, root: Any, detector: Any, columns: int) -> None:
-    at_object, at_detector = fields.pixel_size(root, ["sample/{}_pixel_size"]), fields.pixel_size(detector, ["{}_pixel_size"])
+    at_object, at_detector = (
+        fields.pixel_size(root, ["sample/{}_pixel_size"]),
+        fields.pixel_size(detector, ["{}_pixel_size"]),
+    )
     before = fields.quantity(root, ["instrument/source/distance"], fields.MM).value
     behind = fields.quantity(detector, ["distance"], fields.MM).value
     zoom = (before + behind) / before if before and behind else 1
@@ -135,7 +148,9 @@ def _place(draft: Draft, root: Any, detector: Any, columns: int) -> None:
     sizes, scale = (at_object, 1) if at_object[1].value else (at_detector, 1 / zoom)
     stray = columns**2 * (sizes[1].value or 0) * scale / (4 * before) if before else 0
     if before and behind and stray > _PARALLEL_PIXELS:
-        draft.assume("geometry", "cone", f"from the source's distance; NeXus leaves the sense of rotation open: {REVERSED}")
+        draft.assume(
+            "geometry", "cone", f"from the source's distance; NeXus leaves the sense of rotation open: {REVERSED}"
+        )
         draft.state("source_axis_mm", before)
         draft.state("source_detector_mm", before + behind)
         scale *= zoom

@@ -63,7 +63,10 @@ def _set_angles(draft: Draft, settings: Settings, name: str, numbers: np.ndarray
     degrees = -(start + step * places)
     comment = f"InitialAngle and AngularStep, for {views} views, with the signs of CIL's reader; {REVERSED}"
     if logged := _uneven_angles(draft.source.parent, name, step, int(places[-1]) + 1, views):
-        degrees, comment = -logged[1][places], f"the angles in {logged[0].name}, which are not AngularStep apart; {REVERSED}"
+        degrees, comment = (
+            -logged[1][places],
+            f"the angles in {logged[0].name}, which are not AngularStep apart; {REVERSED}",
+        )
     draft.assume("angles_deg", as_steps(degrees), comment)
     return degrees
 

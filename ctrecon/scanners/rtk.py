@@ -79,7 +79,9 @@ def _read_fields(path: Path) -> dict[str, np.ndarray]:
         raise InputError(f"{path} has no Projection")
     fields = dict(zip(_FIELDS, np.transpose(views), strict=True))
     if fields["SourceToDetectorDistance"].any() and not (np.array(views)[:, :2] > 0).all():
-        raise InputError(f"{path}: SourceToIsocenterDistance and SourceToDetectorDistance should be above 0 in each view")
+        raise InputError(
+            f"{path}: SourceToIsocenterDistance and SourceToDetectorDistance should be above 0 in each view"
+        )
     return fields
 
 
@@ -107,7 +109,9 @@ def _find_projections(draft: Draft, views: int) -> Panel:
     if not found:
         draft.want("minus_log", f"the {views} projections; no .mha or .mhd file beside the geometry has that many")
         draft.want("pitch_mm", "the projections' spacing, which RTK keeps in them and not in the geometry")
-        draft.doubts.append("RTK's (u, v) = (0, 0) is taken as the projections' middle. Rename minus_log if they are counts.")
+        draft.doubts.append(
+            "RTK's (u, v) = (0, 0) is taken as the projections' middle. Rename minus_log if they are counts."
+        )
         return Panel(np.zeros(2), np.eye(2), None)
     header, stored = metaimage.header_of(found[0])[0], open_array(found[0], Path())
 

@@ -19,8 +19,8 @@ _LONGEST_INLINE = 16  # numbers in a list
 def as_toml(materials: Entry, drafts: list[Draft], folder: Path | None) -> str:
     """Files are named from `folder`, or in full if it is None."""
     lines = [
-        f'# Written by `ctrecon describe`. Replace every "{FILL_IN}" value, check each line marked "assumed", and then',
-        "# run `ctrecon inspect` on this file.",
+        "# Written by `ctrecon describe`. A comment marks each value that the scanner's files do not settle.",
+        "# Supply or check those, and then run `ctrecon inspect` on this file.",
         f"ctrecon_format = {FORMAT}",
         _line("materials", materials.value, materials),
     ]

@@ -3,6 +3,8 @@
 import math
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
+from io import BytesIO
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,6 +15,7 @@ from ctrecon.errors import InputError, suggest
 Index = tuple[slice, ...]
 Opened = tuple[tuple[int, ...], np.dtype, Callable[[Index], Any]]
 _PIECE = 1 << 24  # bytes read at a time
+_KEPT = 1 << 26  # bytes of an .npz member that are kept once read, as reaching any part unpacks all before it
 _SKIP = 1 << 16  # bytes in a frame, above which it pays to pass over the rows that are not wanted
 
 
@@ -93,8 +96,14 @@ def npz(path: Path, inside: str | None) -> Opened:
         with zipfile.ZipFile(path) as archive:
             return archive.open(member)
 
+    @lru_cache(1)
+    def unpacked() -> bytes:
+        with opener() as file:
+            return file.read()
+
     with zipfile.ZipFile(path) as archive:
-        return _npy(opener, archive.getinfo(member).file_size)
+        length = archive.getinfo(member).file_size
+    return _npy((lambda: BytesIO(unpacked())) if length <= _KEPT else opener, length)
 
 
 def open_hdf5(path: Path) -> Any:

@@ -87,7 +87,7 @@ def test_nikons_logged_angles_are_used_only_if_they_are_uneven(tmp_path):
 
 def test_what_a_nikon_file_lacks_or_contradicts_is_asked_for(tmp_path):
     changes = {"SrcToObject": "", "DetectorPixelsX": 16, "Filter_ThicknessMM": 1, "Filter_Material": "Unobtainium"}
-    assert wanted(keys_of(nikon(tmp_path, **changes))[1]) == ["axis_column", "pitch_mm", "source_axis_mm", "tube"]
+    assert wanted(keys_of(nikon(tmp_path, **changes))[1]) == ["pitch_mm", "source_axis_mm", "tube"]
     with pytest.raises(ctrecon.InputError, match=r"part.xtekct: AngularStep should be a number"):
         keys_of(nikon(tmp_path, AngularStep="1.2.3"))
 

@@ -32,10 +32,8 @@ def write(path, entries):
 
 
 def test_frames_are_sorted_by_their_keys(tmp_path):
-    acquisition, views = (
-        acquisition_of(write(tmp_path / "a.nx", {"entry": NXTOMO}), dark=None),
-        np.flatnonzero(KINDS == 0),
-    )
+    acquisition = acquisition_of(write(tmp_path / "a.nx", {"entry": NXTOMO}), dark=None, axis_column=20)
+    views = np.flatnonzero(KINDS == 0)
     assert_array_equal(all_counts(acquisition)[0], FRAMES[views[:-1]])
     assert_allclose(np.degrees(acquisition.placement.angles), DEGREES[views[:-1]])
     assert_allclose(acquisition.flat.ravel(), FRAMES[KINDS == 1].mean(0).ravel())
@@ -54,7 +52,10 @@ def distances(source_m):
         ({"instrument/detector/x_pixel_size": 6.5}, {"pitch_mm": "FILL IN"}),
         ({"instrument/beam/incident_energy": (0, "keV")}, {"energy_keV": "FILL IN"}),
         (distances(150), {"geometry": "parallel"}),
-        (distances(0.002), {"geometry": "cone", "source_axis_mm": 2, "source_detector_mm": 32, "pitch_mm": 0.0065}),
+        (
+            distances(0.002) | {"instrument/detector/x_pixel_size": (0.2, "mm")},
+            {"geometry": "cone", "source_axis_mm": 2, "source_detector_mm": 32, "pitch_mm": 0.2},
+        ),
         ({"sample/y_translation": (DEGREES, "mm")}, {"heights_mm": "FILL IN"}),
         ({"sample/rotation_angle": (0 * DEGREES, "deg")}, {"angles_deg": "FILL IN"}),
     ],

@@ -16,7 +16,8 @@ from ctrecon import InputError
 FRAMES = frames(2, 12, 5, 7)
 EDITS = {
     "geometry": "parallel", "angles_deg": {"stop": 180}, "pitch_mm": 1, "source_axis_mm": None,
-    "source_detector_mm": None, "tube": None, "detector": None, "cumulative": False, "spectra": [[30, 1, 0], [60, 0, 1]],
+    "source_detector_mm": None, "tube": None, "detector": None, "cumulative": False,
+    "spectra": [[30, 1, 0], [60, 0, 1]],
 }  # fmt: skip
 
 

@@ -15,9 +15,9 @@ from pydantic import Field, model_validator
 
 from ctrecon.arrays import to_host
 from ctrecon.errors import InputError
-from ctrecon.io import combined, formats, metaimage, pixet, series
+from ctrecon.io import combined, formats, lists, metaimage, pixet, series
 from ctrecon.io.schema import Count, Keys, OneOrMore, WholeNumber
-from ctrecon.io.text import existing, read_text
+from ctrecon.io.text import existing
 
 MOST_VALUES = 10**13  # in any array
 MOST_SIDE_VALUES = 2 * 10**9  # in one that is read whole, such as a flat field
@@ -274,8 +274,8 @@ def _open_file(path: Path, inside: str | None, keys: FileKeys | None) -> Stored:
             return Stored(name, *formats.detector_image(path))
         if suffix == ".txt" and not inside and (matrix := pixet.text_matrix(path)):
             return Stored(name, *matrix)
-        if path.suffix.lower() in (".txt", ".csv", ".dat"):
-            return open_array(_number_list(path), path.parent)
+        if suffix in lists.SUFFIXES:
+            return replace(_in_memory(lists.read_list(path, inside)), name=name)
     raise InputError(f"{path} is not a .npy, .npz, HDF5, .mat, TIFF or other file of arrays that ctrecon reads")
 
 
@@ -287,10 +287,3 @@ def read_archive(path: Path) -> dict[str, np.ndarray]:
     """Every array of an .npz file."""
     with reading(str(path)):
         return {name: open_array(f"{path}:{name}", Path()).all() for name in formats.npz_names(existing(path))}
-
-
-def _number_list(path: Path) -> list[float]:
-    """One number a line, as angles often come. The first line may be a title."""
-    lines = [bare for line in read_text(path).split("\n") if (bare := line.split("#")[0].strip(' \t",;'))]
-    titled = lines and lines[0][0].isalpha()
-    return [float(line.replace(",", ".")) for line in (lines[1:] if titled else lines)]

@@ -126,6 +126,8 @@ def _role(name: str) -> str:
 
 def _is_frames(found: Series) -> bool:
     """Rather than notes or a list of angles."""
+    if _ANGLES.search(found.name) and len(found.paths) == 1:
+        return False
     if found.paths[0].suffix.lower() == ".txt" and not found.header:
         try:
             return pixet.text_matrix(found.folder / found.paths[0]) is not None

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ctrecon.reconstruction.api import reconstruct, sweep
     from ctrecon.reconstruction.result import Result, load_result
     from ctrecon.scan.scan import Scan, load_scan
+    from ctrecon.scanners.describe import describe
     from ctrecon.simulation.simulator import simulate
 
 sys.meta_path.append(OldPaths())
@@ -27,6 +28,7 @@ _HOMES = {
     "sweep": "reconstruction.api",
     "Scan": "scan.scan",
     "load_scan": "scan.scan",
+    "describe": "scanners.describe",
     "simulate": "simulation",
     "calibrate": "calibration.calibrate",
     "export_images": "export.images",
@@ -39,6 +41,7 @@ __all__ = [
     "Scan",
     "__version__",
     "calibrate",
+    "describe",
     "export_images",
     "load_result",
     "load_scan",

@@ -2,12 +2,12 @@
 
 from argparse import Namespace
 
+import ctrecon
 from ctrecon.cli.terminal import log
-from ctrecon.scanners import describe as describing
 
 
 def describe(arguments: Namespace) -> None:
-    found = describing.describe(arguments.sources, arguments.output, overwrite=arguments.overwrite)
+    found = ctrecon.describe(arguments.sources, arguments.output, overwrite=arguments.overwrite)
     log.info("Wrote %s. The scanner's files do not settle these, so check them:", found.path)
     for line in found.assumed:
         log.info("  %s", line)

@@ -113,6 +113,7 @@ def simulate(
     source_detector_mm: float | None = OMITTED,
     axis_column: float | str | None = OMITTED,
     centre_row: float | None = OMITTED,
+    offset_mm: Sequence[float] | None = OMITTED,
     feed_mm_per_turn: float | None = OMITTED,
     heights_mm: ArraySource = OMITTED,
     curved: bool | None = OMITTED,
@@ -167,6 +168,7 @@ def simulate(
         source_detector_mm: From the source to the detector, in mm. Required for a fan or cone with angles.
         axis_column: The column, counted from 0, where the axis lands, or "auto" to find it. Default: the middle.
         centre_row: The row, counted from 0, where the orbit's plane meets the detector. Default: the middle.
+        offset_mm: How far the detector's middle lies from the central ray, as [row, column] in mm. Default: none.
         feed_mm_per_turn: The rise of a helix centred on z = 0, in mm a turn. Default: a circle.
         heights_mm: The source's z [view] in mm, in place of `feed_mm_per_turn`. Default: 0.
         curved: Whether the detector is a cylinder about the source, with the pitch along its arc. Default: False.

@@ -15,6 +15,8 @@ from ctrecon.scan.response import Response
 _VIEWS, _RAYS, _VALUES = 60, 14_000, 36_000  # that are drawn, of each acquisition
 _HOLD_EVERY = 5  # one of so many views is kept out of the fit
 
+Beam = tuple[Response, np.ndarray | None]  # with what a bowtie lets through [energy, ray]
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -66,12 +68,19 @@ class Sample:
             raise InputError(
                 f"{acquisition.label} has only {len(rays)} rays with every bin usable: too few to calibrate on"
             )
-        signal, weights, spread, given = (drawn := np.concatenate(arrays, 2).astype(float))[:4]
+        drawn = np.concatenate(arrays, 2).astype(float)
+        # Loading divided by the gain of any earlier calibration, and each response that is tried brings its own.
+        drawn[np.arange(len(drawn)) != 1] *= response.gain[:, None]
+        signal, weights, spread, given = drawn[:4]
         counts = signal * weights + 0.5  # which makes the logarithm nearly unbiased
         groups = rays // loaded.geometry.pixels if len(views) >= _HOLD_EVERY else np.arange(len(rays))
         held = groups % _HOLD_EVERY == _HOLD_EVERY // 2
         logs = -np.log(counts / weights)
         return cls(loaded.geometry.take(views), rays, held, logs, counts**-0.5, spread, given, widths, drawn[4:])
+
+    def take(self, rays: np.ndarray) -> Self:
+        names = ("rays", "held", "logs", "noise", "spread", "given", "scattered")
+        return replace(self, **{name: getattr(self, name)[..., rays] for name in names})
 
     @property
     def pixels(self) -> np.ndarray:

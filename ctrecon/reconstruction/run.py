@@ -20,6 +20,7 @@ from ctrecon.io.output import claim
 from ctrecon.model import fit
 from ctrecon.model.memory import size_text
 from ctrecon.reconstruction import methods, uncertainty
+from ctrecon.reconstruction.checkpoint import stored_cleaning
 from ctrecon.reconstruction.interrupts import Interrupted
 from ctrecon.reconstruction.method import IterativeMethod, Method
 from ctrecon.reconstruction.options import Options, per_material
@@ -27,6 +28,7 @@ from ctrecon.reconstruction.resolution import resolution
 from ctrecon.reconstruction.result import Result
 from ctrecon.reconstruction.schedule import Schedule
 from ctrecon.reconstruction.setup import load, make_plan
+from ctrecon.scan.corrections import Cleaning
 from ctrecon.scan.portable import rebased
 from ctrecon.scan.scan import Scan
 from ctrecon.solvers import History
@@ -135,8 +137,10 @@ class _Run:
             self.backend.release_memory()
 
     def load(self, options: Options) -> None:
-        self.problem = problem = load(self.scan, options, self.footprint, self.backend, self.ranks, self.plan)
-        self.warnings = self._warn(problem.warnings + fit.separation(self.scan, problem.loaded).warnings())
+        cleaning = stored_cleaning(options.checkpoint) if self.resume and options.checkpoint else Cleaning.ALL
+        self.problem = problem = load(self.scan, options, self.footprint, self.backend, self.ranks, self.plan, cleaning)
+        alike = fit.separation(self.scan, problem.loaded).warnings()
+        self.warnings, self.separable = self._warn(problem.warnings + alike), not alike
 
     def start(self, options: Options) -> None:
         self.setup = self.kind.set_up(self.problem, options)
@@ -169,7 +173,7 @@ class _Run:
             if schedule.tolerance and not history.converged:
                 warnings.append(f"the run ended after {len(history.objective)} iterations, before it had converged.")
             if (history.converged or len(history.objective) >= _ENOUGH_ITERATIONS) and not options.published:
-                warnings += fit.misfit_warnings(residuals, problem.reading.diagnosis)
+                warnings += fit.misfit_warnings(residuals, problem.reading.diagnosis, self.separable)
         curves = {"objective": history.objective, "seconds": history.seconds, "gap": history.gap}
         result = Result(
             maps,
@@ -245,6 +249,7 @@ class _Run:
         scan = rebased(self.scan.description, self.scan.folder, None)
         projectors = [group.choice.name for group in self.problem.groups]
         settings = {"options": options.stored(), "scan": scan, "beams": beams, "projectors": projectors}
+        settings["axes"] = [loaded.axis_summary() for loaded in self.problem.loaded]
         return settings | {"scan_format": self.scan.format}
 
     def _maps(self, x: Array) -> dict[str, np.ndarray]:

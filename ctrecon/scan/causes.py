@@ -1,17 +1,25 @@
 """Tests of what is most often wrong with a description, on single rays. They need no image, so `inspect` has them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import permutations
 from typing import Self
 
 import numpy as np
+from scipy.optimize import minimize
 
 from ctrecon.physics.materials import Material
 from ctrecon.scan.loading import Loaded
 from ctrecon.scan.plausibility import REVERSED_BINS
 
-_RAYS, _STEPS = 160, 8
-_FITS, _POOR = 1.3, 2.0  # times the noise
+BOWTIE = "a bowtie"
+_RAYS, _SURVEYED = 160, 10_000  # that are fitted, and that they are drawn from
+_STEPS, _SETTLED = 8, 0.1  # a fit ends once a step gains less than this in the typical ray's chi-square
+_STRAINED, _FITS, _POOR = 1.15, 1.3, 2.0  # times the noise; that many sound rays give 1 ± 0.05
+_EXPLAINED = 0.85  # of the variance beyond the noise: the least that a cause must account for
+_FAR_BETTER = 2.5  # times, that bins in the right order fit
+_CLEARLY = 1.08  # the ratio of two misfits on the same rays that chance does not reach
+_MOST_CHANGES = np.array([3, 0.1])  # of a spectrum: the power of the energy that tilts it, and its log scale
 _MODEL_ERROR = 0.01  # in log signal, beside which orders of the bins are compared
 _FLOORS = np.geomspace(1e-3, 0.2, 12)  # of scatter, as shares of the open beam
 # The object's thickness in its materials, at their usual densities, over its width. A solid disc has about 1.
@@ -36,26 +44,33 @@ class Rays:
     background: np.ndarray
     shares: np.ndarray  # [ray or 1, energy, bin]
     mu: np.ndarray  # [energy, material]
+    energies: np.ndarray
 
     @classmethod
     def of(cls, loaded: Loaded, materials: list[Material]) -> Self | None:
         survey, response = loaded.survey, loaded.acquisition.response
         live = survey.weights.any((1, 2))
-        depth = np.where((survey.weights[live] > 0).all(0), survey.attenuation, 0)
-        lit = np.einsum("bvc,bvc->vc", survey.signal, survey.weights) > 5 * live.sum()
-        through = np.flatnonzero(lit & (depth > max(0.15 * np.percentile(depth[::4], 99), 0.02)))
+        views = np.unique(
+            np.linspace(0, survey.signal.shape[1] - 1, _SURVEYED // survey.signal.shape[2] + 2).astype(int)
+        )
+        background = np.zeros((1, 1, 1)) if survey.scatter is None else survey.scatter
+        signal, photons, background = (
+            np.broadcast_to(values, survey.signal.shape)[:, views][live]
+            for values in (survey.signal, survey.weights, background)
+        )
+        depth = np.where((photons > 0).all(0), survey.attenuation[views], 0)
+        lit = (signal * photons).sum(0) > 5 * live.sum()
+        through = np.flatnonzero(lit & (depth > max(0.15 * np.percentile(depth, 99), 0.02)))
         if len(through) < _RAYS:
             return None
         view, column = np.unravel_index(np.random.default_rng(0).choice(through, _RAYS, replace=False), depth.shape)
         spectra, mu = response.spectra.through(materials)
         shares = spectra.shares() * (1 - response.glare)
         shares = shares[None] if shares.ndim == 2 else np.moveaxis(shares[..., survey.pixels][..., column], 2, 0)
-        background = np.zeros_like(survey.signal) if survey.scatter is None else survey.scatter
-        arrays = (
-            values[live][:, view, column].T.astype(float) for values in (survey.signal, survey.weights, background)
+        signal, photons, background = (
+            values[:, view, column].T.astype(float) for values in (signal, photons, background)
         )
-        signal, photons, background = arrays
-        return cls(signal, photons, background, shares[..., live], mu)
+        return cls(signal, photons, background, shares[..., live], mu, spectra.energies)
 
     @property
     def spare_bins(self) -> int:
@@ -67,10 +82,11 @@ class Rays:
         logs, weights = np.log(counts / self.photons), 1 / (1 / counts + model_error**2)
         typical = self.shares.mean((0, 2)) @ self.mu
         lines, identity = np.zeros((len(logs), len(typical))), np.eye(len(typical))
+        factors = np.vstack([np.ones(len(self.mu)), self.mu.T / typical[:, None]])
         for _ in range(_STEPS):
-            passed = np.exp(-(lines @ self.mu.T).clip(-30, 200))[:, None]
-            model = (passed @ self.shares)[:, 0] + self.background + 1e-30
-            slopes = (passed * self.mu.T / typical[:, None]) @ self.shares / model[:, None]
+            sums = self._over_energy(np.exp(-(lines @ self.mu.T).clip(-30, 200)), factors)
+            model = sums[:, 0] + self.background + 1e-30
+            slopes = sums[:, 1:] / model[:, None]
             residuals = np.log(model) - logs
             if positive:
                 pull = np.einsum("rmb,rb->rm", slopes, weights * residuals)
@@ -80,56 +96,85 @@ class Rays:
             step = np.linalg.solve(normal, weighted @ residuals[..., None])[..., 0]
             lines += step / typical / np.maximum(np.abs(step).max(1, keepdims=True) / 3, 1)
             lines = lines.clip(0) if positive else lines
+            if np.percentile(np.einsum("rm,rmk,rk->r", step, normal, step), 90) < _SETTLED:
+                break
         spare = max(self.spare_bins, 1)
         median = spare * (1 - 2 / (9 * spare)) ** 3  # of chi-square, by Wilson and Hilferty
         return lines, float(np.sqrt(np.median((weights * residuals**2).sum(1)) / median))
 
+    def _over_energy(self, passed: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """Sums [ray, factor, bin] of what has `passed` [ray, energy], times each of the `factors` [factor, energy]."""
+        if len(self.shares) > 1:
+            return (passed[:, None] * factors) @ self.shares
+        return np.tensordot(passed, factors[..., None] * self.shares, (1, 1))
+
 
 @dataclass(frozen=True)
 class Diagnosis:
-    causes: list[Cause]
-    suspects: list[str]  # the names of those, and of what other checks have warned of
+    causes: list[Cause]  # that are plain enough to be named before any solve
+    hints: list[Cause]  # that are named only if the maps then miss the data
+    suspects: list[str]  # the names of the causes, and of what other checks have warned of
     misfit: float | None  # the worst acquisition's on single rays, over the noise; None with no bin to spare
+    calibrated: bool
+    cleaned: bool
 
-    def advice(self) -> str:
-        """For maps that do not fit the data."""
+    def advice(self, separable: bool = True) -> str:
+        """For maps that do not fit the data. Nothing calibrates beams that cannot tell the materials apart."""
         if self.suspects:
             return f"The likely cause is {' or '.join(self.suspects)}, as said above."
+        if self.hints:
+            return f"The likely cause is {self.hints[0].name}. " + " ".join(hint.message for hint in self.hints)
+        if not self.cleaned:
+            return "Cleaning was off, so look first to the faults that `ctrecon inspect` finds."
+        if not separable:
+            return "The likely cause is that the bins can hardly tell the materials apart, as said above."
+        others = "the geometry, motion, coarse pixels or a strong prior"
         if self.misfit is not None and self.misfit < _FITS:
-            return (
-                "Single rays fit the spectra, so look first to the geometry, motion, coarse pixels or a strong prior. "
-                "Failing those, try `ctrecon calibrate`."
-            )
-        return (
-            "The spectra may not fit the data: try `ctrecon calibrate`. Wrong geometry, a missing material, coarse "
-            "pixels or a strong prior can do this too."
-        )
+            return f"Single rays fit the spectra, so look first to {others}."
+        untested = " With no more bins than materials, scatter cannot be ruled out." if self.misfit is None else ""
+        return f"{self._about_spectra()} So can {others}.{untested}"
 
     def unexplained(self) -> list[str]:
         if self.suspects or self.misfit is None or self.misfit < _POOR:
             return []
         return [
-            f"single rays miss every mixture of the materials by {self.misfit:.1f} times the noise. The spectra may "
-            "not fit the data: try `ctrecon calibrate`. A missing material can do this too."
+            f"single rays miss every mixture of the materials by {self.misfit:.1f} times the noise. "
+            + self._about_spectra()
         ]
 
+    def _about_spectra(self) -> str:
+        if self.calibrated:
+            return "The calibration may be of another beam or detector setting. A missing material can do this too."
+        return "The spectra may not fit the data: try `ctrecon calibrate`. A missing material can do this too."
 
-def diagnose(acquisitions: list[Loaded], materials: list[Material]) -> Diagnosis:
-    causes, misfits = [], []
+
+def diagnose(acquisitions: list[Loaded], materials: list[Material], cleaned: bool) -> Diagnosis:
+    causes: list[Cause] = []
+    hints: list[Cause] = []
+    misfits = []
     for loaded in acquisitions:
-        found = [_bowtie(loaded)]
-        if rays := Rays.of(loaded, materials):
+        found, misfit, rays = [_bowtie(loaded)], None, Rays.of(loaded, materials)
+        if rays:
             lines, strained = rays.fit(True, _MODEL_ERROR)
             found.append(_reversed_bins(rays, strained) or _wrong_unit(loaded, lines, materials))
             if rays.spare_bins > 0:
-                misfits.append(rays.fit()[1])
-                if misfits[-1] > _POOR and not any(found):
-                    found += [_bowtie_in_flat(loaded) or _scatter(rays)]
-        causes += [replace(c, message=f"{loaded.acquisition.label}: {c.message}") for c in found if c]
+                misfits.append(misfit := rays.fit()[1])
+        if not any(found) and (misfit is None or misfit > _STRAINED):
+            likely = _bowtie_in_flat(loaded) or (_scatter(rays, misfit) if rays and misfit else None)
+            if misfit and misfit > _FITS:
+                found.append(likely)
+            else:
+                hints += _labelled(loaded, [likely])
+        causes += _labelled(loaded, found)
     causes += _swapped(acquisitions, materials)
     suspects = [cause.name for cause in causes]
     suspects += ["the geometry" for loaded in acquisitions if loaded.geometry_doubts]
-    return Diagnosis(causes, list(dict.fromkeys(suspects)), max(misfits, default=None))
+    calibrated = all(loaded.acquisition.keys.calibration is not None for loaded in acquisitions)
+    return Diagnosis(causes, hints, list(dict.fromkeys(suspects)), max(misfits, default=None), calibrated, cleaned)
+
+
+def _labelled(loaded: Loaded, found: list[Cause | None]) -> list[Cause]:
+    return [replace(cause, message=f"{loaded.acquisition.label}: {cause.message}") for cause in found if cause]
 
 
 def _reversed_bins(rays: Rays, misfit: float) -> Cause | None:
@@ -138,8 +183,11 @@ def _reversed_bins(rays: Rays, misfit: float) -> Cause | None:
     # The open beam may have been stored with the counts, or stated in the right order.
     with_flat = replace(rays, signal=rays.signal[:, ::-1], photons=rays.photons[:, ::-1])
     alone = replace(rays, signal=(rays.signal * rays.photons)[:, ::-1] / rays.photons)
-    other = min(trial.fit(True, _MODEL_ERROR)[1] for trial in (with_flat, alone))
-    if other > misfit / 2.5:
+    # The first can be told from spectra that are only off by which end is darker. The second has to fit outright.
+    darker_last = np.median(rays.signal[:, -1]) < np.median(rays.signal[:, 0])
+    if not (darker_last and with_flat.fit(True, _MODEL_ERROR)[1] < misfit / _FAR_BETTER) and (
+        alone.fit(True, _MODEL_ERROR)[1] > min(misfit / _FAR_BETTER, max(2 * _POOR, misfit / _FAR_BETTER**2))
+    ):
         return None
     return Cause("the order of the bins", f"{REVERSED_BINS}.")
 
@@ -172,20 +220,62 @@ def _roughly(factor: float) -> str:
     return "ten" if power == 1 else f"{10**power}"
 
 
-def _scatter(rays: Rays) -> Cause | None:
-    def misfit(floor: float, in_flat: bool) -> float:
-        shares = rays.shares * (1 - floor) if in_flat else rays.shares
-        return replace(rays, background=rays.background + floor, shares=shares).fit()[1]
+def _scatter(rays: Rays, without: float) -> Cause | None:
+    """`without` is the misfit as described. Scatter is softer than the beam, so its level may fall from bin to bin."""
+    places = np.linspace(0, 1, rays.signal.shape[1])
+
+    def misfit(floors: np.ndarray, in_flat: bool) -> float:
+        shares = rays.shares * (1 - floors) if in_flat else rays.shares
+        return replace(rays, background=rays.background + floors, shares=shares).fit()[1]
+
+    def falling(logs: np.ndarray) -> np.ndarray:
+        return np.exp(logs[0] - abs(logs[1]) * places).clip(max=_FLOORS[-1])
 
     _, floor, in_flat = min((misfit(floor, flat), floor, flat) for floor in _FLOORS for flat in (True, False))
     least, floor = min((misfit(near, in_flat), near) for near in floor * np.geomspace(0.8, 1.25, 9))
-    if least > _FITS:
+    level, setting = f"{floor:.2%}", f"{floor:.2g}"
+    if _STRAINED < least < without:
+        simplex = np.array([[0, 0], [0.3, 0.3], [0.3, 1.5]]) + np.array([np.log(floor), 0])
+        sloped, logs = _search(lambda logs: misfit(falling(logs), in_flat), simplex)
+        if sloped < least / _STRAINED:
+            least, floors = sloped, falling(logs)
+            level, setting = f"{floors[0]:.2%} to {floors[-1]:.2%}", f"[{', '.join(f'{f:.2g}' for f in floors)}]"
+    if least > _FITS or least**2 - _STRAINED > (1 - _EXPLAINED) * (without**2 - 1):
         return None
+    rival = _misfit_with_other_spectra(rays)
+    if rival < least / _CLEARLY:
+        return None
+    if rival < least * _CLEARLY:
+        return Cause(
+            "scatter, or else the spectra",
+            f"the rays do not fit the description. Scatter of about {level} of the open beam would explain that "
+            f"(scatter = {setting}), and so would other spectra. `ctrecon calibrate` fits both.",
+        )
     return Cause(
         "scatter",
-        f"the rays fit the spectra only with scatter of about {floor:.2%} of the open beam, which the description "
-        f"leaves out. Set scatter = {floor:.2g}, or fit it with `ctrecon calibrate`.",
+        f"the rays fit the spectra only with scatter of about {level} of the open beam, which the description "
+        f"leaves out. Set scatter = {setting}, or fit it with `ctrecon calibrate`.",
     )
+
+
+def _misfit_with_other_spectra(rays: Rays) -> float:
+    """The least, with the spectra tilted as by another filter and their energies scaled as by other thresholds."""
+    logs = np.log(rays.energies)
+
+    def misfit(changes: np.ndarray) -> float:
+        tilt, stretch = changes.clip(-_MOST_CHANGES, _MOST_CHANGES)
+        shares = rays.shares * np.exp(tilt * (logs - logs.mean()))[:, None]
+        shares *= rays.shares.sum(1, keepdims=True) / shares.sum(1, keepdims=True).clip(1e-300)
+        mu = np.stack([np.interp(logs + stretch, logs, column) for column in rays.mu.T], 1)
+        return replace(rays, shares=shares, mu=mu).fit()[1]
+
+    corners = (np.array([[0, 0], [side, 0], [0, side]]) * _MOST_CHANGES / 3 for side in (1, -1))
+    return min(_search(misfit, simplex)[0] for simplex in corners)
+
+
+def _search(misfit: Callable[[np.ndarray], float], simplex: np.ndarray) -> tuple[float, np.ndarray]:
+    best = minimize(misfit, simplex[0], method="Nelder-Mead", options={"initial_simplex": simplex, "maxfev": 40})
+    return best.fun, best.x
 
 
 def _has_bowtie(profile: np.ndarray) -> bool:
@@ -205,7 +295,7 @@ def _bowtie(loaded: Loaded) -> Cause | None:
     if not (still & (outer.mean(0) > 1.03 * inner.mean(0)) & (outer.mean(0) > np.log(_BOWTIE))).all():
         return None
     return Cause(
-        "a bowtie",
+        BOWTIE,
         "every view darkens towards both sides, as behind a bowtie that the description leaves out. "
         "Give bowtie, or a flat.",
     )
@@ -219,9 +309,9 @@ def _bowtie_in_flat(loaded: Loaded) -> Cause | None:
     if not _has_bowtie(np.nan_to_num(flat[:, 0, loaded.survey.pixels]).sum(0)):
         return None
     return Cause(
-        "a bowtie",
-        "the flat darkens towards both sides, as behind a bowtie, but the spectra are the same in every column and do "
-        "not fit. Give bowtie, or fit it with `ctrecon calibrate`.",
+        BOWTIE,
+        "the flat darkens towards both sides, as behind a bowtie, but the spectra are the same in every column. "
+        "Give bowtie, or fit it with `ctrecon calibrate`.",
     )
 
 

@@ -12,7 +12,7 @@ NOMINAL = {"tube": {"kvp": 120, "filters_mm": {"Al": 3}}, "detector": COUNTER | 
 TRUE = {
     "spectra": None,
     "tube": {"kvp": 120, "filters_mm": {"Al": 5}},
-    "detector": COUNTER | {"thresholds_keV": [24, 36, 53, 67]},
+    "detector": COUNTER | {"thresholds_keV": [24, 36, 53, 67], "pixel_mm": 1.0},  # whatever the pitch of a scan
 }
 
 

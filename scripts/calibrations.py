@@ -12,7 +12,7 @@ from validation import measures, wedges  # noqa: E402
 
 
 def main(data: Path, parts: list[str], folder: Path) -> None:
-    for vial in (None, 0, 1, 2) if "xcist" in parts else ():
+    for vial in (None, 1) if "xcist" in parts else ():
         rods = ", ".join(f"{found:.2f} for {true}" for true, found in measures.xcist_calibrated(data, folder, vial))
         print(f"XCIST, {'on itself' if vial is None else f'with rod {vial} as a vial'}: {rods}", flush=True)
     for place, means in measures.mouse(data, folder)[1].items() if "mouse" in parts else ():

@@ -33,14 +33,15 @@ log = logging.getLogger("ctrecon")
 
 
 class Excerpt(Acquisition):
-    """Some of the views and rows that an acquisition uses, which are counted among those. Its beam stays the same."""
+    """Some of the views and rows that an acquisition uses, which are counted among those. Its beam stays the same.
+
+    Of several rows it must have two at least, as a lone one is taken to lie in the plane of the orbit.
+    """
 
     def __init__(self, whole: Acquisition, views: range, rows: range, axis: float | None = None) -> None:
         layout = whole.layout
         self._whole, self._cut = whole, Blocks((len(layout.rows), layout.columns), rows, range(layout.columns))
         changes: dict[str, object] = {"views": _among(layout.views, views), "rows": _among(layout.rows, rows)}
-        if whole.keys.vectors_mm is None and len(layout.rows) > 1 and whole.keys.centre_row is None:
-            changes["centre_row"] = (layout.sizes["row"] - 1) / 2  # or a lone row would be taken for the middle
         if axis is not None:
             changes["axis_column"] = axis
         super().__init__(whole.keys.model_copy(update=changes), whole.folder, whole.index)
@@ -151,11 +152,11 @@ def _read_step(views: int, binning: int) -> int:
 
 
 def _find_axes(scan: Scan, binning: int, clean: bool) -> tuple[list[float | None], Grid]:
-    """The axes that are "auto", from the row in the plane of the orbit; and the whole image, which they may widen."""
+    """The axes that are "auto", from the rows in the plane of the orbit; and the whole image, which they may widen."""
     sought, axes = [a for a in scan.acquisitions if a.placement.find_axis], {}
     if not sought:
         return [None] * len(scan.acquisitions), scan.grid
-    central = _with(scan, [_central_row(acquisition, binning) for acquisition in sought])
+    central = _with(scan, [_central_rows(acquisition, binning) for acquisition in sought])
     reading = read(central, lambda views, pixels: [views], Ranks(), np.dtype("f4"), clean, dict, lambda grid: False)
     for loaded in reading.loaded:
         axes[loaded.acquisition.index] = loaded.axis
@@ -165,11 +166,12 @@ def _find_axes(scan: Scan, binning: int, clean: bool) -> tuple[list[float | None
     return [axes.get(acquisition.index) for acquisition in scan.acquisitions], image
 
 
-def _central_row(acquisition: Acquisition, binning: int) -> Excerpt:
+def _central_rows(acquisition: Acquisition, binning: int) -> Excerpt:
     beams = _beams(acquisition)
     heights = beams.take(slice(1)).rays(columns=[beams.columns // 2])[0][0, :, 0, 2]
     row = int(np.abs(heights - (heights.mean() if beams.parallel else beams.source[0, 2])).round(9).argmin())
-    return Excerpt(acquisition, range(0, beams.views, _read_step(beams.views, binning)), range(row, row + 1))
+    rows = range(beams.rows)[max(row - 1, 0) : row + 2]
+    return Excerpt(acquisition, range(0, beams.views, _read_step(beams.views, binning)), rows)
 
 
 def _coarser(image: Grid, binning: int) -> tuple[Grid, float]:
@@ -235,7 +237,7 @@ def _slab(
 def _reduction(whole: Acquisition, views: range, blocks: Blocks, axis: float | None) -> Reduction:
     step = _read_step(len(views) * views.step, views.step)
     rows = range(blocks.rows.start, blocks.rows[-1] + blocks.rows.step)
-    if whole.response.glare or whole.response.object_scatter:  # which come from every row
+    if len(rows) == 1 or whole.response.glare or whole.response.object_scatter:  # those two come from every row
         rows = range(blocks.detector[0])
     starts = range(blocks.rows.start - rows.start, blocks.rows[-1] - rows.start + 1, blocks.rows.step)
     excerpt = Excerpt(whole, range(views.start, min(views[-1] + views.step, len(whole.layout.views)), step), rows, axis)

@@ -152,6 +152,12 @@ def test_slices_read_only_their_rows_and_their_part_of_a_calibration(tmp_path):
     assert np.allclose(reading.loaded[0].acquisition.response.spectra.counts, spectra.counts[..., pixels])
 
 
+def test_slices_take_their_axis_from_the_plane_of_the_orbit():
+    scan = remade(tall("cone"), counts=counts_of(tall("cone"))[..., 2:], axis_column="auto")
+    quick, true = (loaded(scan, **keys)[1].loaded[0].axis for keys in ({"slices": "33:34"}, {}))
+    assert quick == pytest.approx(true, abs=0.02)
+
+
 def test_glare_from_other_rows_reaches_the_slices():
     scan = remade(tall("parallel"), glare=0.1)
     everything, data = (loaded(scan, clean=False, **keys)[0]["scatter"] for keys in ({}, {"slices": ":2"}))

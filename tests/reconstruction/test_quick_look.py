@@ -73,7 +73,7 @@ def test_binned_counts_are_the_sums_of_every_nth_view(binning, rays):
 
 @pytest.mark.parametrize("kind", ["counts", "minus_log", "integrating"])
 def test_binned_data_know_their_noise(kind):
-    keys = {"view_count": 400, "column_count": 120, "pitch_mm": 1.0, "photons": 1e4}
+    keys = {"view_count": 240, "column_count": 120, "pitch_mm": 1.0, "photons": 1e4}
     noisy, exact = (simulated(SMALL, "k_edge", noise=noise, **keys) for noise in (True, False))
     air = counts_of(exact).max((1, 2, 3), keepdims=True)
     changes = {
@@ -173,9 +173,10 @@ def test_data_that_wait_on_disk_are_the_same():
 def test_the_command_its_checkpoint_and_recovery(cli, write_scan, tmp_path):
     scan, out = write_scan(tall("parallel")), tmp_path / "out.h5"
     words = ("reconstruct", scan, "-o", out, "--overwrite", "--slices=22:26")
-    cli(*words, "--binning=2", "--iterations=3", "--checkpoint-every=3")
+    stopped = {"iterations": 3, "checkpoint": out.with_suffix(".checkpoint.h5"), "checkpoint_every": 3}
+    ctrecon.reconstruct(scan, binning=2, slices=(22, 26), **stopped)
     assert "binning was 2" in cli(*words, "--resume", status=2)
-    cli(*words, "--binning=2", "--resume")
+    assert "Resuming after iteration 3" in cli(*words, "--binning=2", "--resume")
     result = ctrecon.load_result(out)
     assert apart(result, ctrecon.sweep(scan, [1], binning=2, slices=slice(22, 26))[1]) < 1e-3
     found = result.region(circle_mm=(*BALL, 8), recovery=True)["iodine"]

@@ -9,7 +9,6 @@ from ctrecon.scan.filling import fill_in
 _SAMPLE = 50_000  # rays
 _MOST_MINUS_LOG = 40  # no detector sees e⁻⁴⁰ of its beam, so larger values are counts
 _BRIGHTEST = 3  # times the open beam
-_NO_BEAM = 0.05  # of the counts in other views
 REVERSED_BINS = (
     "the order of the bins looks reversed: the data fit the spectra from the last bin to the first. "
     "Store them from low energy to high, as the spectra are"
@@ -26,18 +25,14 @@ def check_values(
     layout = acquisition.layout
     views = views[: max(2, _SAMPLE // layout.pixels)]
     raw, stated = raw[:, : len(views)].astype(float), acquisition.stated_open_beam()
-    if clean and acquisition.key == "counts" and len(views) < len(layout.views) // 2:
-        middle_views = range(len(layout.views) // 2, len(layout.views) // 2 + len(views))
-        later = acquisition.raw(middle_views)
-        if np.nansum(raw) < _NO_BEAM * np.nansum(later):  # the shutter opened late
-            views, raw = middle_views, later
     if stuck is not None:
         for values, missing in zip(raw, stuck, strict=True):
             fill_in(values[:, None], missing[None])
     finite = np.isfinite(raw)
     if not finite.any():
         return np.ones((layout.bins, 1, 1)) if stated is None else stated, []
-    raw = np.where(finite, raw, np.median(raw[finite]))
+    if not finite.all():
+        raw = np.where(finite, raw, np.median(raw[finite]))
     top = np.percentile(raw, 99)
     profile = raw.reshape(-1, layout.columns).mean(0)
     rim, middle = np.median(np.r_[profile[:3], profile[-3:]]), profile.mean()
@@ -78,22 +73,21 @@ def check_values(
     air = np.abs(total - bright) <= 0.03 * bright + noise
     level = ratios[:, air].mean(1) if air.any() else np.percentile(ratios, 97, axis=1)
 
-    warnings = []
-    if (
-        _looks_cumulative(counts, level * np.nanmean(shape, (1, 2)), nominal.mean((1, 2)))
-        and not acquisition.keys.cumulative
-    ):
-        doubt = "counts fall from channel to channel as threshold counters do. If they are, set cumulative = true"
+    warnings, expected = [], np.nansum(shape, (1, 2)) / np.isfinite(shape).sum((1, 2)).clip(1)
+    stated_kind = "cumulative" in acquisition.keys.model_fields_set
+    if not stated_kind and _looks_cumulative(counts, level * expected, nominal.mean((1, 2))):
+        doubt = (
+            "counts fall from channel to channel as threshold counters do. If they are, set cumulative = true; "
+            "if they are bins, set it to false"
+        )
         if level.max() > 1.5 and stated is not None:
             raise InputError(doubt)
         warnings.append(f"{doubt}.")
     if stated is None:
         warnings.append("there is no flat and no photons, so the brightest rays were taken for air.")
         return nominal * level[:, None, None], warnings
-    if level.max() > _BRIGHTEST and layout.bins > 1:
-        expected = np.nanmean(shape, (1, 2))
-        if np.log((level * expected)[::-1] / expected + 1e-9).std() < np.log(level + 1e-9).std() / 3:
-            raise InputError(f"counts: {REVERSED_BINS}")
+    if level.max() > _BRIGHTEST and _looks_reversed(level, expected):
+        raise InputError(f"counts: {REVERSED_BINS}")
     has_flat = acquisition.flat is not None
     if (level.max() > _BRIGHTEST and not (has_flat and clean)) or (level.max() < 1e-3 and not has_flat):
         raise _wrong_level(acquisition, level.max())
@@ -112,6 +106,13 @@ def _wrong_level(acquisition: Acquisition, level: float) -> InputError:
         f"{source}: the brightest counts are {level:.3g} times the open beam that it gives. "
         "Give a flat, or photons, at the scale of the counts"
     )
+
+
+def _looks_reversed(level: np.ndarray, expected: np.ndarray) -> bool:
+    """`level` is the air in each bin over the `expected` open beam."""
+    if len(level) < 2 or not expected.all():
+        return False
+    return bool(np.log((level * expected)[::-1] / expected + 1e-9).std() < np.log(level + 1e-9).std() / 3)
 
 
 def _looks_cumulative(counts: np.ndarray, air: np.ndarray, nominal: np.ndarray) -> bool:

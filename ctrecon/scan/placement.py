@@ -132,14 +132,10 @@ class Placement:
 
     def _read_offset(self, offset_mm: list[float], pitch_mm: list[float]) -> None:
         up, across = offset_mm
-        if self.centre_row is None:
-            self.centre_row = (self.layout.sizes["row"] - 1) / 2 - up / pitch_mm[0]
-        if self.keys.axis_column is None:
-            self.axis -= across / pitch_mm[-1]
-            if not -0.5 <= self.axis <= self.layout.columns - 0.5:
-                raise InputError(
-                    f"offset_mm puts the axis at column {self.axis:g}, off the {self.layout.columns} columns"
-                )
+        self.centre_row = (self.layout.sizes["row"] - 1) / 2 - up / pitch_mm[0]
+        self.axis -= across / pitch_mm[-1]
+        if not -0.5 <= self.axis <= self.layout.columns - 0.5:
+            raise InputError(f"offset_mm puts the axis at column {self.axis:g}, off the {self.layout.columns} columns")
 
     def _per_view(self, key: str) -> np.ndarray:
         given, what, count = getattr(self.keys, key), key.partition("_")[0], self.layout.sizes["view"]

@@ -28,7 +28,7 @@ class Settings:
         for line in read_text(path).split("\n"):
             key, equals, value = line.partition("=")
             if equals:
-                self._values.setdefault(_bare(key), value.strip())
+                self._values.setdefault(_bare(key), value.replace("\u00a0", " ").strip().strip('"'))
 
     def text(self, key: str) -> str:
         return self._values.get(_bare(key), "")

@@ -1,6 +1,8 @@
 """Frames as detectors and their programs save them, read through a description with no conversion."""
 
 import pickle
+import subprocess
+import sys
 import zlib
 
 import fabio
@@ -59,6 +61,13 @@ def test_compressed_hdf5(codec, here):
     with h5py.File("a.h5", "w") as file:
         file.create_dataset("data", data=STACK, chunks=(1, 5, 7), **getattr(hdf5plugin, codec)())
     assert_reads("a.h5:data", here)
+
+
+def test_the_reader_loads_the_codecs_itself():
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("data", data=STACK, **hdf5plugin.Bitshuffle())
+    code = "import pathlib, ctrecon.io.arrays as a; print(a.open_array('a.h5', pathlib.Path()).all().sum())"
+    assert float(subprocess.check_output([sys.executable, "-c", code])) == STACK.sum()
 
 
 @pytest.mark.parametrize("codec", ["lzw", "deflate", "packbits", None])

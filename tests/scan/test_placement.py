@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import ctrecon
+from ctrecon.scan.quick_look import Excerpt
 
 VIEWS, ROWS, COLUMNS = 9, 6, 11
 ANGLES = np.radians(10 + 50 * np.arange(VIEWS))
@@ -79,6 +80,14 @@ def test_an_offset_in_mm_moves_the_detector_along_its_rows_and_columns():
     assert_they_join(rays(**ORBIT, offset_mm=[-3, 4], tilt_deg=7), *expected)
     with pytest.raises(ctrecon.InputError, match="offset_mm stands for"):
         rays(**ORBIT, offset_mm=[-3, 4], axis_column=3)
+
+
+def test_a_quick_look_keeps_an_offset():
+    counts, axes = np.full((VIEWS, ROWS, COLUMNS), 900), ["view", "row", "column"]
+    scan = ctrecon.Scan(["water"], counts=counts, axes=axes, energy_keV=60, geometry="cone", offset_mm=[-3, 4], **ORBIT)
+    whole = scan.acquisitions[0]
+    part = Excerpt(whole, range(VIEWS), range(1, 3))
+    assert np.allclose(part.placement.geometry.rays()[0], whole.placement.geometry.rays()[0][:, 1:3])
 
 
 def test_a_pitch_scales_only_vectors_with_unit_steps():

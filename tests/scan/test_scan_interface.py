@@ -63,7 +63,15 @@ def refuses(function, arguments, name, values):
 def test_the_signatures_have_the_keys_of_a_description():
     assert named(Scan) == ["materials", "image", "acquisition", *AcquisitionKeys.model_fields]
     of_a_scanner = [key for key in AcquisitionKeys.model_fields if key not in DATA_KEYS]
-    assert named(simulate) == ["phantom", "scanner", "seed", "noise", *SimulatorKeys.model_fields, *of_a_scanner]
+    assert named(simulate) == [
+        "phantom",
+        "scanner",
+        "seed",
+        "noise",
+        "threads",
+        *SimulatorKeys.model_fields,
+        *of_a_scanner,
+    ]
 
 
 @pytest.mark.parametrize("function", [Scan, simulate, calibrate])
@@ -147,7 +155,9 @@ def test_a_calibration_prints_and_checks_where_it_is_saved(tmp_path):
     found = calibrate(simulated(scanner="photon_counting", view_count=24).scan, known=SMALL, per_pixel=np.False_)
     lines = repr(found).splitlines()
     assert len(lines) == 6
-    assert [float(n) for n in re.findall(r"\d\.[\de-]+", lines[1])] == pytest.approx(found.misfits[0][1:], rel=0.01)
+    assert [float(n) for n in re.findall(r"\d\.[\de-]+", lines[1])] == pytest.approx(
+        found.misfits_over_noise[0][1:], rel=0.01
+    )
     refuses(found.save, {}, "path", NO_PATHS)
     refuses(found.save, {"path": tmp_path / "new.toml"}, "overwrite", NO_FLAGS)
     assert not list(tmp_path.iterdir())

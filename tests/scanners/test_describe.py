@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from numpy.testing import assert_array_equal
 
 import ctrecon
 from ctrecon import InputError
+from ctrecon.scan.description import ScanKeys
 
 FRAMES = frames(2, 12, 5, 7)
 EDITS = {
@@ -108,3 +110,9 @@ def test_wrong_arguments(tmp_path):
             with pytest.raises(InputError, match=f"^{name}: "):
                 ctrecon.describe(**{"sources": tmp_path / "a", "output": tmp_path / "scan.toml", name: value})
     assert not (tmp_path / "scan.toml").exists()
+
+
+def test_the_manuals_descriptions_have_valid_keys():
+    text = (Path(__file__).parents[2] / "docs" / "scans.md").read_text()
+    examples = [block for block in re.findall(r"```toml\n(.*?)```", text, re.DOTALL) if "[[acquisition]]" in block]
+    assert [len(ScanKeys.parse(tomllib.loads(block)).acquisition) for block in examples] == [1, 2]

@@ -11,7 +11,7 @@ import tomli_w
 
 import ctrecon
 
-VIEWS, ROWS, COLUMNS = 150, 2, 104
+VIEWS, ROWS, COLUMNS = 150, 1, 104  # one row, to be quick
 PITCH_MM, SOURCE_AXIS_MM, SOURCE_DETECTOR_MM = 1.6, 100, 500
 WHITE_LEVEL = 60_000
 UNSTATED_ALUMINIUM_MM = 1.0
@@ -19,7 +19,7 @@ COPPER_MM = {60: 0.1, 140: 1.0}  # by voltage
 
 scanner = [
     {
-        "geometry": "cone",
+        "geometry": "fan",
         "angles_deg": {"start": 0, "step": -360 / VIEWS},
         "pitch_mm": PITCH_MM,
         "source_axis_mm": SOURCE_AXIS_MM,

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import ctrecon
+from ctrecon.scan.quick_look import Excerpt
 
 VIEWS, ROWS, COLUMNS = 9, 6, 11
 ANGLES = np.radians(10 + 50 * np.arange(VIEWS))
@@ -72,6 +73,31 @@ def assert_they_join(found, source, pixels):
 )
 def test_an_orbit(keys):
     assert_they_join(rays(**ORBIT, **keys), *by_the_manual(**keys))
+
+
+def test_an_offset_in_mm_moves_the_detector_along_its_rows_and_columns():
+    expected = by_the_manual(axis_column=5 - 4 / COLUMN_PITCH, centre_row=2.5 + 3 / ROW_PITCH, tilt_deg=(7, 0, 0))
+    assert_they_join(rays(**ORBIT, offset_mm=[-3, 4], tilt_deg=7), *expected)
+    with pytest.raises(ctrecon.InputError, match="offset_mm stands for"):
+        rays(**ORBIT, offset_mm=[-3, 4], axis_column=3)
+
+
+def test_a_quick_look_keeps_an_offset():
+    counts, axes = np.full((VIEWS, ROWS, COLUMNS), 900), ["view", "row", "column"]
+    scan = ctrecon.Scan(["water"], counts=counts, axes=axes, energy_keV=60, geometry="cone", offset_mm=[-3, 4], **ORBIT)
+    whole = scan.acquisitions[0]
+    part = Excerpt(whole, range(VIEWS), range(1, 3))
+    assert np.allclose(part.placement.geometry.rays()[0], whole.placement.geometry.rays()[0][:, 1:3])
+
+
+def test_a_pitch_scales_only_vectors_with_unit_steps():
+    source, pixels = by_the_manual()
+    across, up = pixels[:, 0, 1] - pixels[:, 0, 0], pixels[:, 1, 0] - pixels[:, 0, 0]
+    places, pitch = [source[:, 0, 0], pixels.mean((1, 2))], [ROW_PITCH, COLUMN_PITCH]
+    found = rays(vectors_mm=np.hstack([*places, across / COLUMN_PITCH, up / ROW_PITCH]), pitch_mm=pitch)
+    assert_they_join(found, source, pixels)
+    with pytest.raises(ctrecon.InputError, match="pitch_mm has no meaning"):
+        rays(vectors_mm=np.hstack([*places, across, up]), pitch_mm=pitch)
 
 
 @pytest.mark.parametrize("free", [False, True])

@@ -33,7 +33,7 @@ def _simulated(geometry: str, scanner: str, extra: str, move: tuple[float, ...],
     shapes += [shape("iodine", 12, 8, 1, [22, 20, 16], {"iodine": 0.009})]
     shapes += [more | {"size_mm": [*more["size_mm"], 20][:dims]} for more in EXTRAS[extra]]
     shapes = [one | {"centre_mm": [*one["centre_mm"], 0][:dims]} for one in shapes]
-    image = {"shape": [14, 40, 40], "pixel_mm": 2.4} if dims == 3 else {"shape": [64, 64], "pixel_mm": 1.5}
+    image = {"shape": [18, 48, 48], "pixel_mm": 2.0} if dims == 3 else {"shape": [64, 64], "pixel_mm": 1.5}
     keys = {"geometry": geometry, "view_count": 60 if dims == 3 else 140} | dict(changes)
     with TemporaryDirectory() as folder:
         phantom = Path(folder) / "phantom.toml"

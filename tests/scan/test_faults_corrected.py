@@ -57,13 +57,13 @@ def test_a_gap_of_any_fill_value(fill, with_flat):
 def test_gaps_that_cross_and_a_dead_bin():
     trial = Trial.of("cone")
     counts = trial.counts
-    counts[..., 30:33] = counts[:, :, 6:8] = 2**24 - 1
+    counts[..., 30:33] = counts[:, :, 8:10] = 2**24 - 1
     counts[4] = 0
     (loaded,) = look_over(trial.having(counts=counts, axis_column="auto").scan())
     dead, masked = loaded.warnings
     assert loaded.axis == pytest.approx((counts.shape[-1] - 1) / 2, abs=0.2)
     assert "bin 4 is dead" in dead
-    assert "(bins 4; rows 6, 7; columns 30 to 32)" in masked
+    assert "(bins 4; rows 8, 9; columns 30 to 32)" in masked
 
 
 @pytest.mark.parametrize(("ceiling", "with_flat"), [(800, True), (1181, False)])
@@ -132,7 +132,7 @@ def test_drift_is_found_while_a_holder_passes_the_edges():
 
 @pytest.mark.parametrize(("geometry", "side"), [("fan", "first"), ("cone", "last")])
 def test_an_offset_detector(geometry, side):
-    whole = Trial.of(geometry, view_count=120)
+    whole = Trial.of(geometry)
     cut = whole.counts.shape[-1] // 2 - 5
     trial = whole.columns(cut, None) if side == "first" else whole.columns(0, -cut)
     unknown = trial.having(axis_column="auto")
@@ -145,7 +145,7 @@ def test_an_offset_detector(geometry, side):
 
 @both
 def test_a_holder_outside_the_image(geometry):
-    trial = Trial.of(geometry, extra="holder", column_count=96 if geometry == "fan" else 60)
+    trial = Trial.of(geometry, extra="holder", column_count=96 if geometry == "fan" else 72)
     shape = corrected(trial, ["border"], sound(geometry), 1.5)["shape"]
     assert 128 <= shape[-1] * 10 * trial.scan().grid.pixel < 150
 
@@ -175,7 +175,8 @@ def test_motion_between_voltages():
 @pytest.mark.parametrize(("geometry", "move"), [("fan", (0, -0.4, 0.9, 0)), ("cone", (0, 0.7, 0, -1.2))])
 def test_motion_of_part_of_a_pixel_is_measured(geometry, move):
     (found,) = read_over(moved_between_voltages(geometry, move).scan()).corrections
-    assert [found.values["degrees"], *found.values["mm"]] == pytest.approx(move, abs=0.15)
+    assert [found.values["degrees"], *found.values["mm"][:2]] == pytest.approx(move[:3], abs=0.15)
+    assert found.values["mm"][2] == pytest.approx(move[3], abs=0.25)  # an eighth of a row, from the outline alone
 
 
 def test_axes_are_pooled_only_if_they_agree():

@@ -16,8 +16,7 @@ from ctrecon.scan.response import Response
 _MODEL_ERROR = 0.003  # in −log signal, beside the noise
 _EVIDENCE = 3000  # independent rays that all of them count as, since they share the errors of the model
 _OWN_DOUBT = 0.03  # of a ray's doubt, the part that each bin has apart from the others
-_WORTHWHILE = 0.95  # of the held-out cost of the given responses, that a fit must get below
-_LEAST_GAIN = _EVIDENCE / 100  # in that cost; data that leave less to gain say too little to overrule what was given
+_LEAST_GAIN = 0.05  # of the held-out cost of the given responses, that a fit must save
 _HARMLESS = 1.02  # of that cost, for a fit that reads the vials better
 
 
@@ -100,7 +99,7 @@ def outcome(
     for n, (sample, doubt) in enumerate(zip(samples, body.doubts, strict=True)):
         rays = _telling_rays(sample, doubt)
         curves.append(Curve(*(a[:, rays] for a in (sample.logs, sample.noise, before.models[n], after.models[n]))))
-    worthwhile = min(_WORTHWHILE * before.cost, before.cost - _LEAST_GAIN)
+    worthwhile = before.cost - _LEAST_GAIN * max(before.cost, _EVIDENCE / 2)  # the second is what noise alone costs
     better = after.cost < (_HARMLESS * before.cost if vials_gained else worthwhile)
     surprise = unknowns.surprise() if better else 0.0
     return Outcome(

@@ -48,7 +48,8 @@ def mask_overhang(problem: Problem, x: Array) -> list[str]:
         part.weights *= backend.array(inside.reshape(part.projector.sinogram_shape))
     if not (masked and reached):
         return []
+    harm = "The end slices are less certain" if grid.shape[0] > 2 else "With no inner slice, densities may be far off"
     return [
         f"the object goes on beyond the volume: {masked / total:.0%} of the rays leave it, and were left out. "
-        "The end slices are less certain."
+        f"{harm}. More slices in the image's `shape` would hold those rays."
     ]

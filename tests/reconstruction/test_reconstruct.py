@@ -204,3 +204,9 @@ def test_a_scan_of_air_gives_empty_maps():
     air = np.broadcast_to(simulated().scan.acquisitions[0].stated_open_beam()[..., None], counts_of(simulated()).shape)
     for counts in (air, np.random.default_rng(0).poisson(air)):
         assert np.abs(maps(ctrecon.reconstruct(remade(simulated(), counts=counts), iterations=30))).max() < 0.01
+
+
+def test_two_slices_of_a_long_object_are_not_passed_off_as_right():
+    simulation = simulated(SMALL, "cone", row_count=2, source_axis_mm=200, source_detector_mm=350)
+    scan = remade(simulation, image={"shape": [2, 48, 48], "pixel_mm": 2})
+    assert any("may be far off" in warning for warning in ctrecon.reconstruct(scan, iterations=1).warnings)

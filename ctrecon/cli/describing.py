@@ -1,5 +1,6 @@
 """The command that writes a description from a scanner's files."""
 
+import tomllib
 from argparse import Namespace
 
 import ctrecon
@@ -13,5 +14,8 @@ def describe(arguments: Namespace) -> None:
         log.info("  %s", line)
     if found.missing:
         log.warning("%s will not run until you supply what is missing:\n  %s", found.path, "\n  ".join(found.missing))
-    else:
-        log.info("Next: ctrecon inspect %s", found.path)
+    log.info("%s: ctrecon inspect %s", "Then" if found.missing else "Next", found.path)
+    if any("tube" in keys for keys in tomllib.loads(found.text)["acquisition"]):
+        log.info(
+            "The tube's spectrum is nominal until it is calibrated: ctrecon calibrate %s -o fitted.toml", found.path
+        )

@@ -16,6 +16,7 @@ from pydantic import Field, model_validator
 from ctrecon.arrays import to_host
 from ctrecon.errors import InputError
 from ctrecon.io import combined, formats, lists, metaimage, pixet, series
+from ctrecon.io.numbering import Numbering, numbering
 from ctrecon.io.schema import Count, Keys, OneOrMore, WholeNumber
 from ctrecon.io.text import existing
 
@@ -55,6 +56,7 @@ class Stored:
     whole: bool = False  # the format must be read whole for any part of it
     source: tuple[Any, Path] | None = None  # the reference and folder that it was opened from, if it is in a file
     unfolded: "Stored | None" = None  # a series whose names count two things, with an axis for each
+    numberings: tuple[Numbering, ...] = ()  # of each series of files in it
 
     def __post_init__(self) -> None:
         if self.dtype.kind not in "biuf":
@@ -189,7 +191,9 @@ def _stack(members: list[Stored]) -> Stored:
             )
     names = [member.name for member in members]
     opened = combined.stacked(names, lambda n: members[n].opened, (len(members),))
-    return Stored(_listed(names), *opened, whole=any(member.whole for member in members))
+    numberings = tuple(one for member in members for one in member.numberings)
+    numberings = numberings or numbering(_listed(names), [Path(name) for name in names])
+    return Stored(_listed(names), *opened, whole=any(member.whole for member in members), numberings=numberings)
 
 
 def _listed(names: list[str]) -> str:
@@ -204,7 +208,12 @@ def _open_table(keys: FileKeys, folder: Path) -> Stored:
     if keys.frames is None:
         return stored
     opened = combined.chosen(stored.name, stored.opened, keys.frames)
-    return Stored(f"the choice of frames from {stored.name}", *opened, whole=stored.whole)
+    places = combined.frame_places(stored.name, stored.shape[0], keys.frames)
+    numberings = tuple(
+        replace(one, used=tuple(one.used[n] for n in places)) if len(one.used) == stored.shape[0] else one
+        for one in stored.numberings
+    )
+    return Stored(f"the choice of frames from {stored.name}", *opened, whole=stored.whole, numberings=numberings)
 
 
 def _join(members: list[Stored]) -> Stored:
@@ -232,12 +241,15 @@ def _open(reference: str, folder: Path, keys: FileKeys | None = None) -> Stored:
         paths = files_named(path) if reference.strip() else None
     if paths is None:
         return _open_file(path, inside, keys)
+    numberings = numbering(name, paths)
     if keys and keys.join and len(keys.file) == 1:
-        return replace(_join([_open_file(each, inside, keys) for each in paths]), name=name)
+        joined = _join([_open_file(each, inside, keys) for each in paths])
+        return replace(joined, name=name, numberings=tuple(replace(one, used=()) for one in numberings))
 
     def arranged(outer: tuple[int, ...]) -> Stored:
         names = [str(each) for each in paths]
-        return Stored(name, *combined.stacked(names, lambda n: _open_file(paths[n], inside, keys).opened, outer))
+        opened = combined.stacked(names, lambda n: _open_file(paths[n], inside, keys).opened, outer)
+        return Stored(name, *opened, numberings=numberings)
 
     grid = series.grid(paths)
     return replace(arranged((len(paths),)), unfolded=arranged(grid) if grid else None)

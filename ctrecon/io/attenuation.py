@@ -1,5 +1,6 @@
 """Which column of an attenuation table is the total, and what unit it has."""
 
+import logging
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.io.columns import which_column, words
+from ctrecon.io.columns import letter, which_column, words
 
 MASS_UNITS = {"cm2/g": 1.0, "mm2/g": 0.01, "m2/kg": 10.0, "m2/g": 1e4, "cm2/kg": 1e-3, "cm2/mg": 1e3, "mm2/mg": 10.0}
 LINEAR_UNITS = {"1/cm": 1.0, "1/mm": 10.0, "1/m": 0.01, "1/um": 1e4, "1/nm": 1e7}  # each to 1/cm, as those to cm²/g
@@ -28,17 +29,33 @@ _NOT_TOTAL = re.compile(rf"\b(wo|w o|without|no|excl\w*)\b|{_ENERGY_ABSORPTION.p
 _PROCESS = re.compile(r"coh|compton|rayleigh|photo(?!n)|pair|\bpr prd|scat|absor|nuclear|electron")
 _TOTAL = re.compile(r"\b(mu|u)?tot(al)?\b")
 _ATTENUATION = re.compile(r"\b(mu|u|murho|mac|lac|att|atten\w*)\b")
+_ONE_PROCESS = re.compile(
+    r"\b(wo|w o|(in)?coh(er\w*)?|compton|rayleigh|rayl|(in)?elastic|photo(el\w*|abs\w*|effect|ion\w*)?|pe|tau|pair"
+    r"|triplet|pr prd|scat\w*|nuclear)\b"
+)
+_ALL_PROCESSES = re.compile(
+    r"(?<!not )\b(w|with|incl\w*) (coh|rayl|scat)|^(?!.*\b(wo|w o|without|no|excl\w*)\b)(?=.*photo)"
+    r"(?=.*(compton|incoh))(?=.*\b(coh|rayl))"
+)
+_NOT_ATTENUATION = re.compile(
+    r"\b(trans|transm\w*|t|i i0|absorbance|optical de\w+|reflect\w*|efficiency|counts|photons|intensity|flux|fluence"
+    r"|spectrum|dose|kerma|stopping|f1|f2|delta|beta|hu|hounsfield)\b"
+)
+_PLAIN = re.compile(r"(values?|y|data|coef\w*|mass coef\w*|(total )?cross section|(col|column|v) ?\d|\d*)")
 _ROUNDING = 5e-3  # relative; XCOM prints four figures, and its oldest version three
+_FALLS_TO_KEV = 1000  # above this, pair production makes attenuation rise again
+_MOST_EDGES = 3  # rising steps that a table of a few rows may owe to edges, as to the three of an L shell
+_EDGE_WIDTH = 1.1  # as a ratio of energies; a finely measured edge rises over less
+log = logging.getLogger("ctrecon")
 
 
 def total_column(path: Path, table: np.ndarray, titles: Sequence[str], among: Sequence[int], material: str = "") -> int:
     """Of the columns `among`, the one with the total attenuation, coherent scattering included."""
     names = {n: words(_plain(titles[n])) for n in among}
     if len(among) == 1:
-        if _ENERGY_ABSORPTION.search(names[among[0]]):
-            raise which_column(path, "its only column is of absorbed energy, and not of attenuation", titles, among)
+        _check_title(path, titles[among[0]], letter(among[0]), material)
         return among[0]
-    whole = [n for n in among if not _NOT_TOTAL.search(names[n])]
+    whole = [n for n in among if not _NOT_TOTAL.search(names[n]) and not re.search(r"\btransm", names[n])]
     totals = [n for n in whole if _TOTAL.search(names[n]) and not re.search("scat|absor|photo(?!n)", names[n])]
     totals += [n for n in whole if re.search(r"\b(w|with) coh", names[n]) and n not in totals]
     general = [n for n in whole if _ATTENUATION.search(names[n]) or _units(titles[n])]
@@ -52,6 +69,39 @@ def total_column(path: Path, table: np.ndarray, titles: Sequence[str], among: Se
     if (total := total_by_values(table[:, among], any(names.values()))) is not None:
         return among[total]
     raise which_column(path, "nothing tells which column is the total attenuation", titles, among)
+
+
+def _check_title(path: Path, title: str, column: str, material: str) -> None:
+    """Of the only column. A title of something else is refused, and one that tells nothing is warned of."""
+    name = re.sub(rf"\b{words(material)}\b", "", words(_plain(title))).strip()
+    cure = f'If it is the total attenuation, with coherent scattering, say so by naming it: "{path.name}:{column}"'
+    attenuates = _ATTENUATION.search(name) or _units(title)
+    if _ENERGY_ABSORPTION.search(name):
+        kind = "absorbed energy"
+    elif _ONE_PROCESS.search(name) and not _ALL_PROCESSES.search(name):
+        kind = "only a part of the attenuation"
+    elif _NOT_ATTENUATION.search(name) and not attenuates:
+        kind = "another quantity than attenuation"
+    else:
+        known = attenuates or _TOTAL.search(name) or _ALL_PROCESSES.search(name) or _PLAIN.fullmatch(name)
+        if not known or "absor" in name:
+            log.warning(
+                "%s: the title %r does not say that its column is the total attenuation. %s.", path, title, cure
+            )
+        return
+    raise InputError(f"{path}: its only column is titled {title!r}, which is {kind}. {cure}")
+
+
+def check_falls(name: str, energies: np.ndarray, values: np.ndarray) -> None:
+    """Attenuation falls with energy, except across an edge. `energies` are in keV, and in order."""
+    kept = (energies > 0) & (energies <= _FALLS_TO_KEV)
+    widths, changes = np.diff(np.log(energies[kept])), np.diff(values[kept])
+    rising, falling = widths[changes > 0].sum(), widths[changes < 0].sum()
+    if ((changes > 0) & (widths > 0)).sum() > _MOST_EDGES and rising > max(falling, np.log(_EDGE_WIDTH)):
+        raise InputError(
+            f"{name}: its values mostly rise with energy, so they are not attenuation, which falls. Are they a "
+            "transmission, or an attenuation length?"
+        )
 
 
 def total_by_values(values: np.ndarray, titled: bool = False) -> int | None:

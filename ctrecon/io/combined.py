@@ -51,7 +51,12 @@ def joined(names: Sequence[str], arrays: Sequence[Opened]) -> Opened:
 def chosen(name: str, array: Opened, frames: str) -> Opened:
     """Some of the first axis, from text such as "0:50, 3101:3151"."""
     shape, dtype, fetch = array
-    length, numbers = shape[0] if shape else 0, []
+    wanted = frame_places(name, shape[0] if shape else 0, frames)
+    return (len(wanted), *shape[1:]), dtype, lambda index: _take(fetch, wanted[index[0]], index[1:])
+
+
+def frame_places(name: str, length: int, frames: str) -> np.ndarray:
+    numbers = []
     for text in frames.replace(" ", "").split(","):
         if not (found := _RANGE.fullmatch(text)):
             raise InputError(f'frames: should be like "0:50, 60, 100:200:2", not {frames!r}')
@@ -60,8 +65,7 @@ def chosen(name: str, array: Opened, frames: str) -> Opened:
         if not start < stop <= length:
             raise InputError(f"frames: {name} has {length} frames, counted from 0, and so not {text}")
         numbers.append(np.arange(start, stop, int(found[4] or 1)))
-    wanted = np.concatenate(numbers)
-    return (len(wanted), *shape[1:]), dtype, lambda index: _take(fetch, wanted[index[0]], index[1:])
+    return np.concatenate(numbers)
 
 
 def _take(fetch: Callable[[Index], np.ndarray], numbers: np.ndarray, rest: Index) -> np.ndarray:

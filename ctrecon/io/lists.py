@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.io.columns import find_titles, is_aside, named_columns, split_cells, which_column, words
+from ctrecon.io.columns import find_titles, is_aside, letter, named_columns, split_cells, which_column, words
 from ctrecon.io.tables import cell_number, lines_of, without_comment
 
 SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
@@ -17,13 +17,28 @@ _TITLES = {"angles_deg": _ANGLE, "angles_rad": _ANGLE, "heights_mm": (r"heights?
 _UNITS = {
     "deg": r"deg|degrees?",
     "rad": r"rad|radians?",
-    "mrad": "mrad",
     "mm": "mm",
     "cm": "cm",
     "m": "m",
     "µm": "[uμ]m",
 }
 _OTHERS = re.compile(r"\b(time\w*|t|s|ms|sec|seconds|date|file\w*|frame|view|projection|image|no|nr|number|tilt)\b")
+# Multiples of a unit, as in mdeg or "0.01 deg", and units that are not converted.
+_OTHER_UNIT = re.compile(
+    r"(?<![a-z])((m|milli|[uμ]|micro|c|centi)[ -]?(deg(rees?)?|rad(ians?)?|°)|arc[ -]?(min|sec)[a-z]*|gons?|gradians?"
+    r"|nm|inch(es)?|microns?)(?![a-z])"
+    r"|[(\[] ?(0?\.0*1|1e-\d|1/10+|10\^?-\d) ?(deg[a-z]*|rad[a-z]*|°|mm) ?[)\]]"
+    r"|(deg[a-z]*|rad[a-z]*|°|mm) ?[x×*/] ?10+\b"
+)
+# Where a title has its unit: "angle (unit)", "angle / unit", or "angle_unit" for what a motor counts.
+_UNIT_PLACE = re.compile(
+    r"(?:^\W*\w+|angles?|theta|rotation|position|heights?)"
+    r"(?: *[(\[] *(?:in )?([^\s\d()\[\]]+) *[)\]]| */ *([a-z]+)$"
+    r"|[ _](?:in[ _])?(steps|counts|ticks|turns|revs?|grad)$)"
+)
+_REMARKS = r"measured|actual|nominal|set|readback|encoder|corrected|c?cw|(anti|counter)?clockwise|float|double"
+_VIEW_NUMBER = re.compile(r"(frame|view|proj|projection|image|img)s? ?(no|nr|num|number|index|idx|id)?")
+_ANY_NUMBER = re.compile(r"(no|nr|num|number|index|idx|id|n|i)?")
 _FILE = re.compile(r".*\d.*\.[a-z]\w{1,4}", re.IGNORECASE)
 _WITH_COMMA = re.compile(r'"?[-+]?\d+(?:,(\d+))?(?:[eE][-+]?\d+)?°?"?')
 _NEARLY = 1.5  # steps, within which views cover half a turn or a whole one
@@ -46,10 +61,13 @@ def read_list(path: Path, column: str | None = None, key: str = "") -> np.ndarra
     for n, value in zip(rows, numbers[chosen], strict=True):
         if value is None:
             raise InputError(f"{path}, line {n + 1}: expected a number, but found {lines[n].strip()[:80]!r}")
-    if key in _TITLES:
-        _check_unit(path, titles[chosen] or (" ".join(lines[: min(rows)]).strip() if width == 1 else ""), key)
-        _check_files(path, list(rows.values()))
-    return np.array(numbers[chosen], float)
+    values = np.array(numbers, float)
+    if key not in _TITLES:
+        return values[chosen]
+    _check_unit(path, titles[chosen] or (" ".join(lines[: min(rows)]).strip() if width == 1 else ""), key)
+    order, cells = _order_of_views(path, values, titles, [n for n in among if n != chosen]), list(rows.values())
+    _check_files(path, [cells[n] for n in order])
+    return values[chosen, order]
 
 
 def _number(cell: str) -> float | None:
@@ -158,9 +176,44 @@ def _stated_units(title: str) -> list[str]:
 def _check_unit(path: Path, title: str, key: str) -> None:
     wanted = key.rpartition("_")[2]
     stated = [unit for unit in _stated_units(title) if unit.endswith("m") == wanted.endswith("m")]
+    if unknown := _unknown_unit(title, key, bool(stated)):
+        raise InputError(
+            f"{path}: the title {title[:80]!r} gives the unit {unknown!r}, which is not known. Convert the values to "
+            f"{wanted} if they are not, and title them ({wanted})"
+        )
     if stated and wanted not in stated:
         cure = f"Use the key angles_{stated[0]}" if stated[0] in ("deg", "rad") else f"Convert them to {wanted}"
         raise InputError(f"{path}: the title {title[:80]!r} says that the values are in {stated[0]}. {cure}")
+
+
+def _unknown_unit(title: str, key: str, stated: bool) -> str | None:
+    title = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).lower().strip()
+    title = re.sub(r"(winkel.*)\bgrad\b", r"\1deg", title)  # German for degrees
+    for found in _OTHER_UNIT.finditer(title):
+        if bool(re.search("mm|nm|inch|micron", found[0])) == key.endswith("mm"):
+            return found[0].strip("([ ])")
+    if stated or not (place := _UNIT_PLACE.search(title)):
+        return None
+    unit = place[1] or place[2] or place[3]
+    return None if re.fullmatch("|".join((*_TITLES[key], _REMARKS)), unit) else unit
+
+
+def _order_of_views(path: Path, numbers: np.ndarray, titles: list[str], others: list[int]) -> np.ndarray:
+    """The rows by a column that is titled as the views' numbers. One that only may be that must not contradict them."""
+    rows, names = np.arange(numbers.shape[1]), [_title_words(title) for title in titles]
+    whole = [n for n in others if (numbers[n] == numbers[n].round()).all()]
+    named = [n for n in whole if _VIEW_NUMBER.fullmatch(names[n])]
+    counting = named or [n for n in whole if _ANY_NUMBER.fullmatch(names[n]) and _is_counter(np.sort(numbers[n]))]
+    orders = [np.argsort(numbers[n], kind="stable") for n in counting]
+    if all((order == rows).all() for order in orders):
+        return rows
+    if named and all((np.diff(numbers[n, orders[0]]) > 0).all() for n in named):
+        return orders[0]
+    raise InputError(
+        f"{path}: the numbers in column {' and '.join(map(letter, counting))} do not rise from row to row, so "
+        'the order of the views is in doubt. Title one column "frame" and give each frame its own number, or leave '
+        "the numbers out if the rows are in the order of the frames"
+    )
 
 
 def _check_files(path: Path, rows: list[list[str]]) -> None:

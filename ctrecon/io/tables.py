@@ -56,6 +56,12 @@ class _Sheet:
     def last_title_line(self) -> str:
         return next((line for line in self.header[::-1] if line.strip()), "")
 
+    @property
+    def titles_or_rest(self) -> list[str]:
+        """Where spaces leave two titles unparted, all that follows the energy's is the second."""
+        line = re.match(rf"\W*{ENERGY}\S*\s*([(\[].*?[)\]])?(?P<rest>.*)", self.last_title_line, re.IGNORECASE)
+        return ["", line["rest"].strip()] if line and self.titles == ["", ""] else self.titles
+
 
 def read_table(
     path: Path,
@@ -82,7 +88,7 @@ def read_table(
         if kind != "spectrum" and len(chosen) > 1:
             raise which_column(path, "it takes one column", titles, among)
     elif kind == "attenuation":
-        chosen = [attenuation.total_column(path, table, titles, among, material)]
+        chosen = [attenuation.total_column(path, table, sheet.titles_or_rest, among, material)]
     else:
         chosen = _spectrum_columns(path, sheet, among, kind, bins)
     refuse_negative(path, numbered[:, [0, *(n + 1 for n in (energy, *chosen))]])

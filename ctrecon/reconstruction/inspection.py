@@ -91,6 +91,10 @@ def _describe(loaded: Loaded) -> list[str]:
             f"            {span[0]:.4g}° to {span[1]:.4g}°, axis at column {loaded.axis:.2f}"
             + (" (found, and pooled)" if loaded.pooled else " (found)" if placement.find_axis else "")
         )
+    if layout.lost_frames:
+        lines.append(f"  Frames    {layout.lost_frames}")
+    if keys.tube and keys.calibration is None:
+        lines.append("  Spectrum  nominal, from the tube and the detector, until `ctrecon calibrate` has fitted it")
     means = loaded.acquisition.response.spectra.mean_energies()
     return [
         *lines,

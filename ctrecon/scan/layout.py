@@ -7,6 +7,7 @@ import numpy as np
 
 from ctrecon.errors import InputError, about
 from ctrecon.io.arrays import Stored
+from ctrecon.io.numbering import check_pairs, lost_frames
 from ctrecon.scan.description import AcquisitionKeys
 
 ORDER = ("bin", "view", "row", "column")
@@ -74,6 +75,10 @@ class Layout:
             raise InputError(f"{'rows' if self.views else 'views'} selects nothing: {self.summary}")
         self.bins, self.columns = self.sizes["bin"], self.sizes["column"]
         self.pixels = len(self.rows) * self.columns
+        of_views = [one for one in stored.numberings if len(one.used) in (0, self.sizes["view"])]
+        self.lost_frames = lost_frames(of_views)
+        with about("counts" if keys.minus_log is None else "minus_log"):
+            self.warnings = check_pairs(of_views)
 
     def rays(self, array: Named, views: range) -> np.ndarray:
         """[bin, view, pixel] for those of the selected views, with length one along what the array lacks."""

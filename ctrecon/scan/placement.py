@@ -44,7 +44,7 @@ def _check_size(values: Any) -> None:
 class Placement:
     def __init__(self, keys: AcquisitionKeys, layout: Layout, folder: Path) -> None:
         self.keys, self.layout, self.folder = keys, layout, folder
-        self.warnings: list[str] = []
+        self.warnings = list(layout.warnings)
         self.circular = keys.geometry != "matrix" and keys.vectors_mm is None
         unused: tuple[str, ...] = () if self.circular else _ORBIT_KEYS
         unused += _BEAM_KEYS if keys.geometry == "matrix" else ("matrix_cm",)
@@ -139,16 +139,23 @@ class Placement:
 
     def _per_view(self, key: str) -> np.ndarray:
         given, what, count = getattr(self.keys, key), key.partition("_")[0], self.layout.sizes["view"]
+        lost = self.layout.lost_frames
         if isinstance(given, str | Path):
             path, column = split_reference(str(given), self.folder)
             given = lists.read_list(path, column, key) if path.suffix.lower() in lists.SUFFIXES else given
         if isinstance(given, dict) and not names_files(given):
             steps = Steps.parse(given)
+            if lost and (steps.step or steps.stop is not None):
+                self.warnings.append(
+                    f"{lost}, but {key} goes in even steps. If frames were lost, the views have the wrong {what}: "
+                    "give a list with a value for each frame that is there."
+                )
             step = steps.step if steps.stop is None else (steps.stop - steps.start) / count
             return steps.start + np.arange(count) * (step or 0)
         values = finite_list(given, self.folder)
         if len(values) != count:
-            raise InputError(f"there are {len(values)} {what} for {count} views: {self.layout.summary}")
+            cause = f"{self.layout.summary}, and {lost}" if lost else self.layout.summary
+            raise InputError(f"there are {len(values)} {what} for {count} views: {cause}")
         return values
 
     def _check_unit(self, angles: np.ndarray, key: str) -> None:

@@ -64,10 +64,12 @@ def _array_table(given: Any, folder: Path, unit: str | None) -> Table:
 
 def material_from_table(keys: MaterialKeys, folder: Path) -> Material:
     table = _attenuation_table(keys, folder)
+    source = str(keys.table) if isinstance(keys.table, str | Path) else "the array"
+    attenuation.check_falls(source, table.energies, table.values[:, 0])
     material = tabulated_material(keys.name, table.energies, table.values[:, 0], keys.density_g_cm3)
     if table.unit in attenuation.MASS_UNITS:
         return replace(material, values=material.values * attenuation.MASS_UNITS[table.unit])
-    wanted = f"{keys.table if isinstance(keys.table, str | Path) else 'the array'} is in {table.unit}"
+    wanted = f"{source} is in {table.unit}"
     cure = "Give density_g_cm3, the density that the table was made for"
     if material.density is None:
         raise InputError(f"{wanted}, and the density of {keys.name!r} is not known. {cure}")

@@ -135,6 +135,12 @@ def _compare(drafts: list[Draft]) -> None:
     for n, draft in enumerate(drafts):
         if any(_same_data(draft, other) for other in drafts[:n]):
             raise InputError(f"sources: the frames of {draft.name} are given twice")
+    alike = [draft for draft in drafts if (draft.format, draft.bins, draft.beam) == ("Frames", 1, drafts[0].beam)]
+    if len(alike) > 1 and len(parents := {draft.source.parent for draft in alike}) == 1:
+        alike[0].doubts.append(
+            f"each of {', '.join(draft.source.name for draft in alike)} is taken as an acquisition of its own. If they "
+            f"are the thresholds of one, describe the folder that holds them, {parents.pop().name}, instead."
+        )
     if len({draft.stage_mm for draft in drafts} - {None}) > 1:
         for draft in drafts:
             draft.want(

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from ctrecon.errors import InputError
-from ctrecon.io import pixet, series
+from ctrecon.io import lists, pixet, series
 from ctrecon.io.arrays import open_array
+from ctrecon.io.numbering import Numbering, check_pairs, lost_frames, numbering
 from ctrecon.scan.description import FILL_IN
 from ctrecon.scanners.draft import REVERSED, STACK, Draft
 
@@ -85,6 +86,10 @@ class Series:
         named = _ENERGY.search(self.name)
         return float(named[1]) if named else self.header.threshold_keV if self.header else None
 
+    @property
+    def numberings(self) -> tuple[Numbering, ...]:
+        return numbering(self._patterns()[0].relative_to(self.folder).as_posix(), self.paths)
+
     def by_bin(self) -> list["Series"]:
         """Split by the number in the names that counts thresholds, if there is one."""
         counters, grid, parts = series.counters(self.paths), series.grid(self.paths), re.split(r"\d+", self.name)
@@ -148,10 +153,11 @@ def _draft(folder: Path, paths: list[Path], kvp: float | None) -> Draft:
     largest = max(roles["counts"], key=lambda found: found.frames)
     bins = _choose_bins(draft, roles["counts"], largest)
     axes = _set_counts(draft, bins)
+    _check_numbers(draft, bins)
     for key in ("flat", "dark"):
         _set_field(draft, key, roles[key], bins, axes)
     sizes = dict(zip(axes[::-1], largest.shape[::-1], strict=False))
-    _want_geometry(draft, None if largest.is_raw else sizes.get("view"))
+    _want_geometry(draft, sizes.get("view"))
     _set_beam(draft, bins, kvp or _voltage(Path(folder.name)))
     return draft
 
@@ -167,7 +173,10 @@ def _choose_bins(draft: Draft, candidates: list[Series], largest: Series) -> lis
     ]
     if len(alike) > _MOST_BINS or any(found.shape != largest.shape for found in alike):
         listed = ", ".join(f"{found.name} ({found.frames} frames)" for found in alike[:_MOST_BINS])
-        raise InputError(f"{draft.source} has series that cannot be the thresholds of one scan: {listed}")
+        lost = lost_frames([one for found in alike[:_MOST_BINS] for one in found.numberings])
+        raise InputError(
+            f"{draft.source} has series that cannot be the thresholds of one scan: {listed}{lost and f'; {lost}'}"
+        )
     if others := [found.name for found in candidates if found not in alike]:
         draft.doubts.append(f"{', '.join(others[:10])} and the like are not used.")
     if all(found.threshold_keV for found in alike):
@@ -197,10 +206,21 @@ def _set_counts(draft: Draft, bins: list[Series]) -> list[str]:
     return axes
 
 
+def _check_numbers(draft: Draft, bins: list[Series]) -> None:
+    numberings = [one for found in bins for one in found.numberings]
+    if lost := lost_frames(numberings):
+        draft.doubts.append(f"{lost}. If frames were lost, list the angle of each that is there; even steps are wrong.")
+    try:
+        draft.doubts += check_pairs(numberings)
+    except InputError as error:
+        draft.miss("counts", draft.entries["counts"].value, str(error))
+
+
 def _set_files(draft: Draft, key: str, value: Any, first: Series, comment: str) -> None:
     if first.is_raw:
         size = (first.folder / first.paths[0]).stat().st_size
-        draft.want(key, f'the type, such as "uint16", and the shape [rows, columns] of files of {size} bytes', value)
+        wanted = f'the type, such as "uint16", and the shape [rows, columns] of files of {size} bytes'
+        draft.want(key, f'{wanted}; add byte_order = "big" if the high byte is first, and any header_bytes', value)
     else:
         draft.assume(key, value, comment)
 
@@ -234,16 +254,28 @@ def _want_geometry(draft: Draft, views: int | None) -> None:
     draft.want("pitch_mm", "the detector's pitch")
     draft.want("source_axis_mm", "from the source to the rotation axis; delete this line for a parallel beam")
     draft.want("source_detector_mm", "from the source to the detector; delete this line for a parallel beam")
-    lists = [
+    _set_angles(draft, views)
+    draft.leave_axis_open(None)
+
+
+def _set_angles(draft: Draft, views: int | None) -> None:
+    files = [
         path for path in draft.source.iterdir() if _ANGLES.search(path.stem) and path.suffix in (".txt", ".csv", ".npy")
     ]
-    if len(lists) == 1:
-        key, unit = ("angles_rad", "radians") if "rad" in _words(lists[0].stem) else ("angles_deg", "degrees")
-        draft.assume(key, str(lists[0]), f"from its name, that this holds the angles, in {unit}; {REVERSED}")
+    wanted = f"the angles of the {views} views" if views else "the angles of the views"
+    if len(files) != 1:
+        draft.want("angles_deg", f"{wanted}: a file, or {{ start = 0, stop = 360 }} for a turn")
+        return
+    (path,) = files
+    key, unit = ("angles_rad", "radians") if "rad" in _words(path.stem) else ("angles_deg", "degrees")
+    draft.assume(key, str(path), f"from its name, that this holds the angles, in {unit}; {REVERSED}")
+    try:
+        count = open_array(path, Path()).size if path.suffix == ".npy" else len(lists.read_list(path, None, key))
+    except InputError as error:
+        draft.want(key, f"{wanted}; {str(error).replace(str(path), path.name)}")
     else:
-        counted = f"the {views} views" if views else "the views"
-        draft.want("angles_deg", f"the angles of {counted}: a file, or {{ start = 0, stop = 360 }} for a turn")
-    draft.leave_axis_open(None)
+        if views and count != views:
+            draft.want(key, f"{wanted}; {path.name} has {count}")
 
 
 def _set_beam(draft: Draft, bins: list[Series], kvp: float | None) -> None:

@@ -9,6 +9,12 @@ from matplotlib.figure import Figure
 from ctrecon.analysis.places import PlacedGrid, Plane
 from ctrecon.io.output import atomic
 
+# A cell of `fixed_panels`, in inches. The margins hold the labels, a title of two lines, and a colour bar.
+_SIDE, _LEFT, _RIGHT, _BELOW, _ABOVE = 2.6, 0.85, 1.05, 0.55, 0.55
+_BAR_GAP, _BAR_WIDTH = 0.1, 0.13
+_TICK_STEPS = 5  # at most, along a whole side
+_TITLE_LETTERS = 32  # that fit above a panel at the usual size
+
 
 def text(name: str) -> str:
     """A user's words, kept from being read as mathematics."""
@@ -18,6 +24,22 @@ def text(name: str) -> str:
 def panels(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
     figure = Figure(figsize=(4.1 * columns, 3.4 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def fixed_panels(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
+    """Square panels for `show`, with fixed margins. Fitting the margins to the labels takes longer than drawing."""
+    across, down = _LEFT + _SIDE + _RIGHT, _BELOW + _SIDE + _ABOVE
+    width, height = across * columns, down * rows
+    figure = Figure(figsize=(width, height))
+    margins = {
+        "left": _LEFT / width,
+        "right": 1 - _RIGHT / width,
+        "bottom": _BELOW / height,
+        "top": 1 - _ABOVE / height,
+        "wspace": across / _SIDE - 1,
+        "hspace": down / _SIDE - 1,
+    }
+    return figure, figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins)
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -42,5 +64,25 @@ def show(cells: Any, images: list[np.ndarray], titles: list[str], grid: PlacedGr
         for axes, image, title in zip(row, images, titles, strict=True):
             extent = (*grid.ends(across), *grid.ends(up))
             shown = axes.imshow(factor * plane.cut(image), cmap="gray", vmin=low, vmax=high, extent=extent)
-            axes.set(title=text(title) + place, xlabel=f"{across} (mm)", ylabel=f"{up} (mm)")
-        axes.figure.colorbar(shown, ax=axes, label=unit, shrink=0.9)
+            size = 12 * min(1, _TITLE_LETTERS / max(len(title), 1))
+            axes.set_title(text(title) + place, fontsize=size, y=1)  # a stated y spares the search for one
+            axes.set(xlabel=f"{across} (mm)", ylabel=f"{up} (mm)")
+            _place_ticks(axes, extent)
+        if plane is planes[0]:
+            _colour_bar(axes, shown, unit)
+
+
+def _place_ticks(axes: Any, extent: tuple[float, ...]) -> None:
+    """Fewer along the short side of a slab, where they would overlap."""
+    sides = np.abs(np.diff(extent)[::2])
+    for axis, side in zip((axes.xaxis, axes.yaxis), sides, strict=True):
+        steps = max(1, round(_TICK_STEPS * side / sides.max()))
+        axis.get_major_locator().set_params(nbins=steps, min_n_ticks=1)
+
+
+def _colour_bar(axes: Any, shown: Any, unit: str) -> None:
+    """In the right margin of a fixed panel."""
+    cell, width = axes.get_position(original=True), axes.figure.get_figwidth()
+    bar = axes.figure.add_axes((cell.x1 + _BAR_GAP / width, cell.y0, _BAR_WIDTH / width, cell.height))
+    axes.figure.colorbar(shown, cax=bar, label=unit)
+    bar.locator_params(axis="y", nbins=_TICK_STEPS)

@@ -1,6 +1,8 @@
 """Means over regions, with their errors."""
 
+import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +14,8 @@ from ctrecon.errors import InputError, about
 from ctrecon.io.arguments import refuse_unknown, wrong
 from ctrecon.io.arrays import open_array
 from ctrecon.projectors.geometry import Grid
+
+log = logging.getLogger("ctrecon")
 
 
 class _Figures(NamedTuple):
@@ -90,16 +94,35 @@ def select_named(grid: Grid, regions: Any) -> dict[str, np.ndarray]:
 def select(grid: Grid, mask: Any = None, circle_mm: Any = None, box_mm: Any = None) -> np.ndarray:
     """A mask that is not empty. A shape given in x and y alone runs through every slice."""
     inside = _inside(grid, mask, circle_mm, box_mm)
-    if inside.any():
-        return inside
     if mask is not None:
-        raise InputError("mask: the region holds no pixel")
+        if not inside.any():
+            raise InputError("mask: the region holds no pixel")
+        return inside
     spans = ", ".join(
         f"{axis} = {in_mm(places).min():.4g} to {in_mm(places).max():.4g}"
         for axis, places in zip("xyz"[: grid.dims], grid.coordinates(), strict=False)
     )
-    name = "box_mm" if circle_mm is None else "circle_mm"
-    raise InputError(f"{name}: the region holds no pixel. The pixels lie at {spans} mm, with y upwards")
+    kind, given = ("box", box_mm) if circle_mm is None else ("circle", circle_mm)
+    if not inside.any():
+        raise InputError(f"{kind}_mm: the region holds no pixel. The pixels lie at {spans} mm, with y upwards")
+    numbers = _as_array(kind, given, "numbers").ravel()
+    if _goes_beyond(grid, kind, numbers):
+        log.warning(
+            "the %s %s lies partly outside the maps, whose pixels are at %s mm. Only the part inside is measured.",
+            kind,
+            " ".join(f"{number:g}" for number in numbers),
+            spans,
+        )
+    return inside
+
+
+def _goes_beyond(grid: Grid, kind: str, numbers: np.ndarray) -> bool:
+    """Whether one more voxel on every side would add to the region. Along z, only a shape that has a z can end."""
+    has_z = len(numbers) == {"circle": 4, "box": 6}[kind]
+    rims = [int(has_z), 1, 1][-grid.dims :]
+    larger = replace(grid, shape=tuple(length + 2 * rim for length, rim in zip(grid.shape, rims, strict=True)))
+    inside = _inside(larger, None, *((numbers, None) if kind == "circle" else (None, numbers)))
+    return bool(inside.sum() > inside[tuple(slice(rim, -rim or None) for rim in rims)].sum())
 
 
 def _inside(grid: Grid, mask: Any, circle_mm: Any, box_mm: Any) -> np.ndarray:
@@ -111,10 +134,12 @@ def _inside(grid: Grid, mask: Any, circle_mm: Any, box_mm: Any) -> np.ndarray:
     name, given = ("box_mm", box_mm) if circle_mm is None else ("circle_mm", circle_mm)
     numbers = _as_array(name, given, "numbers").ravel().astype(float)
     if circle_mm is not None:
-        if len(numbers) not in (3, 4) or numbers[-1] <= 0:
+        if len(numbers) not in (3, 4):
             raise InputError(
                 f"circle_mm: a circle is x, y and a radius, or x, y, z and a radius; not {numbers.tolist()}"
             )
+        if numbers[-1] <= 0:
+            raise InputError(f"circle_mm: the radius, which comes last, should be above zero, and not {numbers[-1]:g}")
         inside = sum((p - c) ** 2 for p, c in zip(places, numbers[:-1], strict=False)) <= numbers[-1] ** 2
     else:
         if len(numbers) not in (4, 6):

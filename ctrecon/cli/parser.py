@@ -141,7 +141,14 @@ def build_parser() -> Parser:
     subparser.add_argument(
         "--kev", type=numbers, action="extend", default=[], metavar="E[,E...]", help="monoenergetic images"
     )
-    subparser.add_argument("--derived", choices=("vnc", "electron-density", "effective-z"), action="append", default=[])
+    subparser.add_argument(
+        "--derived",
+        type=lambda text: text.replace(",", " ").split() or [text],
+        action="extend",
+        default=[],
+        metavar="NAME[,NAME...]",
+        help="any of vnc, electron-density and effective-z",
+    )
     subparser.add_argument("--hu", action="store_true", help="Hounsfield units in place of 1/cm; DICOM always has them")
 
     _add_regions(command("results.report", "write one self-contained HTML page", "result", "REPORT.html"))

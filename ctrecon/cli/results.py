@@ -12,7 +12,7 @@ from ctrecon.cli.terminal import log, print_table
 from ctrecon.errors import InputError, about
 from ctrecon.io.arrays import read_archive, split_reference
 from ctrecon.io.csv_file import write_csv
-from ctrecon.io.output import claim
+from ctrecon.io.output import claim, warn_of_ending
 
 
 def _load(arguments: Namespace) -> "ctrecon.Result":
@@ -34,6 +34,7 @@ def export(arguments: Namespace) -> None:
 def report(arguments: Namespace) -> None:
     result = _load(arguments)
     masks = _chosen_regions(arguments, result, {})
+    warn_of_ending(arguments.output, "HTML")
     ctrecon.write_report(result, arguments.output, regions=masks or None, overwrite=arguments.overwrite)
     log.info("Wrote %s.", arguments.output)
 
@@ -78,6 +79,7 @@ def _claim_tables(arguments: Namespace, count: int) -> list[Path]:
     if not (output := arguments.output):
         return []
     claim(output, arguments.overwrite)
+    warn_of_ending(output, "CSV")
     if count == 1:
         return [output]
     claim(second := output.with_stem(f"{output.stem}_metrics"), arguments.overwrite)

@@ -12,7 +12,7 @@ from ctrecon.cli.flags import OPTIONS
 from ctrecon.cli.terminal import log, print_table, progress
 from ctrecon.errors import InputError
 from ctrecon.io.csv_file import write_csv
-from ctrecon.io.output import claim
+from ctrecon.io.output import claim, warn_of_ending
 from ctrecon.reconstruction.methods import choose_options
 from ctrecon.reconstruction.options import Options
 
@@ -50,6 +50,7 @@ def reconstruct(arguments: Namespace) -> None:
         raise InputError(f"{output} is one of the scan's own files, which are never changed")
     claim(output, arguments.overwrite)
     claim(output.with_suffix(".png"))
+    warn_of_ending(output, "HDF5", "`ctrecon export` makes images of it.")
     with progress() as callback:
         result = ctrecon.reconstruct(scan, callback=callback, comm=ranks.comm, **options)
     if ranks.rank == 0:

@@ -13,7 +13,7 @@ from ctrecon.errors import InputError, suggest
 from ctrecon.export.image import Image
 from ctrecon.io import nifti
 from ctrecon.io.arguments import as_flag, as_number, as_path, wrong
-from ctrecon.io.output import atomic, claim, file_name
+from ctrecon.io.output import atomic, claim, file_name, warn_of_ending
 from ctrecon.reconstruction.result import Result, as_result
 
 FORMATS = ("tiff", "nifti", "dicom")
@@ -107,6 +107,8 @@ def _format_and_ending(path: Path, format: Any, grid: PlacedGrid) -> tuple[str, 
     if ending and endings[ending] != format:
         log.warning("%s is taken as a folder, because the format is %s and not %s.", path, format, endings[ending])
         return format, ""
+    if not (ending or path.is_dir()):
+        warn_of_ending(path, "a folder")
     return format, "" if format == "dicom" else ending
 
 

@@ -1,5 +1,6 @@
 """Writing so that a kill or a full disk never damages what was there."""
 
+import logging
 import os
 import re
 import tempfile
@@ -9,6 +10,21 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ctrecon.errors import InputError, RunError
+
+# The endings by which other programs choose how to open a file, for each kind that is written.
+_ENDINGS = {
+    "HDF5": (".h5", ".hdf5", ".hdf", ".nxs", ".nx"),
+    "CSV": (".csv", ".txt", ".dat"),
+    "HTML": (".html", ".htm"),
+    "a folder": (),
+}
+log = logging.getLogger("ctrecon")
+
+
+def warn_of_ending(path: Path, kind: str, advice: str = "") -> None:
+    """If the name promises another kind of file than is written. A number, as in run_0.5, promises none."""
+    if re.fullmatch(r"\.[a-z][a-z0-9]{0,3}", ending := path.suffix.lower()) and ending not in _ENDINGS[kind]:
+        log.warning("%s is written as %s, although its name ends in %s.%s", path, kind, ending, advice and f" {advice}")
 
 
 def claim(path: Path, overwrite: bool = True) -> None:

@@ -3,6 +3,7 @@
 So that `ctrecon --help` starts at once, nothing heavy is imported until one of them is called.
 """
 
+import logging
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -96,6 +97,8 @@ def reconstruct(
     from ctrecon.reconstruction import interrupts, methods
 
     options = methods.choose_options(keywords)
+    if options.prior == "none" and options.strength not in (0, 1):
+        logging.getLogger("ctrecon").warning("strength has no effect here: it scales the prior, and there is none.")
     if options.resume and (path := options.checkpoint) and path.is_file():
         saved = methods.stored_options(checkpoints.stored_settings(path))
         if prior is None and saved.prior == "tv" and options.aligned:  # a run that began under TV ends under it
@@ -178,8 +181,10 @@ def _run(scan: Any, each: "list[Options]", callback: Any, comm: Any, signals: li
         raise InputError(f"callback: should be a function, not {callback!r}")
     if comm is not None and not hasattr(comm, "allgather"):
         raise InputError(f"comm: should be an mpi4py communicator, not {comm!r}")
-    solved = quick_look.scan_for(scan if isinstance(scan, Scan) else load_scan(scan), each[0])
+    whole = scan if isinstance(scan, Scan) else load_scan(scan)
+    solved = quick_look.scan_for(whole, each[0])
     results = run(solved, each, callback, comm, signals)
     for result in results:
         result.centre_mm = quick_look.centre_mm(solved)
+        quick_look.mark_found_axes(whole, result.settings["axes"])
     return results

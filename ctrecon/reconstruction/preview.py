@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from scipy.ndimage import gaussian_gradient_magnitude, uniform_filter
 
 from ctrecon.analysis import pictures
@@ -16,6 +17,7 @@ from ctrecon.scan.loading import Loaded
 
 _WHOLE, _DETAIL = 192, 64  # the most pixels along a side
 _WHOLE_VIEWS, _DETAIL_VIEWS = 240, 1000
+_MOST_IN_LEGEND = 10  # Matplotlib has so many colours; more bins get shades of one scale
 _STEP = 3.0  # columns between the axes that are shown side by side, if no better one is known
 
 
@@ -84,6 +86,14 @@ def _draw_spectra(axes: Any, loaded: Loaded) -> None:
     spectra = loaded.acquisition.response.spectra.average()
     axes.plot(spectra.energies, spectra.counts / spectra.counts.sum(), marker="." if len(spectra.energies) < 10 else "")
     axes.set(title="Spectrum of each bin", xlabel="keV", ylabel="share of the open beam")
+    bins = len(axes.lines)
+    if bins <= _MOST_IN_LEGEND:
+        axes.legend([f"bin {n}" for n in range(bins)], fontsize="small", loc="upper right")
+    else:
+        for line, colour in zip(axes.lines, colormaps["viridis"](np.linspace(0, 1, bins)), strict=True):
+            line.set_color(colour)
+        named = np.linspace(0, bins - 1, _MOST_IN_LEGEND // 2).round().astype(int)
+        axes.legend([axes.lines[n] for n in named], [f"bin {n}" for n in named], fontsize="small", loc="upper right")
 
 
 def _draw_slices(whole_axes: Any, detail_axes: list[Any], loaded: Loaded) -> None:

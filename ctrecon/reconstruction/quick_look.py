@@ -1,6 +1,7 @@
 """The options `binning` and `slices`, as a smaller scan that is solved in place of the whole."""
 
 import logging
+from typing import Any
 
 from ctrecon.reconstruction.options import Options
 from ctrecon.scan.corrections import Cleaning
@@ -22,6 +23,13 @@ def scan_for(scan: Scan, options: Options) -> Scan:
     if options.binning > 1:
         log.info("Large pixels follow edges poorly, so the misfit over noise will be above that of the full run.")
     return quick
+
+
+def mark_found_axes(whole: Scan, axes: list[dict[str, Any] | None]) -> None:
+    """A quick look finds its axes before the solve, which therefore takes them as given."""
+    for acquisition, axis in zip(whole.acquisitions, axes, strict=True):
+        if axis and acquisition.placement.find_axis:
+            axis["found"] = True
 
 
 def centre_mm(scan: Scan) -> tuple[float, float, float]:

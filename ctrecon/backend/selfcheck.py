@@ -12,7 +12,7 @@ import scipy.sparse
 
 from ctrecon.arrays import Array, mix, to_host
 from ctrecon.backend import loop_checks
-from ctrecon.backend.base import Backend
+from ctrecon.backend.base import Backend, Unavailable
 from ctrecon.backend.plain import NumpyBackend
 from ctrecon.penalties import L1, Cauchy, Log, Penalty
 from ctrecon.projectors.choose import Choice, make_projector
@@ -246,6 +246,8 @@ def findings(backend: Backend, astra: bool = True) -> list[Finding]:
         try:
             found.extend(Finding(each, error, tolerance) for each, error in measure().items())
         except Exception as error:  # compilers, CuPy and ASTRA each have their own errors
+            if backend.name == "cuda" and backend.is_full(error):
+                raise Unavailable("the GPU has too little free memory even for its self-check.") from None
             cause = " ".join(f"{type(error).__name__}: {error}".split())
             found.append(Finding(name, np.inf, tolerance, cause[:_LONGEST_CAUSE]))
 

@@ -19,10 +19,10 @@ def doctor(arguments: Namespace) -> int:
     for name in NAMES:
         try:
             backend = open_backend(name, trust=True)
+            findings = selfcheck.findings(backend)
         except Unavailable as error:
             rows.append((name, "unavailable", str(error)))
             continue
-        findings = selfcheck.findings(backend)
         opened.append((backend, findings))
         worst, faults = selfcheck.summary(findings)
         agreement = f"{backend.describe()}: kernels agree with NumPy in double precision to {worst:.1g}"

@@ -73,6 +73,8 @@ class Footprint:
 
 
 def size_text(count: float) -> str:
+    if count < 1e6:
+        return f"{count:,.0f} bytes"
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.{0 if count >= 1e7 else 1}f} MB"
 
 
@@ -264,7 +266,7 @@ def plan(
         raise InputError(
             f"this run needs at least {size_text(MARGIN * least)} of memory even in chunks (and "
             f"{size_text(MARGIN * plans[0].peak)} at full speed), but {what} {size_text(limit)}. Use a smaller image "
-            "shape or larger pixels"
+            f"shape or larger pixels{'' if device is None else ', or the cpu back end'}"
         )
     if failed is None:
         return fitting[0]

@@ -42,7 +42,10 @@ def mask_overhang(problem: Problem, x: Array) -> list[str]:
         masked, total = masked + int(outside.sum()), total + outside.size
     masked, total = problem.ranks.total([masked, total])
     if masked > 0.98 * total:
-        return ["the object goes on beyond the volume, and nearly every ray leaves it. Use more slices."]
+        return [
+            "the object goes on beyond the volume, and nearly every ray leaves it. Densities will be wrong until the "
+            "image's `shape` has more slices."
+        ]
     for (_, part), bits in zip(problem.each_part(), beyond, strict=True):
         inside = 1 - np.unpackbits(bits, count=int(np.prod(part.projector.sinogram_shape)))
         part.weights *= backend.array(inside.reshape(part.projector.sinogram_shape))
@@ -50,6 +53,6 @@ def mask_overhang(problem: Problem, x: Array) -> list[str]:
         return []
     harm = "The end slices are less certain" if grid.shape[0] > 2 else "With no inner slice, densities may be far off"
     return [
-        f"the object goes on beyond the volume: {masked / total:.0%} of the rays leave it, and were left out. "
-        f"{harm}. More slices in the image's `shape` would hold those rays."
+        f"the object reaches an end slice, and may go on beyond the volume: {masked / total:.0%} of the rays leave it, "
+        f"and were left out. {harm}. More slices in the image's `shape` would hold those rays."
     ]

@@ -64,9 +64,8 @@ def read_for(
     if scan.grid.dims == 2:
         return reading
     image = Grid((len(scan.kept), *scan.grid.shape[1:]), scan.grid.pixel)
-    return SlabReading(
-        **vars(replace(reading, image=image)), first_slice=scan.kept.start, cut_ends=tuple(scan.cut_ends)
-    )
+    first = reading.window[0].start + scan.kept.start
+    return SlabReading(**vars(replace(reading, image=image)), first_slice=first, cut_ends=tuple(scan.cut_ends))
 
 
 def _has_room(scan: QuickScan, plan: Plan, ranks: Ranks, dtype: np.dtype) -> bool:

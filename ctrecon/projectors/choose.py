@@ -71,10 +71,13 @@ def _choose_on_gpu(beams: Beams, grid: Grid, backend: Backend, wanted: str) -> C
         return Choice("joseph", reason=f"ASTRA failed its test: {failure.cause}")
     if named and not trial.same_rays:
         raise InputError("projector: astra does not reproduce this geometry's line integrals. Use joseph, or auto")
-    measured = f"{trial.mismatch:.0%} from matched on this geometry"
+    measured = f"{trial.mismatch:.0%} from matched on white noise"
     if named or trial.sound(exact):
         verdicts = {"near": trial.sound(exact=False), "matched": trial.sound(exact=True)}
-        return Choice("astra", trial.supersampling, f"its pair is {measured}", trial.mismatch, **verdicts)
+        harm = ", which is harmless in this run" if trial.sound(exact) else ""
+        single = "; it projects in single precision" if backend.precision == "double" else ""
+        reason = f"its pair is {measured}{harm}{single}"
+        return Choice("astra", trial.supersampling, reason, trial.mismatch, **verdicts)
     return Choice("joseph", reason=f"ASTRA's pair is {measured}, too far for this run")
 
 

@@ -37,6 +37,12 @@ def _bytes(size: Any) -> Any:
     return round(float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " "))
 
 
+def _backend(name: Any) -> Any:
+    if isinstance(name, str) and name.lower() == "gpu":  # whose nearest spelling is cpu
+        raise ValueError("the back end for a GPU is called 'cuda'")
+    return name
+
+
 def _slices(given: Any) -> str | None:
     """As "A:B", from that, a pair or a slice. Either end may be left out."""
     if given is None:
@@ -83,7 +89,7 @@ class Options(Keys):
     iterations: Count | None = None
     tolerance: NotNegative | None = None
     uncertainty: bool = False
-    backend: Literal["auto", "cuda", "cpu", "numpy"] = "auto"
+    backend: Annotated[Literal["auto", "cuda", "cpu", "numpy"], BeforeValidator(_backend)] = "auto"
     projector: Literal["auto", "astra", "joseph"] = "auto"
     precision: Literal["single", "double"] = "single"
     threads: Annotated[Count, Field(le=4096)] | None = None

@@ -16,10 +16,12 @@ from ctrecon.scan.extent import widened
 from ctrecon.scan.image import image_grid
 from ctrecon.scan.loading import Loaded, Store, load
 from ctrecon.scan.scan import Scan
+from ctrecon.scan.slab import crossing
 
 # A wider image may have this many times the voxels that were asked for, or this many in all.
 _MOST_GROWTH, _ALWAYS_AFFORDABLE = 10, 2**21
 _AXIS_SIGMAS = 3
+_END_SLICES = 2  # added to each end of a volume of one or two slices
 
 
 @dataclass(frozen=True)
@@ -76,10 +78,25 @@ def read(
         else:
             notes.append(f"{message}, which is a shape of {side} pixels a side. Densities will be wrong until it fits.")
             grid = image
+    if thorough and (taller := _with_end_slices(grid, loaded)) != grid and fits(taller):
+        grid, message = taller, "rays leave so thin a volume through its ends. It is solved with more slices, and the "
+        shared.append(Correction("border", message + "maps are cut from that.", {"shape": list(grid.shape)}))
     warnings = [warning for one in loaded for warning in one.warnings]
     warnings += [correction.warning() for correction in shared] + notes + [cause.message for cause in diagnosis.causes]
     corrections = [correction for one in loaded for correction in one.corrections] + shared
     return Reading(loaded, image, grid, corrections, warnings, diagnosis)
+
+
+def _with_end_slices(grid: Grid, loaded: list[Loaded]) -> Grid:
+    """Rays that leave a volume's ends are usually left out, but without an inner slice that would leave too few."""
+    if grid.dims == 2 or grid.shape[0] > 2:
+        return grid
+    last = (grid.shape[0] - 1) / 2
+    near, far = (last + 0.01) * grid.pixel, (last + 0.99) * grid.pixel  # such rays still cross an end slice
+    rays = [one.geometry for one in loaded if isinstance(one.geometry, Beams)]
+    if not any(crossing(beams, grid, near, far) or crossing(beams, grid, -far, -near) for beams in rays):
+        return grid
+    return Grid((grid.shape[0] + 2 * _END_SLICES, *grid.shape[1:]), grid.pixel)
 
 
 def _check_live_bins(scan: Scan, loaded: list[Loaded]) -> None:

@@ -77,7 +77,7 @@ def test_a_device_of_any_size_gives_the_maps_or_a_refusal(plans, leave_free):
             (plan,) = plans  # the first one held
             outcomes.append((plan.place, len(plan.parts(range(192), 64)) > 1))
         except ctrecon.InputError as error:
-            outcomes.append(re.search(r"needs at least 0.\d MB.*the GPU has free 0.2 MB", str(error)) and "refused")
+            outcomes.append(re.search(r"needs at least [\d,]+ bytes.*has free 1\d\d,", str(error)) and "refused")
     assert outcomes == [("resident", False), ("resident", True), ("host", True), "refused"]
 
 

@@ -69,3 +69,14 @@ def test_each_rank_takes_the_gpu_of_its_local_rank(monkeypatch):
     monkeypatch.setattr("astra.set_gpu_index", taken.append)
     assert [CudaBackend(local_rank=rank).device for rank in (1, 6)] == [1, 2]
     assert [number for number in taken if number is not None] == [1, 1, 2, 2]
+
+
+def test_a_full_device_is_not_called_faulty(cli, monkeypatch):
+    import cupy
+
+    def full(backend):
+        raise cupy.cuda.memory.OutOfMemoryError(1000, 0)
+
+    monkeypatch.setattr(selfcheck, "_array_error", full)
+    monkeypatch.setattr("ctrecon.cli.doctor.NAMES", ("cuda",))
+    assert "unavailable  the GPU has too little free memory" in cli("doctor")

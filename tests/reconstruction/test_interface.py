@@ -78,3 +78,8 @@ def test_a_result_prints_its_maps_and_state():
     assert "water, iodine on (48, 48)" in repr(image())
     assert f"converged after {image().iterations} iterations" in image()._repr_html_()
     assert ODD not in volume()._repr_html_()
+
+
+def test_gpu_is_not_taken_for_a_misspelt_cpu():
+    with pytest.raises(ctrecon.InputError, match="'cuda'"):
+        ctrecon.reconstruct(simulated().scan, backend="gpu")

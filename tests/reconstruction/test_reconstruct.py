@@ -206,7 +206,13 @@ def test_a_scan_of_air_gives_empty_maps():
         assert np.abs(maps(ctrecon.reconstruct(remade(simulated(), counts=counts), iterations=30))).max() < 0.01
 
 
-def test_two_slices_of_a_long_object_are_not_passed_off_as_right():
+@pytest.mark.parametrize("slices", [1, 2])
+def test_one_or_two_slices_of_a_long_object(slices):
     simulation = simulated(SMALL, "cone", row_count=2, source_axis_mm=200, source_detector_mm=350)
-    scan = remade(simulation, image={"shape": [2, 48, 48], "pixel_mm": 2})
-    assert any("may be far off" in warning for warning in ctrecon.reconstruct(scan, iterations=1).warnings)
+    scan = remade(simulation, image={"shape": [slices, 48, 48], "pixel_mm": 2})
+    result = ctrecon.reconstruct(scan, iterations=25)
+    for name, true in (("water", 1), ("iodine", 0.01)):
+        means = result.materials[name][:, simulation.regions[name][0]].mean(1)
+        assert means == pytest.approx([true] * slices, rel=0.04)
+    untreated = ctrecon.reconstruct(scan, iterations=1, clean=False)
+    assert any("may be far off" in warning or "will be wrong" in warning for warning in untreated.warnings)

@@ -181,7 +181,7 @@ def _judged(scan: Scan, outcome: Outcome, earlier_warnings: list[str]) -> Calibr
             outcome,
             responses=[acquisition.response for acquisition in scan.acquisitions],
             curves=[replace(curve, after=curve.before) for curve in outcome.curves],
-            fitted=["Kept the spectra as they were given: a fit did no better on held-out data."],
+            fitted=[f"Kept the spectra as they were given: {outcome.objection}."],
             bounds=[],
         )
     pairs = list(zip(scan.acquisitions, outcome.curves, strict=True))

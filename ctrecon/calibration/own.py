@@ -16,6 +16,7 @@ from ctrecon.scan.scan import Scan
 _ROUNDS = 8
 _FIRST_STEPS, _LATER_STEPS = 18, 6  # of a round's fit
 _MISREAD = 4  # deviations
+_GROSS = (0.5, 1e-3)  # a share, and g/cm³: a fit that leaves a vial further off than both was led astray
 _SETTLED = 3e-4  # the rms change in the modelled −log signal at which the rounds end
 
 
@@ -47,9 +48,20 @@ class OwnFit:
                 if hopeless or (turn and _change(earlier, self.responses, body) < _SETTLED):
                     progress.total = progress.done
                     break
-        found = outcome(unknowns, self.samples, body, self.before, after, _vials_gained(self.first_assays, self.assays))
-        warnings = contents.vial_warnings(self.assays if found.better else self.first_assays)
+        gained = _vials_gained(self.first_assays, self.assays)
+        found = outcome(unknowns, self.samples, body, self.before, after, gained)
+        warnings = []
+        if found.better and not gained and any(map(_grossly_misread, self.assays.values())):
+            objection = "a fit left a vial grossly misread"
+            found = replace(found, better=False, score=self.before.cost, surprise=0.0, objection=objection)
+            warnings.append(f"the spectra are not calibrated, as {objection}.")
+        warnings += contents.vial_warnings(self.assays if found.better else self.first_assays)
         return replace(found, assumed=contents.notes(), warnings=warnings)
+
+
+def _grossly_misread(assay: Assay) -> bool:
+    share, least = _GROSS
+    return assay.miss > _MISREAD and assay.miss * assay.error > max(share * assay.stated, least)
 
 
 def _vials_gained(before: dict[int, Assay], after: dict[int, Assay]) -> bool:

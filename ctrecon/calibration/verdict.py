@@ -57,3 +57,4 @@ class Outcome:
     fitted: list[str] = field(default_factory=list)
     bounds: list[str] = field(default_factory=list)  # warnings of parameters that reached theirs
     warnings: list[str] = field(default_factory=list)
+    objection: str = "a fit did no better on held-out data"  # why it is not better, if it is not

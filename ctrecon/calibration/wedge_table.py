@@ -15,6 +15,7 @@ from ctrecon.io.text import read_text
 _LEAST_THICKNESSES = 3
 _MOST_ROWS, _MOST_BINS = 10_000, 256
 _MOST_TRANSMISSION = 1.25  # scatter and drift may lift a thin plate a little above 1
+_SIGMA = re.compile(r"(?<![a-z])(sigmas?|sig|σ)(?![a-z])|±|\+/-", re.IGNORECASE)  # elsewhere σ may be a cross section
 
 
 def read_wedge(given: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -23,9 +24,8 @@ def read_wedge(given: Any) -> tuple[np.ndarray, np.ndarray]:
         path = as_path("wedge", given)
         numbered, titles, separator = read_rows(path, "a thickness")
         refuse_negative(path, numbered)
-        units = re.findall(r"(?<![a-z])([cmuμ]m|inch|inches)(?![a-z])", titles.lower())
-        if units and "mm" not in units:
-            raise InputError(f"{path}: its titles say {units[0]}, but thicknesses should be in mm")
+        _check_unit(path, titles)
+        titles = _SIGMA.sub("_error_", titles)
         table = in_order(numbered[:, 1:], titles, separator, r"thick|mm\b")
     else:
         table = _numbers("wedge", given, "a file, or rows of a thickness and each bin's transmission")
@@ -58,19 +58,26 @@ def read_thicknesses(given: Any) -> np.ndarray:
     if not isinstance(given, str | os.PathLike):
         return _numbers("predict", given, "a file or a list of thicknesses").ravel()
     path = as_path("predict", given)
-    lines = {
-        n + 1: line.split("#")[0].strip(' \t\u00a0\u200b,;"') for n, line in enumerate(read_text(path).split("\n"))
-    }
+    text = read_text(path).split("\n")
+    lines = {n + 1: line.split("#")[0].strip(' \t\u00a0\u200b,;"') for n, line in enumerate(text)}
     lines = {n: line for n, line in lines.items() if line}
     first = min((n for n, line in lines.items() if re.match(r"[-+\u2212]?[.,]?\d", line)), default=None)
     if first is None:
         raise InputError(f"{path} holds no thickness")
+    titles = [line for n, line in lines.items() if n < first] or [line for line in text[: first - 1] if line.strip()]
+    _check_unit(path, titles[-1] if titles else "")
     rows = {n: _fields(line, alone=n == first == max(lines)) for n, line in lines.items() if n >= first}
     if len(rows) > 1 and len({len(fields) for fields in rows.values()}) > 1:
         raise InputError(f"{path}: its lines differ in their number of values; give one thickness to a line")
     return np.array(
         [_thickness(path, n, f) for n, fields in rows.items() for f in (fields if len(rows) == 1 else fields[:1])]
     )
+
+
+def _check_unit(path: Path, titles: str) -> None:
+    units = re.findall(r"(?<![a-z])([cmuμ\u00b5]m|inch|inches)(?![a-z])", titles.lower())
+    if units and "mm" not in units:
+        raise InputError(f"{path}: its titles say {units[0]}, but thicknesses should be in mm")
 
 
 def _fields(line: str, alone: bool) -> list[str]:

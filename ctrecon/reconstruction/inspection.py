@@ -12,6 +12,7 @@ from ctrecon.model import fit, memory
 from ctrecon.model.room import room_for
 from ctrecon.projectors.geometry import Beams
 from ctrecon.reconstruction import methods
+from ctrecon.scan.causes import typical_density
 from ctrecon.scan.corrections import Cleaning
 from ctrecon.scan.loading import Loaded
 from ctrecon.scan.reading import Reading, read
@@ -64,7 +65,7 @@ def inspect(scan: Scan) -> Inspection:
         f"Memory      about {memory.size_text(needed)} with the default options",
     ]
     for loaded in acquisitions:
-        lines += _describe(loaded)
+        lines += _describe(loaded) + _object(loaded, scan)
     separation = fit.separation(scan, acquisitions)
     noise = ", ".join(f"{name} {1000 * value:.3g}" for name, value in zip(names, separation.deviations, strict=True))
     alike = f"; {' and '.join(separation.pair)} are most alike" if len(names) > 1 else ""
@@ -73,6 +74,16 @@ def inspect(scan: Scan) -> Inspection:
         f"            noise on one ray, mg/cm²: {noise}",
     ]
     return Inspection(lines, reading.warnings + reading.diagnosis.unexplained() + separation.warnings(), acquisitions)
+
+
+def _object(loaded: Loaded, scan: Scan) -> list[str]:
+    """A wrong pitch or magnification shows in both figures."""
+    if not (loaded.extent and loaded.extent.width):
+        return []
+    width, density = f"{10 * loaded.extent.width:.3g} mm wide", typical_density(loaded, scan.materials)
+    if any(loaded.extent.truncated):
+        return [f"  Object    more than {width}"]
+    return [f"  Object    about {width}" + (f", at about {density:.2g} g/cm³ if it is solid" if density else "")]
 
 
 def _describe(loaded: Loaded) -> list[str]:

@@ -14,7 +14,7 @@ from ctrecon.scan.description import AcquisitionKeys
 from ctrecon.scan.hardware import build_spectra
 from ctrecon.scan.layout import Layout, Named
 from ctrecon.scan.placement import Placement
-from ctrecon.scan.response import Response, load_calibration
+from ctrecon.scan.response import Response, load_calibration, stored_warnings
 
 _LOGGED_PHOTONS = 1e5  # stands in until the noise has been measured
 
@@ -40,6 +40,10 @@ class Acquisition:
         for key in ("flat", "dark"):
             self._companion(key, any_views=True)
         self.response = self._response()
+        self.calibration_warnings: dict[str, str] = {}  # each with the name of its file
+        if keys.calibration is not None:
+            path = split_reference(str(keys.calibration), folder)[0]
+            self.calibration_warnings = dict.fromkeys(stored_warnings(path), path.name)
 
     def _companion(self, key: str, any_views: bool = False) -> Named | None:
         if not self.keys.sets(key) or (key == "scatter" and _is_level(self.keys.scatter)):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import permutations
+from itertools import combinations, permutations
 from typing import Self
 
 import numpy as np
@@ -151,7 +151,8 @@ class Diagnosis:
 def diagnose(acquisitions: list[Loaded], materials: list[Material], cleaned: bool) -> Diagnosis:
     causes: list[Cause] = []
     hints: list[Cause] = []
-    misfits = []
+    misfits: list[float] = []
+    poor = []
     for loaded in acquisitions:
         found, misfit, rays = [_bowtie(loaded)], None, Rays.of(loaded, materials)
         if rays:
@@ -159,6 +160,7 @@ def diagnose(acquisitions: list[Loaded], materials: list[Material], cleaned: boo
             found.append(_reversed_bins(rays, strained) or _wrong_unit(loaded, lines, materials))
             if rays.spare_bins > 0:
                 misfits.append(misfit := rays.fit()[1])
+                poor += [(loaded.acquisition.label, rays, misfit)] if misfit > _FITS else []
         if not any(found) and (misfit is None or misfit > _STRAINED):
             likely = _bowtie_in_flat(loaded) or (_scatter(rays, misfit) if rays and misfit else None)
             if misfit and misfit > _FITS:
@@ -166,7 +168,9 @@ def diagnose(acquisitions: list[Loaded], materials: list[Material], cleaned: boo
             else:
                 hints += _labelled(loaded, [likely])
         causes += _labelled(loaded, found)
-    causes += _swapped(acquisitions, materials)
+    if swapped := _swapped(acquisitions, materials) or _swapped_spectra(poor):
+        # The spectra of another voltage can pass for scatter.
+        causes = [cause for cause in causes if not cause.name.startswith("scatter")] + swapped
     suspects = [cause.name for cause in causes]
     suspects += ["the geometry" for loaded in acquisitions if loaded.geometry_doubts]
     calibrated = all(loaded.acquisition.keys.calibration is not None for loaded in acquisitions)
@@ -197,7 +201,7 @@ def _wrong_unit(loaded: Loaded, lines: np.ndarray, materials: list[Material]) ->
         return None
     densities = np.array([max(material.density or _UNKNOWN_DENSITY, 1) for material in materials])
     filled = (lines / densities).sum(1) / loaded.extent.width
-    density = np.percentile(lines.sum(1), 75) / loaded.extent.width
+    density = _density(lines, loaded.extent.width)
     lengths = "Check the units of pitch_mm and the distances, which are mm"
     if np.median(filled) > _TOO_DENSE * (2 if any(loaded.extent.truncated) else 1):
         times, other = np.percentile(filled, 75), "high for its materials. {}; or add the metal that it is made of."
@@ -210,6 +214,18 @@ def _wrong_unit(loaded: Loaded, lines: np.ndarray, materials: list[Material]) ->
         f"the object comes out {10 * loaded.extent.width:.3g} mm wide at {density:.2g} g/cm³, a density about "
         f"{_roughly(times)} times too {other.format(lengths)}",
     )
+
+
+def typical_density(loaded: Loaded, materials: list[Material]) -> float | None:
+    """In g/cm³: the mass along the longer rays over the object's width, in as many materials as there are bins."""
+    if not (loaded.extent and loaded.extent.width):
+        return None
+    rays = Rays.of(loaded, materials[: loaded.acquisition.layout.bins])
+    return _density(rays.fit(True, _MODEL_ERROR)[0], loaded.extent.width) if rays else None
+
+
+def _density(lines: np.ndarray, width: float) -> float:
+    return float(np.percentile(lines.sum(1), 75) / width)
 
 
 def _roughly(factor: float) -> str:
@@ -313,6 +329,21 @@ def _bowtie_in_flat(loaded: Loaded) -> Cause | None:
         "the flat darkens towards both sides, as behind a bowtie, but the spectra are the same in every column. "
         "Give bowtie, or fit it with `ctrecon calibrate`.",
     )
+
+
+def _swapped_spectra(poor: list[tuple[str, Rays, float]]) -> list[Cause]:
+    """Among acquisitions whose rays do not fit, each given with its label and its misfit."""
+
+    def fits_with(rays: Rays, other: Rays, misfit: float) -> bool:
+        lent = replace(rays, shares=other.shares.mean(0, keepdims=True), mu=other.mu, energies=other.energies)
+        return lent.fit()[1] < misfit / _FAR_BETTER
+
+    for (first, one, misfit), (second, other, other_misfit) in combinations(poor, 2):
+        alike = one.signal.shape == other.signal.shape
+        if alike and fits_with(one, other, misfit) and fits_with(other, one, other_misfit):
+            message = f"{first} and {second} each fit the other's spectra. Their data or their spectra look swapped."
+            return [Cause("swapped acquisitions", message)]
+    return []
 
 
 def _swapped(acquisitions: list[Loaded], materials: list[Material]) -> list[Cause]:

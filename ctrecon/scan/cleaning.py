@@ -15,6 +15,7 @@ _MOST_DRIFT = 0.3  # in log gain; a pixel that is further off is broken, and is 
 # Shares of the views in which a faulty pixel is an outlier: a stark one, or any. A ridge of bone that lingers where its
 # path turns makes mild ones in up to a sixth of them.
 _OFTEN, _MOSTLY = 0.05, 0.3
+_FLAT_NOISE = 0.003  # in log gain: that of a flat with 100,000 counts in each pixel
 _STARK = 8  # times darker or brighter than its neighbours
 
 
@@ -151,6 +152,7 @@ class Cleaner:
             changed = np.log(self.gains[self.gains != 1])
             rms = float(np.sqrt(np.mean(changed**2)))
             message = f"corrected the gain of {changed.size} pixels by {rms:.2%} rms, against rings."
+            message += " So little may be only the noise of the flat." if rms < _FLAT_NOISE else ""
             found.append(Correction("gains", message, {"pixels": changed.size, "rms": rms}))
         return found
 

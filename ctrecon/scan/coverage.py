@@ -14,6 +14,8 @@ _LEAST_STARVED = 0.005  # of the rays of some detector row
 _WIDEST_GAP = np.radians(15)  # between directions, unless the views are that sparse all round
 _MAP_PIXELS, _MAP_VIEWS = 96, 90
 _MOST_PLACES = 3
+_FEW_VIEWS = 12  # rods of iodine in a disc of 52 pixels read a tenth low with these, and right with 18
+_MANY_COLUMNS = 48  # a coarser detector needs fewer views
 
 
 class Starvation:
@@ -63,6 +65,15 @@ def _places(starved: np.ndarray, beams: Beams, grid: Grid) -> str:
         f"x = {10 * x[r].mean():.1f}, y = {10 * y[r].mean():.1f} mm"
         for r in found[:_MOST_PLACES]
     )
+
+
+def few_views(beams: Beams, used: np.ndarray) -> list[str]:
+    if used.sum() > _FEW_VIEWS or beams.columns < _MANY_COLUMNS:
+        return []
+    return [
+        f"there are too few views: {used.sum()}, for {beams.columns} columns. The maps rest largely on the prior, and "
+        "small or faint parts may read far too low. Check axes and views, or take more."
+    ]
 
 
 def missing_angles(beams: Beams, used: np.ndarray) -> list[str]:

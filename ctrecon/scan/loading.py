@@ -14,8 +14,9 @@ from ctrecon.projectors.geometry import Beams, Geometry, Grid
 from ctrecon.scan.acquisition import Acquisition
 from ctrecon.scan.cleaning import Cleaner
 from ctrecon.scan.corrections import Cleaning, Correction, listed
-from ctrecon.scan.coverage import Starvation, missing_angles
+from ctrecon.scan.coverage import Starvation, few_views, missing_angles
 from ctrecon.scan.extent import Extent, measure_extent
+from ctrecon.scan.flats import stray_frames
 from ctrecon.scan.flux import Monitor
 from ctrecon.scan.plausibility import check_level, check_values
 from ctrecon.scan.readout import LEAST_COLUMNS, LEAST_VIEWS, MOST_DEAD, Readout, examine
@@ -68,7 +69,8 @@ class Loaded:
         if not (self.acquisition.placement.circular and isinstance(geometry, Beams)):
             return
         self.geometry_doubts = survey.geometry_warnings(self.axis)
-        self.doubts += missing_angles(geometry, survey.weights.max((0, 2)) > 0)
+        used = survey.weights.max((0, 2)) > 0
+        self.doubts += few_views(geometry, used) + missing_angles(geometry, used)
         if geometry.columns > 3:
             spectra, mu = self.acquisition.response.spectra.average().through([known_material("water")])
             water = float(spectra.shares() @ self.photons @ mu[:, 0] / self.photons.sum())
@@ -119,7 +121,7 @@ class _Loader:
             raw = stores[views]["signal"][:, first - views.start :]
             findings = check_values(acquisition, range(first, views.stop), raw, self.readout.stuck, self.thorough)
         self.open_beam, doubts = next(filter(None, ranks.gather(findings)))
-        self.doubts += doubts
+        self.doubts += doubts + (stray_frames(acquisition) if self.thorough else [])
 
     def normalise(self, dtype: np.dtype) -> None:
         """Divide by the open beam, and let the cleaner see the signal."""
@@ -148,11 +150,19 @@ class _Loader:
             raise InputError(f"{acquisition.key}: {unusable} of {total} values are not finite, or are below the dark")
         self.unusable = unusable
         if unusable:
-            self.doubts.append(f"masked {unusable} values that are NaN, infinite, negative or below the dark.")
+            self.doubts.append(f"masked {unusable} values {self._why_unusable()}.")
         full = ranks.total(saturation.full) if saturation else np.zeros(layout.bins)
         self.saturated = full > _FEW_FULL * total / layout.bins
         if saturation:
             self.corrections.append(saturation.report(full))
+
+    def _why_unusable(self) -> str:
+        layout = self.acquisition.layout
+        blank = (self.open_beam <= 0).mean() * layout.bins * len(layout.views) * layout.pixels
+        in_flat = "whose flat is blank, as in a gap between chips or a dead pixel"
+        if self.unusable <= round(blank):
+            return in_flat
+        return "that are NaN, infinite, negative or below the dark" + (f", or {in_flat}" if blank else "")
 
     def clean_pixels(self) -> None:
         acquisition, layout, axis = self.acquisition, self.acquisition.layout, self.placement.axis

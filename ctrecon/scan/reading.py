@@ -83,6 +83,8 @@ def read(
         shared.append(Correction("border", message + "maps are cut from that.", {"shape": list(grid.shape)}))
     warnings = [warning for one in loaded for warning in one.warnings]
     warnings += [correction.warning() for correction in shared] + notes + [cause.message for cause in diagnosis.causes]
+    earlier = {text: name for one in scan.acquisitions for text, name in one.calibration_warnings.items()}
+    warnings += [f"{name} was made with a warning: {text}" for text, name in earlier.items() if text not in warnings]
     corrections = [correction for one in loaded for correction in one.corrections] + shared
     return Reading(loaded, image, grid, corrections, warnings, diagnosis)
 

@@ -49,6 +49,13 @@ def save_calibration(path: Path, responses: list[Response], notes: list[str]) ->
             group.attrs.update({key: getattr(response, key) for key in (*_NUMBERS, *_KERNEL)})
 
 
+def stored_warnings(path: Path) -> list[str]:
+    """Those that a calibration gave when it was made."""
+    with stored.reading(path, "calibration", FORMAT) as file:
+        notes = str(file.attrs.get("notes", "")).splitlines()
+    return [note.removeprefix("Warning: ") for note in notes if note.startswith("Warning: ")]
+
+
 def load_calibration(path: Path, inside: str | None, index: int) -> Response:
     """With no number inside the file, acquisition `index` takes the entry of its own number."""
     with stored.reading(path, "calibration", FORMAT) as file:

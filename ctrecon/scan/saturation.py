@@ -96,7 +96,8 @@ class Saturation:
         """Air that was stored without noise also piles up on one value, but nothing lies beyond that."""
         depth = np.log2(self.ceiling + 1)
         whole_bits = abs(depth - round(depth)) < 1e-9
-        brightest = float(np.nanmax(of_views(self.open_beam, range(1))))
+        air = of_views(self.open_beam, range(1))
+        brightest = float(np.nanmax(np.nansum(air, 0) if self.acquisition.keys.cumulative else air))
         return brightest > self.ceiling * (1 + _NO_LOSS) or (whole_bits and brightest > 0.9 * self.ceiling)
 
     def report(self, full: np.ndarray) -> Correction:
@@ -107,7 +108,7 @@ class Saturation:
         where = f"bin{'s' if len(bins) > 1 else ''} {listed(bins)}"
         message = f"the counters saturate at {self.ceiling:.0f}: {share:.1%} of the values ({where}) {used}."
         if self.unknown:
-            message += " The open beam is saturated in every bin, so densities will be too low."
+            message += " The open beam is saturated in every bin, so densities will be wrong."
             message += " Give its true count as photons."
         elif self.source:
             message += f" The open beam is saturated too, and was taken from {self.source}."

@@ -1,10 +1,10 @@
 """The central sinogram of an acquisition, and what it shows about the axis and the noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, map_coordinates
+from scipy.ndimage import binary_opening, gaussian_filter1d, map_coordinates
 from scipy.optimize import minimize_scalar
 
 from ctrecon.errors import InputError
@@ -20,6 +20,11 @@ _BENT = 2  # columns at either end
 _SUBSETS = 4  # of the views, whose axes give the error of that of all
 _LEAST_AXIS_ERROR = 0.1  # columns, for what all views share, such as a pixel's gain
 _ALL = slice(None)
+_WIDE = 5  # columns; a narrower hole in a bin is bridged from its sides
+_MOST_PATTERNS, _LEAST_WHOLE = 8, 100  # of missing bins that are made up for, and the rays with all bins that it takes
+_AT_ODDS = 0.03  # a disagreement of opposite rays; sound scans with little noise have a tenth of it
+_FAR_BETTER = 4  # times, that other angles must make them agree
+_LEAST_VIEWS = 24  # with fewer, opposite rays lie too far from any view
 
 
 @dataclass(eq=False)
@@ -29,13 +34,25 @@ class Survey:
     placement: Placement
     pixels: slice  # of the detector, that these are
     scatter: np.ndarray | None
+    stretch: float = 1.0  # a factor on the described angles, to try others
 
     @cached_property
     def attenuation(self) -> np.ndarray:
-        """−log of the signal in all bins, with masked values filled in from their neighbours."""
-        total = self.weights.sum(0)
-        values = -np.log(((self.weights * self.signal).sum(0) + 0.5) / (total + 0.5))
-        fill_in(values, (self.weights == 0)[self.weights.any((1, 2))].any(0))
+        """−log of the signal in all bins, with masked values filled in from other bins or from their neighbours."""
+        values, live = _depth(self.signal, self.weights), self.weights > 0
+        missing = ~live[live.any((1, 2))].all(0)
+        partial = missing & live.any(0)
+        if partial.any() and (~missing).sum() >= _LEAST_WHOLE:
+            wide, whole = binary_opening(missing, np.ones((1, _WIDE))) & partial, ~missing
+            patterns, counts = np.unique(live[:, wide], axis=1, return_counts=True)
+            for bins in patterns.T[np.argsort(-counts, kind="stable")[:_MOST_PATTERNS]]:
+                # The rays that have every bin show how the attenuation in these goes with that in all.
+                depth = _depth(self.signal[bins], self.weights[bins])
+                powers = np.stack([depth, depth**2], -1)
+                rays = wide & (live == bins[:, None, None]).all(0)
+                values[rays] = powers[rays] @ np.linalg.lstsq(powers[whole], values[whole], rcond=1e-2)[0]
+                missing[rays] = False
+        fill_in(values, missing)
         return values
 
     def photon_scale(self) -> np.ndarray:
@@ -52,10 +69,12 @@ class Survey:
     @cached_property
     def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
         """Distinct angles, from just after the widest gap, and their smoothed views."""
-        angles, first = np.unique(np.round(self.placement.angles % (2 * np.pi), 6), return_index=True)
+        used = np.flatnonzero(self.weights.any((0, 2)) | ~self.weights.any())
+        angles = np.round(self.stretch * self.placement.angles[used] % (2 * np.pi), 6)
+        angles, first = np.unique(angles, return_index=True)
         start = int(np.diff(angles, append=angles[0] + 2 * np.pi).argmax()) + 1
         angles, first = np.roll(angles, -start), np.roll(first, -start)
-        return (angles - angles[0]) % (2 * np.pi), gaussian_filter1d(self.attenuation[first], 1.5)
+        return (angles - angles[0]) % (2 * np.pi), gaussian_filter1d(self.attenuation[used[first]], 1.5)
 
     def disagreement(self, axis: float, reversed_: bool = False, among: slice = _ALL) -> float:
         """The rms difference between opposite rays over their spread; infinite if there are too few."""
@@ -124,6 +143,25 @@ class Survey:
         found = self.find_axis()
         return found if abs(found - axis) > 0.6 and self.disagreement(found) < here / 1.1 else None
 
+    def better_span(self, axis: float) -> float | None:
+        """A full turn or half of one in radians, if views spread over that agree far better than about any axis."""
+        angles, columns = self.placement.angles, self.signal.shape[2]
+        steps, span = np.diff(angles), float(np.ptp(angles))
+        in_order = len(angles) >= _LEAST_VIEWS and ((steps > 0).all() or (steps < 0).all())
+        if not (in_order and abs(axis / columns - 0.5) < _NARROW and _AT_ODDS < self.disagreement(axis) < np.inf):
+            return None
+
+        def least(survey: Survey) -> float:
+            bounds = (axis - columns / 10, axis + columns / 10)
+            return minimize_scalar(lambda trial: min(survey.disagreement(trial), 10), bounds=bounds).fun
+
+        if (described := min(least(self), self.disagreement(axis))) < _AT_ODDS:
+            return None
+        other = np.pi if is_full_turn(angles) else 2 * np.pi
+        spans = (span, span + span / len(steps))  # the last view may repeat the first, or stop a step short
+        best = min(least(replace(self, stretch=other / one)) for one in spans)
+        return other if best < described / _FAR_BETTER else None
+
     def geometry_warnings(self, axis: float) -> list[str]:
         if self.placement.distances:
             here, other = self.disagreement(axis), self.disagreement(axis, True)
@@ -132,9 +170,18 @@ class Survey:
                     f"the rotation looks reversed: opposite rays agree {here / max(other, 1e-9):.1f} times "
                     "better the other way round. Try the angles with the opposite sign."
                 ]
+        if span := self.better_span(axis):
+            return [
+                f"the angles may be wrong: opposite rays disagree about any axis, but agree if the views span "
+                f"{np.degrees(span):.0f}° and not {np.degrees(np.ptp(self.placement.angles)):.0f}°. Check the angles."
+            ]
         if (found := self.better_axis(axis)) is None:
             return []
         return [f'axis_column is {axis:.1f}, but opposite rays agree best at {found:.1f}. Set that, or "auto".']
+
+
+def _depth(signal: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return -np.log(((weights * signal).sum(0) + 0.5) / (weights.sum(0) + 0.5))
 
 
 def _variance(signal: np.ndarray, weights: np.ndarray) -> float:

@@ -40,7 +40,7 @@ class Survey:
     def attenuation(self) -> np.ndarray:
         """−log of the signal in all bins, with masked values filled in from other bins or from their neighbours."""
         values, live = _depth(self.signal, self.weights), self.weights > 0
-        missing = ~live[live.any((1, 2))].all(0)
+        missing = np.asarray(~live[live.any((1, 2))].all(0))
         partial = missing & live.any(0)
         if partial.any() and (~missing).sum() >= _LEAST_WHOLE:
             wide, whole = binary_opening(missing, np.ones((1, _WIDE))) & partial, ~missing

@@ -1,11 +1,12 @@
 """Faults that are easily missed, or taken for others."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-import ctrecon
+from ctrecon.physics.materials import known_material
 from ctrecon.reconstruction.inspection import inspect, look_over
 from ctrecon.scan.response import save_calibration
 from validation.mishaps import Trial
@@ -59,17 +60,29 @@ def test_the_object_among_the_flats():
 
 
 def test_swapped_voltages_with_several_bins_each():
-    detector = {"kind": "counting", "thresholds_keV": [20, 34, 50]}
-    low, high = (
-        ctrecon.simulate("disc", "photon_counting", spectra=None, tube={"kvp": kvp}, detector=detector, view_count=24)
-        for kvp in (80, 130)
-    )
-    first, second = (one.scan.description["acquisition"][0] for one in (low, high))
-    hardware = {"tube", "spectra", "energies_keV"}
-    listed = [a | {key: b[key] for key in hardware & b.keys()} for a, b in ((first, second), (second, first))]
-    warnings = inspect(ctrecon.Scan(["water", "iodine"], low.scan.description["image"], listed)).warnings
-    assert any("look swapped" in warning for warning in warnings)
-    assert not any("scatter" in warning for warning in warnings)
+    keys = Trial.of("fan").having(views={"step": 5}).acquisitions[0]
+    energies = np.arange(20.0, 121)
+    water, iodine = (known_material(name).at(energies) for name in ("water", "iodine"))
+    chords = 8 * np.sqrt((1 - np.linspace(-1.3, 1.3, keys["counts"].shape[-1]) ** 2).clip(0))
+    passed = np.exp(-chords[:, None] * (water + 0.002 * iodine))
+    spectra = [
+        (kvp - energies).clip(0)[:, None] * 200 * np.eye(3)[np.digitize(energies, [34, 50])] for kvp in (80, 120)
+    ]
+    rng = np.random.default_rng(0)
+    data = [
+        {"counts": rng.poisson((passed @ one).T[:, None, None], (3, *keys["counts"].shape[1:])), "photons": None}
+        | {"flat": one.sum(0).reshape(3, 1, 1, 1)}
+        for one in spectra
+    ]
+
+    def warnings(order):
+        beams = [{"spectra": spectra[n], "energies_keV": energies, "spectra_axes": ["energy", "bin"]} for n in order]
+        listed = [keys | one | beam | {"tube": None, "detector": None} for one, beam in zip(data, beams, strict=True)]
+        return said(replace(Trial.of("fan"), acquisitions=listed).having())
+
+    assert warnings([0, 1]) == []
+    (warning,) = warnings([1, 0])
+    assert "look swapped" in warning
 
 
 def test_a_pitch_that_is_wrong_by_two_shows_in_the_object():

@@ -14,6 +14,7 @@ _BORDER = 3  # one pixel before the image and two after it
 _LANES = 16  # the most in a SIMD vector
 _PLANES = 64  # as in joseph.h
 _CACHE_BYTES = 400_000  # of packed image in use at a time, to stay within a core's second-level cache
+_MOST_RAYS_A_PIXEL = 3  # for the image sweep backwards, whose work grows with their square; as timed with AVX2
 _MOST_COLUMNS = 16384  # for the image sweep, which keeps a view on its stack
 
 
@@ -55,6 +56,8 @@ class JosephProjector(Projector):
         self.along, self.depth = (backend.array(np.pad(table, (0, _LANES), "edge")) for table in beams.column_tables())
         self.choices = views_by_axis(beams, grid)
         self.sweep = "image" if self._suits_image_sweep() else "general"
+        spacing = np.median(np.linalg.norm(beams.across, axis=1)) / beams.magnification()
+        self.crowded = grid.pixel > _MOST_RAYS_A_PIXEL * spacing
 
     def _suits_image_sweep(self) -> bool:
         """It needs a flat detector, a source well clear of the image, and a narrow fan in each vector of rays."""
@@ -68,8 +71,8 @@ class JosephProjector(Projector):
         narrow = 2 * _LANES * np.linalg.norm(beams.across, axis=1) < np.abs(dot(beams.centre - beams.source, normal))
         return bool((narrow & (np.abs(dot(beams.source, normal)) > radius)).all())
 
-    def _layout(self, nb: int, na: int, materials: int) -> _Layout:
-        if self.sweep == "image":
+    def _layout(self, sweep: str, nb: int, na: int, materials: int) -> _Layout:
+        if sweep == "image":
             line = (na + _BORDER + _LANES - 1) // _LANES * _LANES
             return _Layout((materials * line, 0, 1, line), line, 1, _PLANES)
         slots = materials if materials <= 2 else 4 if materials <= 4 else 8
@@ -91,9 +94,10 @@ class JosephProjector(Projector):
         self._check_shapes(image, sinogram)
         strides = (box[1] * box[2], box[2], 1)
         sizes = {"MATERIALS": len(image), "ADJOINT": adjoint}
+        name = "general" if adjoint and self.crowded else self.sweep
         for axis, choice in self.choices.items():
             (b, a), planes = _IN_PLANE[axis], box[axis]
-            layout = self._layout(box[b], box[a], len(image))
+            layout = self._layout(name, box[b], box[a], len(image))
             packed = self._zeros(planes * layout.strides[0] + layout.line + 4 * _LANES, layout.corner)
             pack = {
                 "nb": box[b], "na": box[a], "image": image, "packed": packed[layout.corner :],
@@ -112,7 +116,7 @@ class JosephProjector(Projector):
             kind = {"DIMS": self.grid.dims, "PARALLEL": self.beams.parallel}
             if not adjoint:
                 launch("joseph_pack", (planes, 1), min(planes, 2 * threads), sizes, pack)
-            launch(f"joseph_{self.sweep}", (rows, 1), min(rows, tasks), sizes | kind, sweep)
+            launch(f"joseph_{name}", (rows, 1), min(rows, tasks), sizes | kind, sweep)
             if adjoint:
                 launch("joseph_pack", (planes, 1), min(planes, 2 * threads), sizes, pack)
 

@@ -65,7 +65,7 @@ def test_the_two_sweeps_agree_on_random_images_and_detectors(precision, size):
         )  # fmt: skip
         beams = replace(beams, across=beams.across * random.choice([-1, 1]))
         chosen, general = (make_projector(beams, grid, backend) for _ in range(2))
-        general.sweep, fast = "general", fast + (chosen.sweep == "image")
+        general.sweep, chosen.crowded, fast = "general", False, fast + (chosen.sweep == "image")
         x, y = (backend.array(random.normal(size=(2, *shape))) for shape in (grid.shape, chosen.sinogram_shape))
         for found, wanted in ((chosen.forward(x), general.forward(x)), (chosen.adjoint(y), general.adjoint(y))):
             assert np.abs(found - wanted).max() < (1e-3 if precision == "single" else 1e-11), n

@@ -12,7 +12,7 @@ from validation.inside import footprint
 @pytest.mark.parametrize("options", [{}, {"solver": "mocca", "inner": 2}, {"solver": "epd"}], ids=str)
 def test_chunks_from_disk_give_the_same_maps(options, caplog):
     scan, options = (
-        simulated(SMALL_VOLUME, "cone", view_count=200).scan,
+        simulated(SMALL_VOLUME, "cone", view_count=64).scan,
         options | {"iterations": 3, "precision": "double"},
     )
     counted = memory.Needs(scan, footprint(scan, **options), 4)

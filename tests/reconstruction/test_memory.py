@@ -15,10 +15,9 @@ def test_chunks_from_disk_give_the_same_maps(options, caplog):
         simulated(SMALL_VOLUME, "cone", view_count=64).scan,
         options | {"iterations": 3, "precision": "double"},
     )
-    counted = memory.Needs(scan, footprint(scan, **options), 4)
-    limit = int(
-        1.1 * (memory.estimate(scan, footprint(scan, **options)) - counted.usual * counted.working - counted.kept / 2)
-    )
+    needs = footprint(scan, **options)
+    counted = memory.Needs(scan, needs, 8)
+    limit = int(1.1 * (memory.estimate(scan, needs, 8) - counted.usual * counted.working - counted.kept / 2))
     with caplog.at_level("INFO", "ctrecon"):
         chunked = ctrecon.reconstruct(scan, max_memory=limit, **options)
     assert "chunks from disk" in caplog.text

@@ -65,9 +65,7 @@ def test_swapped_voltages_with_several_bins_each():
     water, iodine = (known_material(name).at(energies) for name in ("water", "iodine"))
     chords = 8 * np.sqrt((1 - np.linspace(-1.3, 1.3, keys["counts"].shape[-1]) ** 2).clip(0))
     passed = np.exp(-chords[:, None] * (water + 0.002 * iodine))
-    spectra = [
-        (kvp - energies).clip(0)[:, None] * 200 * np.eye(3)[np.digitize(energies, [34, 50])] for kvp in (80, 120)
-    ]
+    spectra = [(kvp - energies).clip(0)[:, None] * 20 * np.eye(3)[np.digitize(energies, [34, 50])] for kvp in (80, 120)]
     rng = np.random.default_rng(0)
     data = [
         {"counts": rng.poisson((passed @ one).T[:, None, None], (3, *keys["counts"].shape[1:])), "photons": None}

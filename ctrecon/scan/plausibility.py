@@ -66,7 +66,7 @@ def check_values(
         for values, missing in zip(shape, stuck, strict=True):
             fill_in(values, missing[None])
     with np.errstate(all="ignore"):
-        ratios = np.nan_to_num(counts / shape, posinf=0).reshape(layout.bins, -1)
+        ratios = np.nan_to_num(counts / shape, posinf=0, neginf=0).reshape(layout.bins, -1)
     total = counts.sum(0).ravel() / np.broadcast_to(np.nan_to_num(shape).sum(0) + 1e-300, counts.shape[1:]).ravel()
     bright = np.percentile(total, 97)
     noise = 4 * bright / np.sqrt(counts.sum(0).max() + 1) if top > _MOST_MINUS_LOG else 0

@@ -23,6 +23,7 @@ _ALL = slice(None)
 _WIDE = 5  # columns; a narrower hole in a bin is bridged from its sides
 _MOST_PATTERNS, _LEAST_WHOLE = 8, 100  # of missing bins that are made up for, and the rays with all bins that it takes
 _AT_ODDS = 0.03  # a disagreement of opposite rays; sound scans with little noise have a tenth of it
+_UNRELATED = 0.6  # a disagreement; rays that have nothing in common give 1
 _FAR_BETTER = 4  # times, that other angles must make them agree
 _LEAST_VIEWS = 24  # with fewer, opposite rays lie too far from any view
 
@@ -143,12 +144,16 @@ class Survey:
         found = self.find_axis()
         return found if abs(found - axis) > 0.6 and self.disagreement(found) < here / 1.1 else None
 
+    def _is_centred(self, axis: float) -> bool:
+        """An offset detector has too few opposite rays to judge the angles by."""
+        return abs(axis / self.signal.shape[2] - 0.5) < _NARROW
+
     def better_span(self, axis: float) -> float | None:
         """A full turn or half of one in radians, if views spread over that agree far better than about any axis."""
         angles, columns = self.placement.angles, self.signal.shape[2]
         steps, span = np.diff(angles), float(np.ptp(angles))
         in_order = len(angles) >= _LEAST_VIEWS and ((steps > 0).all() or (steps < 0).all())
-        if not (in_order and abs(axis / columns - 0.5) < _NARROW and _AT_ODDS < self.disagreement(axis) < np.inf):
+        if not (in_order and self._is_centred(axis) and _AT_ODDS < self.disagreement(axis) < np.inf):
             return None
 
         def least(survey: Survey) -> float:
@@ -175,7 +180,15 @@ class Survey:
                 f"the angles may be wrong: opposite rays disagree about any axis, but agree if the views span "
                 f"{np.degrees(span):.0f}° and not {np.degrees(np.ptp(self.placement.angles)):.0f}°. Check the angles."
             ]
-        if (found := self.better_axis(axis)) is None:
+        found = self.better_axis(axis)
+        best = axis if found is None else found
+        sought, centred = found is not None or self.placement.find_axis, self._is_centred(best)
+        if sought and centred and _UNRELATED < self.disagreement(best) < np.inf:
+            return [
+                "opposite rays disagree about any axis, so they cannot tell where it is. The angles may be wrong, or "
+                "the object may have moved, or be too faint. Check the angles, and give axis_column as a number."
+            ]
+        if found is None:
             return []
         return [f'axis_column is {axis:.1f}, but opposite rays agree best at {found:.1f}. Set that, or "auto".']
 

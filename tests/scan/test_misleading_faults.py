@@ -40,6 +40,13 @@ def test_a_full_turn_that_is_described_as_half(axis):
     assert "agree if the views span 360°" in warning
 
 
+def test_an_axis_that_cannot_be_found():
+    trial = Trial.of("fan")
+    speckle = np.random.default_rng(0).permuted(trial.counts[:1], axis=-1).repeat(len(trial.counts), 0)
+    (loaded,) = look_over(trial.having(counts=speckle, axis_column="auto").scan(), clean=False)
+    assert "cannot tell where it is" in loaded.geometry_doubts[0]
+
+
 def test_a_bin_that_is_dead_on_half_the_detector_leaves_the_axis_alone():
     trial = Trial.of("fan")
     counts, flat = trial.counts, trial.flat()

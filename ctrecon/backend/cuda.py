@@ -65,8 +65,9 @@ class CudaBackend(Backend):
         return f"cuda (device {self.device}: {self.identity})"
 
     def free_memory(self) -> int:
-        spare = self.xp.get_default_memory_pool().free_bytes() + self.pool.spare()
-        return int(self.xp.cuda.runtime.memGetInfo()[0] + spare)
+        """What a pool keeps after that are pieces of blocks in use, which no run can count on."""
+        self.release_memory()
+        return int(self.xp.cuda.runtime.memGetInfo()[0])
 
     def waiting_stores(self) -> Callable[[], PinnedStore]:
         return Conveyor(self.xp).new_store

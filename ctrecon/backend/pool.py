@@ -32,10 +32,6 @@ class DevicePool:
                 self._release(down_to=0)
                 return pool.malloc(size)
 
-    def spare(self) -> int:
-        with self.lock:
-            return sum(pool.free_bytes() for pool in self.by_size.values())
-
     def release(self) -> None:
         with self.lock:
             self._release(down_to=0)

@@ -74,7 +74,7 @@ class Footprint:
 
 def size_text(count: float) -> str:
     if count < 1e6:
-        return f"{count:,.0f} bytes"
+        return f"{count / 1e3:.0f} kB" if count >= 1e3 else f"{count:.0f} bytes"
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.{0 if count >= 1e7 else 1}f} MB"
 
 

@@ -74,10 +74,11 @@ def test_a_device_of_any_size_gives_the_maps_or_a_refusal(plans, leave_free):
         plans.clear()
         try:
             assert apart(ctrecon.reconstruct(slice_of_many_views(), **OPTIONS), wanted) < 1e-3
-            (plan,) = plans  # the first one held
+            assert len(plans) == 1, "the first plan should hold"
+            (plan,) = plans
             outcomes.append((plan.place, len(plan.parts(range(192), 64)) > 1))
         except ctrecon.InputError as error:
-            outcomes.append(re.search(r"needs at least [\d,]+ bytes.*has free 1\d\d,", str(error)) and "refused")
+            outcomes.append(re.search(r"needs at least \d+ kB.*the GPU has free 1\d\d kB", str(error)) and "refused")
     assert outcomes == [("resident", False), ("resident", True), ("host", True), "refused"]
 
 
@@ -91,7 +92,7 @@ def test_a_run_gives_its_memory_back(leave_free):
 
 def filling_up(leave_free, after, size):
     """A callback, in which another process takes all of the device but `size` bytes. It notes the iterations."""
-    seen = []
+    seen, before = [], leave_free(1e9)  # what earlier tests left on it
 
     def callback(state):
         seen.append(state.iteration)
@@ -99,7 +100,7 @@ def filling_up(leave_free, after, size):
             from cuda_emulator import memory as device
 
             CudaBackend().release_memory()
-            leave_free(size - device.used)
+            leave_free(before + size - device.used)
 
     return callback, seen
 

@@ -17,6 +17,22 @@ SMALL_VOLUME = SMALL.with_name("small_volume.toml")
 ODD = '<img src=x onerror="document.title=1"></script> é/$x$'
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+
+
+def is_slow(item):
+    """`but_for` names the cases of a slow test that always run, each by a part of its id."""
+    marker, case = item.get_closest_marker("slow"), item.name.partition("[")[2]
+    return marker is not None and not any(part in case for part in marker.kwargs.get("but_for", ()))
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow"):
+        config.hook.pytest_deselected(items=[item for item in items if is_slow(item)])
+        items[:] = [item for item in items if not is_slow(item)]
+
+
 @cache
 def simulated(phantom=SMALL, scanner="k_edge", **changes):
     return ctrecon.simulate(phantom, scanner, **changes)

@@ -41,6 +41,7 @@ def test_the_projectors_keep_to_registers_in_every_geometry(kernel):
             assert (built.spilled, built.stack) == (0, 0), defines
 
 
+@pytest.mark.slow
 def test_variants_compile():
     cases = (*selfcheck.image_cases(2, PENALTIES), *selfcheck.ray_cases(1, 1, True), *selfcheck.ray_cases(6, 16))
     for n, case in enumerate(cases):

@@ -29,6 +29,7 @@ PENALTIES = [kind() for kind in REGISTRY.values()] + [
     ("materials", "bins", "extras", "precision"),
     [(1, 1, False, "single"), (2, 3, True, "single"), (3, 5, True, "double"), (6, 16, False, "double")],
 )
+@pytest.mark.slow(but_for=["single", "3-5"])
 def test_ray_kernels_agree_with_numpy(materials, bins, extras, precision):
     for case in selfcheck.ray_cases(materials, bins, extras):
         assert case.error(CpuBackend(precision)) < selfcheck.KERNEL_TOLERANCE[precision], case.kernel

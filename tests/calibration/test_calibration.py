@@ -16,6 +16,7 @@ TRUE = {
 }
 
 
+@pytest.mark.slow
 def test_the_quail(data, tmp_path):
     found = measures.quail(data, tmp_path)
     assert 0.92 < found["water"] < 1.15
@@ -29,6 +30,7 @@ def test_the_disc_from_its_other_views(data, tmp_path):
 
 
 @pytest.mark.parametrize("per_pixel", [False, True])
+@pytest.mark.slow
 def test_slabs_bring_iodine_back(tmp_path, per_pixel):
     before, after = measures.slab_calibration(tmp_path, per_pixel)
     assert after < 0.03 < before

@@ -22,6 +22,7 @@ def after(calibration, simulation, folder, **keys):
     return ctrecon.reconstruct(remade(simulation, **keys, calibration=folder / "fitted.calibration.h5"))
 
 
+@pytest.mark.slow
 def test_xcists_rods_with_one_as_a_vial(data, tmp_path):
     for true, found in measures.xcist_calibrated(data, tmp_path, vial=1, iterations=20):
         assert found == pytest.approx(true, rel=0.05, abs=0.2)

@@ -58,6 +58,7 @@ def test_double_precision_is_not_left_to_astra():
     assert choice_for("parallel", 1, precision="double") == ("joseph", False)
 
 
+@pytest.mark.slow
 def test_a_run_with_little_or_no_prior_gets_a_matched_pair():
     scan = simulation("fan", 1).scan
     for options, taken in (({}, "astra"), ({"prior": "none"}, "joseph"), ({"strength": 0.1}, "joseph")):

@@ -55,6 +55,7 @@ def leave_free(counters, monkeypatch):
     [(volume, {}), (slice_of_many_views, {}), (volume, {"projector": "astra"})],
     ids=["image", "rays", "astra"],
 )
+@pytest.mark.slow(but_for=["image"])
 def test_the_plan_is_near_the_peak(scan, options, plans, leave_free, counters, monkeypatch):
     def peak():
         before = leave_free(1e9)
@@ -106,6 +107,7 @@ def filling_up(leave_free, after, size):
 
 
 @pytest.mark.parametrize(("every", "iterations"), [(None, [1, 2, 1, 2, 3]), (2, [1, 2, 3])])
+@pytest.mark.slow(but_for=["2-"])
 def test_a_run_on_a_device_that_fills_up_goes_on_in_smaller_parts(every, iterations, leave_free, tmp_path, caplog):
     options = OPTIONS | {"checkpoint": tmp_path / "c.h5", "checkpoint_every": every}
     callback, seen = filling_up(leave_free, 2, 1e6)
@@ -181,6 +183,7 @@ class Kernels:
 
 
 @pytest.mark.parametrize("options", [{}, {"solver": "mocca", "inner": 2}], ids=str)
+@pytest.mark.slow(but_for=["{}"])
 def test_copies_that_come_as_late_as_they_may_give_the_same_maps(options, monkeypatch):
     import cupy
 

@@ -49,6 +49,7 @@ def both_ways(projector, x, y):
 
 @pytest.mark.parametrize("precision", ["single", "double"])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow(but_for=["single", "cone"])
 def test_matched_and_equal_to_the_cpus_on_random_scans(kind, precision):
     random, device, host, seen = np.random.default_rng(3), CudaBackend(precision), CpuBackend("double"), 0
     matched, equal = (1e-6, 1e-3) if precision == "single" else (1e-14, 1e-11)

@@ -26,6 +26,7 @@ def test_a_default_iteration_makes_few_launches_and_hardly_waits(counters):
 
 
 @pytest.mark.parametrize(("shape", "precision"), [((1, 2048), "single"), ((509, 2), "double")])
+@pytest.mark.slow
 def test_the_cosine_filter_agrees_with_scipy_on_long_lines(shape, precision):
     backend = CudaBackend(precision)
     assert 0 < loop_checks.filter_error(backend, shape, materials=3) < 20 * np.finfo(backend.dtype).eps

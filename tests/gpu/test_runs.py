@@ -47,6 +47,7 @@ def test_every_method(options):
     assert maps_apart(*on_both(small().scan, iterations=8, **options)) < MAPS_BAR
 
 
+@pytest.mark.slow
 def test_two_acquisitions():
     scan = remade(simulated(scanner="dual_kvp", view_count=16), image={"shape": [16, 16], "pixel_mm": 6})
     assert maps_apart(*on_both(scan, prior="log", iterations=4)) < MAPS_BAR
@@ -58,6 +59,7 @@ def test_error_bars():
         assert found.uncertainty[name].mean() == pytest.approx(deviation.mean(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_recovery_of_a_region_of_astras_maps_on_either_back_end(monkeypatch):
     result, mask = ctrecon.reconstruct(small().scan, backend="cuda"), small().regions["iodine"]
     assert result.settings["projectors"] == ["astra"]
@@ -79,6 +81,7 @@ def test_a_checkpoint_resumes_with_another_projector(tmp_path):
         assert low <= maps_apart(resumed, unbroken) < high
 
 
+@pytest.mark.slow
 def test_a_published_iteration_with_a_matrix(data, monkeypatch):
     monkeypatch.setattr(
         "ctrecon.backend.selection._trusted", lambda device: True

@@ -11,12 +11,14 @@ from ctrecon.io import assets
 from ctrecon.penalties.base import REGISTRY
 
 
+@pytest.mark.slow
 def test_every_variant_of_the_kernels_in_double_precision():
     penalties = [kind() for kind in REGISTRY.values()]
     for case in (*selfcheck.ray_cases(extras=True), *selfcheck.image_cases(2, penalties)):
         assert case.error(CudaBackend("double")) < selfcheck.KERNEL_TOLERANCE["double"], case.kernel
 
 
+@pytest.mark.slow
 def test_the_benchmark_checks_and_times_every_kernel_and_both_projectors(cli, monkeypatch):
     monkeypatch.setattr("ctrecon.cli.doctor.NAMES", ("cuda",))
     monkeypatch.setattr("ctrecon.cli.timing._LONG_ENOUGH", 0)

@@ -51,6 +51,7 @@ def of_width(size, precision="single"):
 
 
 @pytest.mark.parametrize(("precision", "size"), [("single", 16), ("single", 32), ("single", 64), ("double", 32)])
+@pytest.mark.slow(but_for=["single-32"])
 def test_the_two_sweeps_agree_on_random_images_and_detectors(precision, size):
     """From eight rays a pixel to eight pixels a ray, mirrored, tilted, off centre, and with the source close by."""
     random, backend, fast = np.random.default_rng(5), of_width(size, precision), 0

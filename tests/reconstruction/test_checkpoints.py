@@ -14,6 +14,7 @@ import ctrecon
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
+@pytest.mark.slow(but_for=["9", "15"])
 def test_a_killed_run_resumes_to_the_unbroken_result(number, cli, write_scan, tmp_path):
     words = ["reconstruct", str(write_scan()), "-o", str(tmp_path / "out.h5"), "--iterations=150", "--tolerance=0"]
     words += ["--checkpoint-every=2"] * (number == signal.SIGKILL)

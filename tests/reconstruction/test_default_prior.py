@@ -20,6 +20,7 @@ BARS = {
 
 
 @pytest.mark.parametrize("name", bodies.SCANS)
+@pytest.mark.slow(but_for=["trunk", "dose", "rod"])
 def test_concentrations_in_textured_bodies(name):
     thing, scan = bodies.SCANS[name]()
     result, (most_rmse, most_in_bone) = ctrecon.reconstruct(scan), BARS[name]
@@ -31,6 +32,7 @@ def test_concentrations_in_textured_bodies(name):
     assert abs(score.iodine_in_bone) <= most_in_bone
 
 
+@pytest.mark.slow
 def test_a_third_material_that_the_bins_can_hardly_tell(data):
     result, rods = measures.xcist_rods(data)
     assert result.converged
@@ -50,6 +52,7 @@ def test_small_and_hidden_inserts_keep_their_iodine():
 
 
 @pytest.mark.parametrize("count", range(1, 7))
+@pytest.mark.slow(but_for=["1", "2", "3", "6"])
 def test_one_to_six_materials(count):
     listed = {"water": 1, "iodine": 0.01, "gadolinium": 0.01, "gold": 0.01, "bone": 0.6, "tungsten": 0.01}
     chosen = list(listed.items())[:count]

@@ -10,6 +10,7 @@ from validation.inside import footprint
 
 
 @pytest.mark.parametrize("options", [{}, {"solver": "mocca", "inner": 2}, {"solver": "epd"}], ids=str)
+@pytest.mark.slow(but_for=["{}"])
 def test_chunks_from_disk_give_the_same_maps(options, caplog):
     scan, options = (
         simulated(SMALL_VOLUME, "cone", view_count=64).scan,

@@ -18,6 +18,7 @@ from ctrecon.reconstruction.options import Options
         (SMALL, "k_edge", {"solver": "lbfgs"}),
     ],
 )
+@pytest.mark.slow(but_for=["cone"])
 def test_two_ranks_equal_one(phantom, scanner, options, tmp_path):
     scan, options = (
         simulated(phantom, scanner, gain_spread=0.02).save(tmp_path),

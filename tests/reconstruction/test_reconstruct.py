@@ -21,6 +21,7 @@ def test_the_five_bin_benchmark(data):
     assert not result.warnings
 
 
+@pytest.mark.slow
 def test_the_invex_penalties_have_less_bias_than_tv_on_it(data):
     _, rmse, bias = measures.five_bin(data, prior="tv")
     assert np.less_equal(rmse, [0.075, 0.085, 1.7]).all()
@@ -31,6 +32,7 @@ def test_the_invex_penalties_have_less_bias_than_tv_on_it(data):
     assert np.less_equal(rmse, [0.04, 0.05, 7]).all()
 
 
+@pytest.mark.slow
 def test_the_measured_disc_is_flatter_than_filtered_back_projection(data):
     assert measures.disc(ctrecon.reconstruct(data / "acrylic_disc" / "scan.toml"))[1] == pytest.approx(1, abs=0.15)
 
@@ -46,6 +48,7 @@ def test_a_matrix_is_fitted_to_its_noise_and_the_default_prior_converges(data):
 
 
 @pytest.mark.parametrize("name", measures.PHANTOMS)
+@pytest.mark.slow(but_for=["one", "two", "three"])
 def test_the_same_defaults_on_unlike_phantoms(name):
     phantom, scanner, changes = measures.PHANTOMS[name]
     simulation = ctrecon.simulate(phantom, scanner, **changes)
@@ -64,12 +67,14 @@ def test_a_prior_with_a_cusp_converges(prior):
 
 
 @pytest.mark.parametrize("solver", ["admm", "epd", "mocca"])
+@pytest.mark.slow(but_for=["admm"])
 def test_interleaved_voltages(solver):
     result = ctrecon.reconstruct(simulated("head", "dual_kvp").scan, solver=solver)
     assert result.converged
     assert worst_mean(result, simulated("head", "dual_kvp")) < 0.04
 
 
+@pytest.mark.slow
 def test_the_six_schemes_reach_the_same_image():
     scan = simulated(SMALL, "dual_kvp").scan
     first, *others = (

@@ -21,6 +21,7 @@ def inserts(photons=1e4):
 
 
 @pytest.mark.parametrize("prior", ["aligned-tv", "tv"])
+@pytest.mark.slow(but_for=["aligned"])
 def test_the_reported_recovery_is_the_true_one(prior):
     reported, true = bodies.recoveries(4, prior=prior).mean(0)
     assert reported == pytest.approx(true, abs=0.1)
@@ -62,6 +63,7 @@ def test_the_reported_resolution_is_near_the_one_seen(prior, material, photons):
 
 
 @pytest.mark.parametrize("prior", ["aligned-tv", "tv"])
+@pytest.mark.slow(but_for=["aligned"])
 def test_a_map_that_is_mostly_prior_is_named(prior):
     starved, usual = (ctrecon.reconstruct(inserts(photons), prior=prior) for photons in (100, 3e3))
     assert any("iodine map is mostly prior" in warning for warning in starved.warnings)
@@ -80,6 +82,7 @@ def test_a_share_of_an_insert_is_told_from_one_of_the_mean():
     assert (held.recovery_of, empty.recovery_of) == ("mean", "insert")
 
 
+@pytest.mark.slow
 def test_a_recovery_does_not_depend_on_the_regions_beside_it():
     result, (x, y) = ctrecon.reconstruct(inserts(), prior="tv"), np.indices((128, 128)) - 90
     middle, around = np.hypot(x, y) < 3, (np.hypot(x, y) >= 3) & (np.hypot(x, y) < 15)

@@ -77,6 +77,7 @@ def test_convergence_is_never_reported_far_from_the_minimum(solver, width):
 
 
 @pytest.mark.parametrize("prior", ["aligned-tv", "tv"])
+@pytest.mark.slow
 def test_at_a_very_low_dose_a_run_does_not_stop_while_its_means_still_creep(prior):
     simulation = ctrecon.simulate("contrast", "photon_counting", photons=600, seed=1)
     result = ctrecon.reconstruct(simulation.scan, prior=prior)

@@ -85,6 +85,7 @@ def test_gain_drift_does_not_become_rings():
 
 
 @pytest.mark.parametrize(("name", "axis"), [("tooth", 296), ("dead_pixels", 245.25)])
+@pytest.mark.slow
 def test_measured_sinograms_have_their_axis_found_and_no_ring(data, name, axis):
     scan = measures.single_energy(data, name)
     assert look_over(scan)[0].axis == pytest.approx(axis, abs=0.5)

@@ -88,6 +88,7 @@ def test_barber_and_sidkys_iterates(data, options, key, count):
     assert (result.iterations, result.converged) == (count, False)
 
 
+@pytest.mark.slow
 class TestADMM:
     @pytest.fixture
     def output(self, reproduce, data):
@@ -119,6 +120,7 @@ class TestADMM:
         assert_drawn(output, "admm")
 
 
+@pytest.mark.slow
 class TestEPD:
     @pytest.fixture
     def output(self, reproduce):
@@ -165,6 +167,7 @@ class TestEPD:
         assert_drawn(output, "epd", "epd_schemes", "epd_operators")
 
 
+@pytest.mark.slow
 def test_the_published_epd_makes_progress_and_its_rate_is_carried_on(reproduce):
     output = reproduce("epd_rate")
     first, last, goal, per_decade, per_thousand, geometric, power = output.numbers("60 keV", *range(7))
@@ -182,6 +185,7 @@ def test_published_steps_that_diverge_stop_with_a_message():
         ctrecon.reconstruct(simulated(scanner="dual_kvp").scan, solver="epd", published=True, sigma=2)
 
 
+@pytest.mark.slow
 class TestMOCCA:
     @pytest.fixture
     def output(self, reproduce):
@@ -216,6 +220,7 @@ class TestMOCCA:
         assert_drawn(output, "mocca", "mocca_theta")
 
 
+@pytest.mark.slow
 def test_the_invex_papers_times_stand_beside_the_same_penalties(reproduce):
     output = reproduce("invex")
     theirs = {name: output.rows[name][3] for name in ("l1", "mcp", "lp", "log-lp", "log")}

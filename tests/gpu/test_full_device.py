@@ -55,6 +55,7 @@ def leave_free(counters, monkeypatch):
     [(volume, {}), (slice_of_many_views, {}), (volume, {"projector": "astra"})],
     ids=["image", "rays", "astra"],
 )
+@pytest.mark.slow(but_for=["image"])
 def test_the_plan_is_near_the_peak(scan, options, plans, leave_free, counters, monkeypatch):
     def peak():
         before = leave_free(1e9)
@@ -74,10 +75,11 @@ def test_a_device_of_any_size_gives_the_maps_or_a_refusal(plans, leave_free):
         plans.clear()
         try:
             assert apart(ctrecon.reconstruct(slice_of_many_views(), **OPTIONS), wanted) < 1e-3
-            (plan,) = plans  # the first one held
+            assert len(plans) == 1, "the first plan should hold"
+            (plan,) = plans
             outcomes.append((plan.place, len(plan.parts(range(192), 64)) > 1))
         except ctrecon.InputError as error:
-            outcomes.append(re.search(r"needs at least [\d,]+ bytes.*has free 1\d\d,", str(error)) and "refused")
+            outcomes.append(re.search(r"needs at least \d+ kB.*the GPU has free 1\d\d kB", str(error)) and "refused")
     assert outcomes == [("resident", False), ("resident", True), ("host", True), "refused"]
 
 
@@ -91,7 +93,7 @@ def test_a_run_gives_its_memory_back(leave_free):
 
 def filling_up(leave_free, after, size):
     """A callback, in which another process takes all of the device but `size` bytes. It notes the iterations."""
-    seen = []
+    seen, before = [], leave_free(1e9)  # what earlier tests left on it
 
     def callback(state):
         seen.append(state.iteration)
@@ -99,12 +101,13 @@ def filling_up(leave_free, after, size):
             from cuda_emulator import memory as device
 
             CudaBackend().release_memory()
-            leave_free(size - device.used)
+            leave_free(before + size - device.used)
 
     return callback, seen
 
 
 @pytest.mark.parametrize(("every", "iterations"), [(None, [1, 2, 1, 2, 3]), (2, [1, 2, 3])])
+@pytest.mark.slow(but_for=["2-"])
 def test_a_run_on_a_device_that_fills_up_goes_on_in_smaller_parts(every, iterations, leave_free, tmp_path, caplog):
     options = OPTIONS | {"checkpoint": tmp_path / "c.h5", "checkpoint_every": every}
     callback, seen = filling_up(leave_free, 2, 1e6)
@@ -180,6 +183,7 @@ class Kernels:
 
 
 @pytest.mark.parametrize("options", [{}, {"solver": "mocca", "inner": 2}], ids=str)
+@pytest.mark.slow(but_for=["{}"])
 def test_copies_that_come_as_late_as_they_may_give_the_same_maps(options, monkeypatch):
     import cupy
 

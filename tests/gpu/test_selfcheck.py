@@ -69,6 +69,7 @@ def test_each_rank_takes_the_gpu_of_its_local_rank(monkeypatch):
     monkeypatch.setattr(cupy.cuda.runtime, "getDeviceProperties", lambda number: properties)
     monkeypatch.setattr(cupy.cuda, "Device", lambda number=None: taken.append(number) or device())
     monkeypatch.setattr("astra.set_gpu_index", taken.append)
+    monkeypatch.setattr("cupy.cuda.runtime.deviceGetPCIBusId", lambda device: f"0000:0{device}:00.0")
     assert [CudaBackend(local_rank=rank).device for rank in (1, 6)] == [1, 2]
     assert [number for number in taken if number is not None] == [1, 1, 2, 2]
 

@@ -23,7 +23,7 @@ from ctrecon.errors import InputError, about, suggest
 from ctrecon.io.arguments import ArraySource, as_flag, as_number, as_path, refuse_unknown, wrong
 from ctrecon.reconstruction.inspection import read_over
 from ctrecon.scan.acquisition import Acquisition
-from ctrecon.scan.causes import Cause
+from ctrecon.scan.faults.causes import Cause
 from ctrecon.scan.hardware import build_spectra
 from ctrecon.scan.phantom import Phantom
 from ctrecon.scan.reading import Reading

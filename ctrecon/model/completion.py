@@ -9,8 +9,8 @@ from ctrecon.backend.ranks import Ranks
 from ctrecon.model.problem import Group, Part, Problem
 from ctrecon.projectors.fbp import FilteredBackProjection
 from ctrecon.projectors.geometry import Beams
-from ctrecon.scan.extent import overlap_weights, squared_fall
-from ctrecon.scan.filling import fill_in
+from ctrecon.scan.faults.extent import overlap_weights, squared_fall
+from ctrecon.scan.faults.filling import fill_in
 
 _WIDEST_ARC = 2.0  # radians, that a curved detector is extended to
 

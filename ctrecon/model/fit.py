@@ -9,7 +9,7 @@ from ctrecon.arrays import Array, inner, to_host
 from ctrecon.io.progress import steps
 from ctrecon.model.problem import Problem
 from ctrecon.physics.spectra import expected
-from ctrecon.scan.causes import Diagnosis
+from ctrecon.scan.faults.causes import Diagnosis
 from ctrecon.scan.loading import Loaded
 from ctrecon.scan.scan import Scan
 

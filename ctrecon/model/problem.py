@@ -18,7 +18,7 @@ from ctrecon.physics.quadrature import reduce_energies
 from ctrecon.projectors.base import Projector
 from ctrecon.projectors.choose import Choice, choose_projector, make_projector
 from ctrecon.projectors.geometry import Geometry, Grid
-from ctrecon.scan.corrections import Cleaning
+from ctrecon.scan.faults.corrections import Cleaning
 from ctrecon.scan.loading import Loaded, Store
 from ctrecon.scan.scan import Scan
 

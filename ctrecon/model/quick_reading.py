@@ -10,7 +10,7 @@ from ctrecon.backend.ranks import Ranks
 from ctrecon.model.memory import HOST_SHARE, MARGIN, Plan, host_memory
 from ctrecon.model.stores import DiskStore, Scratch
 from ctrecon.projectors.geometry import Beams, Grid
-from ctrecon.scan.corrections import Cleaning
+from ctrecon.scan.faults.corrections import Cleaning
 from ctrecon.scan.loading import Loaded, Store
 from ctrecon.scan.quick_look import QuickScan, Reduction
 from ctrecon.scan.reading import Reading, read

@@ -13,7 +13,7 @@ from ctrecon.model.problem import Problem
 from ctrecon.projectors.geometry import Beams
 from ctrecon.reconstruction.options import Options
 from ctrecon.reconstruction.setup import Stage
-from ctrecon.scan.corrections import Cleaning
+from ctrecon.scan.faults.corrections import Cleaning
 from ctrecon.solvers.loop import History, Settling, Solver
 
 FORMAT = 1

@@ -12,8 +12,8 @@ from ctrecon.model import fit, memory
 from ctrecon.model.room import room_for
 from ctrecon.projectors.geometry import Beams
 from ctrecon.reconstruction import methods
-from ctrecon.scan.causes import typical_density
-from ctrecon.scan.corrections import Cleaning
+from ctrecon.scan.faults.causes import typical_density
+from ctrecon.scan.faults.corrections import Cleaning
 from ctrecon.scan.loading import Loaded
 from ctrecon.scan.reading import Reading, read
 from ctrecon.scan.scan import Scan

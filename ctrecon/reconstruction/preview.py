@@ -12,7 +12,7 @@ from ctrecon.analysis import pictures
 from ctrecon.backend.plain import NumpyBackend
 from ctrecon.projectors.fbp import FilteredBackProjection
 from ctrecon.projectors.geometry import Beams, Grid
-from ctrecon.scan.extent import overlap_weights
+from ctrecon.scan.faults.extent import overlap_weights
 from ctrecon.scan.loading import Loaded
 
 _WHOLE, _DETAIL = 192, 64  # the most pixels along a side

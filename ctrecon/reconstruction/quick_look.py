@@ -4,7 +4,7 @@ import logging
 from typing import Any
 
 from ctrecon.reconstruction.options import Options
-from ctrecon.scan.corrections import Cleaning
+from ctrecon.scan.faults.corrections import Cleaning
 from ctrecon.scan.quick_look import QuickScan
 from ctrecon.scan.scan import Scan
 

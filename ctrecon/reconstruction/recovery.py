@@ -24,7 +24,7 @@ from ctrecon.reconstruction.quick_look import scan_for
 from ctrecon.reconstruction.resolution import standard_contrast
 from ctrecon.reconstruction.schedule import Schedule
 from ctrecon.reconstruction.setup import load
-from ctrecon.scan.corrections import Cleaning
+from ctrecon.scan.faults.corrections import Cleaning
 from ctrecon.scan.scan import Scan
 
 _SIGNIFICANT = 4  # deviations, from which a region is taken to hold a material

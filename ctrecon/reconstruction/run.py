@@ -28,7 +28,7 @@ from ctrecon.reconstruction.resolution import resolution
 from ctrecon.reconstruction.result import Result
 from ctrecon.reconstruction.schedule import Schedule
 from ctrecon.reconstruction.setup import load, make_plan
-from ctrecon.scan.corrections import Cleaning
+from ctrecon.scan.faults.corrections import Cleaning
 from ctrecon.scan.portable import rebased
 from ctrecon.scan.scan import Scan
 from ctrecon.solvers import History

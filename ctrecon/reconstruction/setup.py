@@ -15,7 +15,7 @@ from ctrecon.model.room import room_for
 from ctrecon.model.start import Statistics
 from ctrecon.projectors.choose import MATCHED
 from ctrecon.reconstruction.options import Options
-from ctrecon.scan.corrections import Cleaning
+from ctrecon.scan.faults.corrections import Cleaning
 from ctrecon.scan.scan import Scan
 
 _OBJECT = 0.3  # of the image's mean attenuation, above which a pixel belongs to the object

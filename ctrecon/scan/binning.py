@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from ctrecon.projectors.geometry import Beams, unit
-from ctrecon.scan.filling import fill_in
+from ctrecon.scan.faults.filling import fill_in
 from ctrecon.scan.response import Response
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ctrecon.errors import InputError
 from ctrecon.projectors.geometry import Beams, Geometry, Grid, MatrixRays
 from ctrecon.scan.description import ImageKeys
-from ctrecon.scan.extent import is_full_turn
+from ctrecon.scan.faults.extent import is_full_turn
 
 MOST_VOXELS = 8192**3
 _OFFSET = 0.6  # the short side of a detector over its long side, below which it was offset to widen the field

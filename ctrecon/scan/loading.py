@@ -12,15 +12,15 @@ from ctrecon.physics.detector import integrating_variance
 from ctrecon.physics.materials import known_material
 from ctrecon.projectors.geometry import Beams, Geometry, Grid
 from ctrecon.scan.acquisition import Acquisition
-from ctrecon.scan.cleaning import Cleaner
-from ctrecon.scan.corrections import Cleaning, Correction, listed
-from ctrecon.scan.coverage import Starvation, few_views, missing_angles
-from ctrecon.scan.extent import Extent, measure_extent
-from ctrecon.scan.flats import stray_frames
-from ctrecon.scan.flux import Monitor
-from ctrecon.scan.plausibility import check_level, check_values
-from ctrecon.scan.readout import LEAST_COLUMNS, LEAST_VIEWS, MOST_DEAD, Readout, examine
-from ctrecon.scan.saturation import Saturation
+from ctrecon.scan.faults.cleaning import Cleaner
+from ctrecon.scan.faults.corrections import Cleaning, Correction, listed
+from ctrecon.scan.faults.coverage import Starvation, few_views, missing_angles
+from ctrecon.scan.faults.extent import Extent, measure_extent
+from ctrecon.scan.faults.flats import stray_frames
+from ctrecon.scan.faults.flux import Monitor
+from ctrecon.scan.faults.plausibility import check_level, check_values
+from ctrecon.scan.faults.readout import LEAST_COLUMNS, LEAST_VIEWS, MOST_DEAD, Readout, examine
+from ctrecon.scan.faults.saturation import Saturation
 from ctrecon.scan.survey import Survey
 
 _FEW_FULL = 1e-3  # of the values of a bin

@@ -18,11 +18,11 @@ from ctrecon.errors import InputError
 from ctrecon.projectors.geometry import Beams, Grid
 from ctrecon.scan.acquisition import Acquisition
 from ctrecon.scan.binning import Blocks, middle_blocks
-from ctrecon.scan.corrections import Cleaning
 from ctrecon.scan.description import ImageKeys, Selection
+from ctrecon.scan.faults.corrections import Cleaning
+from ctrecon.scan.faults.readout import LEAST_VIEWS
 from ctrecon.scan.image import image_grid
 from ctrecon.scan.reading import read
-from ctrecon.scan.readout import LEAST_VIEWS
 from ctrecon.scan.response import Response
 from ctrecon.scan.scan import Scan
 from ctrecon.scan.slab import Crossing, crossing

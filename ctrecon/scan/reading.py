@@ -8,11 +8,11 @@ import numpy as np
 from ctrecon.backend.ranks import Ranks
 from ctrecon.errors import InputError, about
 from ctrecon.projectors.geometry import Beams, Grid
-from ctrecon.scan.alignment import Shadows, find_motion
-from ctrecon.scan.causes import BOWTIE, Diagnosis, diagnose
-from ctrecon.scan.corrections import Cleaning, Correction, listed
 from ctrecon.scan.description import ImageKeys
-from ctrecon.scan.extent import widened
+from ctrecon.scan.faults.alignment import Shadows, find_motion
+from ctrecon.scan.faults.causes import BOWTIE, Diagnosis, diagnose
+from ctrecon.scan.faults.corrections import Cleaning, Correction, listed
+from ctrecon.scan.faults.extent import widened
 from ctrecon.scan.image import image_grid
 from ctrecon.scan.loading import Loaded, Store, load
 from ctrecon.scan.scan import Scan

@@ -8,8 +8,8 @@ from scipy.ndimage import binary_opening, gaussian_filter1d, map_coordinates
 from scipy.optimize import minimize_scalar
 
 from ctrecon.errors import InputError
-from ctrecon.scan.extent import is_full_turn, matter
-from ctrecon.scan.filling import fill_in
+from ctrecon.scan.faults.extent import is_full_turn, matter
+from ctrecon.scan.faults.filling import fill_in
 from ctrecon.scan.placement import Placement
 
 _MEDIAN_CHI_SQUARE = 0.455  # the median of a squared unit Gaussian

@@ -15,7 +15,7 @@ from ctrecon.backend.ranks import Ranks
 from ctrecon.model.stores import DiskStore, Scratch
 from ctrecon.reconstruction.inspection import inspect, look_over, read_over
 from ctrecon.reconstruction.options import Options
-from ctrecon.scan.corrections import Cleaning
+from ctrecon.scan.faults.corrections import Cleaning
 from ctrecon.scan.reading import read
 from validation.anatomy import beam
 from validation.bodies import discs

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ctrecon.backend.ranks import Ranks
-from ctrecon.scan.corrections import Correction, listed
-from ctrecon.scan.gains import log_gains, mirrored, wall_heights
+from ctrecon.scan.faults.corrections import Correction, listed
+from ctrecon.scan.faults.gains import log_gains, mirrored, wall_heights
 
 _LEAST_VIEWS = 24
 _LEAST_COLUMNS = 32

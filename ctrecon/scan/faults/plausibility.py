@@ -4,7 +4,7 @@ import numpy as np
 
 from ctrecon.errors import InputError
 from ctrecon.scan.acquisition import Acquisition, of_views
-from ctrecon.scan.filling import fill_in
+from ctrecon.scan.faults.filling import fill_in
 
 _SAMPLE = 50_000  # rays
 _MOST_MINUS_LOG = 40  # no detector sees e⁻⁴⁰ of its beam, so larger values are counts

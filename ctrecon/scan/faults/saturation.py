@@ -5,8 +5,8 @@ from scipy.special import ndtr
 
 from ctrecon.physics.materials import known_material
 from ctrecon.scan.acquisition import Acquisition, of_views
-from ctrecon.scan.corrections import Correction, listed
-from ctrecon.scan.filling import nearest_known
+from ctrecon.scan.faults.corrections import Correction, listed
+from ctrecon.scan.faults.filling import nearest_known
 
 _SCORES = np.linspace(-6, 1, 141)  # of a true mean above the ceiling, in deviations; past these nothing tells it
 # The mean of a Gaussian that is cut off at the ceiling, as deviations below that, for each true mean.

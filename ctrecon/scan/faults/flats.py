@@ -5,7 +5,7 @@ import numpy as np
 from ctrecon.errors import about
 from ctrecon.io.arrays import open_array
 from ctrecon.scan.acquisition import Acquisition
-from ctrecon.scan.corrections import listed
+from ctrecon.scan.faults.corrections import listed
 
 _LEAST_FRAMES = 3  # for there to be a usual one
 _STRIPS = 16  # of columns, in which frames are compared

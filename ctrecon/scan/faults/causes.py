@@ -9,8 +9,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ctrecon.physics.materials import Material
+from ctrecon.scan.faults.plausibility import REVERSED_BINS
 from ctrecon.scan.loading import Loaded
-from ctrecon.scan.plausibility import REVERSED_BINS
 
 BOWTIE = "a bowtie"
 _RAYS, _SURVEYED = 160, 10_000  # that are fitted, and that they are drawn from

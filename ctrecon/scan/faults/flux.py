@@ -5,8 +5,8 @@ from scipy.ndimage import gaussian_filter1d, label, uniform_filter1d
 
 from ctrecon.backend.ranks import Ranks
 from ctrecon.scan.acquisition import Acquisition
-from ctrecon.scan.corrections import Correction, listed
-from ctrecon.scan.filling import fill_in
+from ctrecon.scan.faults.corrections import Correction, listed
+from ctrecon.scan.faults.filling import fill_in
 
 _BANDS = 4  # of rows, each looked at by itself
 _STRIP = 1 / 64  # of the columns. At each side, the outermost strip is compared with the next

@@ -5,8 +5,8 @@ from scipy.ndimage import label, uniform_filter1d
 
 from ctrecon.backend.ranks import Ranks
 from ctrecon.projectors.geometry import Beams, Geometry, Grid
-from ctrecon.scan.corrections import listed
-from ctrecon.scan.extent import smeared
+from ctrecon.scan.faults.corrections import listed
+from ctrecon.scan.faults.extent import smeared
 
 _STARVED = 4  # photons in all bins, as a mean of three neighbours
 _OPAQUE = 2e-3  # the most that a starved ray transmits: a scan that is dim all over is only noisy

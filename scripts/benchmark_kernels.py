@@ -95,16 +95,15 @@ def measure(scan: ctrecon.Scan, backend: Backend) -> Iterator[tuple]:
     operations["ray_split"] = steps * rays * energies * (3 * materials + 26 + 2 * bins * (1 + materials))
     operations["cosine transforms"] = calls["cosine transforms"] * materials * 2 * 2.5 * pixels * np.log2(pixels)
     dims = problem.grid.dims
-    moved = {
-        name: calls[name] * 4 * materials * pixels * count
-        for name, count in (("differences", dims + 1.5), ("aligned_split", 4 * dims + 1))
-    }
+    # Numbers read and written for each pixel and material. The default prior's sweep also reads its line and weight.
+    traffic = {"aligned_sweep": 3 * dims + 3, "whitened_adjoint": dims + 2, "aligned_split": 4 * dims + 1}
+    moved = {name: calls[name] * 4 * materials * pixels * count for name, count in traffic.items()}
     arithmetic, bandwidth = peaks(backend)
     yield "peaks", f"{arithmetic / 1e9:.0f} GFLOP/s", f"{bandwidth / 1e9:.1f} GB/s; {energies} energy nodes"
     for name, seconds in spent.most_common():
-        use = (
-            f"{operations[name] / seconds / arithmetic:.0%} of arithmetic"
-            if name in operations
-            else f"{moved[name] / seconds / bandwidth:.0%} of memory"
-        )
-        yield name, f"{seconds / total:.0%} of the time", f"{use} peak"
+        use = ""
+        if name in operations:
+            use = f"{operations[name] / seconds / arithmetic:.0%} of arithmetic peak"
+        elif name in moved:
+            use = f"{moved[name] / seconds / bandwidth:.0%} of memory peak"
+        yield name, f"{seconds / total:.0%} of the time", use

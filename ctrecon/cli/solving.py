@@ -9,7 +9,7 @@ import ctrecon
 from ctrecon.backend.base import usable_cores
 from ctrecon.backend.ranks import Ranks, launched
 from ctrecon.cli.flags import OPTIONS
-from ctrecon.cli.terminal import log, print_table, progress
+from ctrecon.cli.terminal import log, log_objective, print_table
 from ctrecon.errors import InputError
 from ctrecon.io.csv_file import write_csv
 from ctrecon.io.output import claim, warn_of_ending
@@ -51,8 +51,7 @@ def reconstruct(arguments: Namespace) -> None:
     claim(output, arguments.overwrite)
     claim(output.with_suffix(".png"))
     warn_of_ending(output, "HDF5", "`ctrecon export` makes images of it.")
-    with progress() as callback:
-        result = ctrecon.reconstruct(scan, callback=callback, comm=ranks.comm, **options)
+    result = ctrecon.reconstruct(scan, callback=log_objective, comm=ranks.comm, **options)
     if ranks.rank == 0:
         _finish(result, output)
         if result.converged:  # otherwise, more iterations may be wanted
@@ -65,8 +64,7 @@ def demo(arguments: Namespace) -> None:
     claim(output, arguments.overwrite)
     log.info("Simulating a photon-counting scan of water, iodine and gadolinium.")
     simulation = ctrecon.simulate("contrast", "photon_counting")
-    with progress() as callback:
-        result = ctrecon.reconstruct(simulation.scan, callback=callback, **_options(arguments))
+    result = ctrecon.reconstruct(simulation.scan, callback=log_objective, **_options(arguments))
     _finish(result, output)
     rows: list[tuple[object, ...]] = [("region", "material", "true mg/cm³", "found")]
     for region, mask in simulation.regions.items():
@@ -89,8 +87,7 @@ def sweep(arguments: Namespace) -> None:
         claim(output, arguments.overwrite)
     for output in (picture, table):
         claim(output)
-    with progress() as callback:
-        results = ctrecon.sweep(scan, arguments.strengths, callback=callback, **_options(arguments))
+    results = ctrecon.sweep(scan, arguments.strengths, callback=log_objective, **_options(arguments))
     for strength, result in results.items():
         result.save(outputs[strength])
     from ctrecon.export.figures import draw_sweep

@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -63,16 +63,11 @@ class _Bars(Display):
         self.bars.remove_task(self.tasks.pop(phase))
 
 
-@contextmanager
-def progress() -> Iterator[Callable[[Any], None]]:
-    """A callback for `reconstruct`, which gives a log the objective now and then."""
-
-    def line(state: Any) -> None:
-        due = state.iteration == 1 or state.iteration % (10 if state.iteration <= 100 else 100) == 0
-        if due and not sys.stdout.isatty():
-            log.info("Iteration %d: objective %.7g, %.1f s", state.iteration, state.objective, state.seconds)
-
-    yield line
+def log_objective(state: Any) -> None:
+    """A callback for `reconstruct`, which gives a log the objective now and then. A terminal has its bars."""
+    due = state.iteration == 1 or state.iteration % (10 if state.iteration <= 100 else 100) == 0
+    if due and not sys.stdout.isatty():
+        log.info("Iteration %d: objective %.7g, %.1f s", state.iteration, state.objective, state.seconds)
 
 
 def print_table(rows: Sequence[Sequence[object]]) -> None:

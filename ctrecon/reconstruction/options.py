@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field
 
+from ctrecon.backend.base import MOST_THREADS
 from ctrecon.errors import InputError, about, suggest
 from ctrecon.io.schema import Count, Keys, NotNegative, Number, OneOrMore, Positive
 from ctrecon.penalties.base import REGISTRY
@@ -92,7 +93,7 @@ class Options(Keys):
     backend: Annotated[Literal["auto", "cuda", "cpu", "numpy"], BeforeValidator(_backend)] = "auto"
     projector: Literal["auto", "astra", "joseph"] = "auto"
     precision: Literal["single", "double"] = "single"
-    threads: Annotated[Count, Field(le=4096)] | None = None
+    threads: Annotated[Count, Field(le=MOST_THREADS)] | None = None
     max_memory: Annotated[Count, BeforeValidator(_bytes)] | None = None
     checkpoint: Path | None = None
     checkpoint_every: Count | None = None

@@ -9,12 +9,15 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
+from ctrecon.backend import source
 from ctrecon.backend.base import Unavailable
-from ctrecon.io.assets import cache_folder
+from ctrecon.io import cache as disk_cache
 
 # No -ffast-math: linking with it changes how the whole process treats denormal numbers.
 _FLAGS = [
@@ -29,7 +32,11 @@ _FLAGS = [
 ]
 _FLAGS += ["-fno-exceptions", "-fno-rtti"]
 _FLAGS += ["-march=native", "-mprefer-vector-width=512"] if platform.machine() == "x86_64" else ["-mcpu=native"]
+if (sys.platform, platform.machine()) == ("linux", "x86_64"):
+    _FLAGS += ["-nostdlib"]  # a kernel calls only memcpy, which the process has; linking takes half the time
+_SCRATCH_BYTES = 4_000_000  # ample for a compiler's passing files, which come to about 300 kB
 _ADVICE = "Install g++ or clang++, or run `pip install ziglang`, to get the fast cpu back end."
+_libraries: dict[str, ctypes.CDLL] = {}  # that this process has loaded
 
 
 @cache
@@ -57,7 +64,7 @@ def zig() -> list[str]:
 
 
 def find_compiler() -> list[str]:
-    """$CXX if it is set, or else the first of g++, clang++, c++ and zig that builds a SIMD probe."""
+    """$CXX if it is set, or else the first of g++, clang++, c++ and zig that builds `kernels/probe.cpp`."""
     if os.environ.get("CXX"):
         candidates = [shlex.split(os.environ["CXX"])]
     else:
@@ -66,28 +73,75 @@ def find_compiler() -> list[str]:
     for command in candidates:
         if shutil.which(command[0]):
             try:
-                build("typedef float v __attribute__((vector_size(16))); v f(v a) { return a > 0 ? a : -a; }", command)
+                build_kernel(source.load("probe", {}, "single").text, command)
                 return command
             except Unavailable as error:
                 reason = str(error)
     raise Unavailable(f"{reason} {_ADVICE}")
 
 
-def build(source: str, command: list[str]) -> ctypes.CDLL:
-    key = hashlib.sha256("\0".join([source, *command, *_FLAGS, _processor()]).encode()).hexdigest()[:24]
-    library = cache_folder() / f"{key}.so"
-    try:
-        return ctypes.CDLL(str(library))
-    except OSError:
-        pass  # not built yet, or damaged
-    with tempfile.TemporaryDirectory(dir=cache_folder()) as scratch:
-        text, built = Path(scratch, "kernel.cpp"), Path(scratch, "kernel.so")
-        text.write_text(source, encoding="utf-8")
-        run = subprocess.run([*command, *_FLAGS, str(text), "-o", str(built)], capture_output=True, text=True)
-        if run.returncode or not built.exists():
-            raise Unavailable(f"{shlex.join(command)} failed: {run.stderr.strip()[:2000] or 'it gave no message'}.")
-        built.replace(library)
-    try:
-        return ctypes.CDLL(str(library))
-    except OSError as error:
-        raise Unavailable(f"a compiled kernel would not load: {error}.") from None
+def build_kernel(text: str, command: list[str], wait: bool = True) -> ctypes.CDLL:
+    return build("#define HOST_LANES\n" + text, command, wait)
+
+
+def build(text: str, command: list[str], wait: bool = True) -> ctypes.CDLL:
+    """Unless it is to `wait`, raises `cache.Busy` while another is compiling the same."""
+    key = hashlib.sha256("\0".join([text, *command, *_FLAGS, _processor()]).encode()).hexdigest()[:24]
+    if key not in _libraries:
+        _libraries[key] = _load(key, disk_cache.kept(f"{key}.so", lambda: _compile(text, command), wait))
+    return _libraries[key]
+
+
+def _scratch_places() -> Iterator[Path]:
+    """Folders for passing files, from the most usual."""
+    with suppress(OSError):
+        yield Path(tempfile.gettempdir())
+    if home := disk_cache.folder():
+        yield home
+    yield Path("/dev/shm")
+
+
+def _compile(text: str, command: list[str]) -> bytes:
+    cause = "the disk is full"
+    for place in _scratch_places():
+        try:
+            if shutil.disk_usage(place).free >= _SCRATCH_BYTES:
+                with tempfile.TemporaryDirectory(prefix="ctrecon-", dir=place, ignore_cleanup_errors=True) as scratch:
+                    return _compile_in(Path(scratch), text, command)
+        except OSError as error:
+            cause = str(error)
+    raise Unavailable(f"{shlex.join(command)} could not be run in any temporary folder: {cause}.")
+
+
+def _compile_in(scratch: Path, text: str, command: list[str]) -> bytes:
+    written, built = scratch / "kernel.cpp", scratch / "kernel.so"
+    written.write_text(text, encoding="utf-8")
+    words = [*command, *_FLAGS, str(written), "-o", str(built)]
+    # zig and ccache have caches of their own, which may be as full or as damaged. The second try does without them.
+    for names in (["TMPDIR"], ["TMPDIR", "ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR", "CCACHE_DIR"]):
+        environment = os.environ | dict.fromkeys(names, str(scratch))
+        run = subprocess.run(words, capture_output=True, text=True, errors="replace", env=environment)
+        if not run.returncode and built.exists():
+            return built.read_bytes()
+    raise Unavailable(f"{shlex.join(command)} failed: {run.stderr.strip()[:2000] or 'it gave no message'}.")
+
+
+def _load(key: str, library: bytes) -> ctypes.CDLL:
+    """From a private copy. The cache's disk may forbid running code, and a file that changes while it is loaded kills
+    the process."""
+    cause = ""
+    for place in _scratch_places():
+        try:
+            with tempfile.NamedTemporaryFile(prefix=f"ctrecon-{key}-", suffix=".so", dir=place) as copy:
+                copy.write(library)
+                copy.flush()
+                return ctypes.CDLL(copy.name)
+        except OSError as error:
+            cause = cause or str(error)
+    if hasattr(os, "memfd_create"):
+        with suppress(OSError):
+            # It stays open, as the loader would take a second file with the same number for this one.
+            descriptor = os.memfd_create(key)
+            os.write(descriptor, library)
+            return ctypes.CDLL(f"/proc/self/fd/{descriptor}")
+    raise Unavailable(f"a compiled kernel would not load: {cause}.")

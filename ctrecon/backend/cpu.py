@@ -4,13 +4,16 @@ import ctypes
 import os
 import struct
 import time
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from contextlib import contextmanager
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from ctrecon.backend import compiler, source
+from ctrecon.backend.ahead import Ahead
 from ctrecon.backend.base import Backend, Defines
 
 _ITEMS_A_TASK = 2048
@@ -25,7 +28,7 @@ def _pool(workers: int, process: int) -> ThreadPoolExecutor:
 
 @cache
 def _entry(text: str, command: tuple[str, ...]) -> Any:
-    entry = compiler.build("#define HOST_LANES\n" + text, list(command)).entry
+    entry = compiler.build_kernel(text, list(command)).entry
     entry.restype = None
     return entry
 
@@ -36,9 +39,26 @@ class CpuBackend(Backend):
     def __init__(self, precision: str = "single", threads: int | None = None) -> None:
         super().__init__(precision, threads)
         self.command = tuple(compiler.find_compiler())
+        self._ahead = Ahead()
 
     def describe(self) -> str:
         return "cpu (1 thread)" if self.threads == 1 else f"cpu ({self.threads} threads)"
+
+    def compile_ahead(self, kernels: Iterable[tuple[str, Defines]]) -> None:
+        """Begin to compile them on our other threads. The next launch joins in, and waits until all are done, so that
+        no compiler takes a core from work that is timed."""
+        self._ahead.start([partial(self._compile, *kernel) for kernel in kernels], self.threads - 1)
+
+    def _compile(self, kernel: str, defines: Defines) -> None:
+        compiler.build_kernel(source.load(kernel, defines, self.precision).text, list(self.command), wait=False)
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        try:
+            with super().active():
+                yield
+        finally:
+            self._ahead.cancel()
 
     def launch(self, kernel: str, work: tuple[int, int], defines: Defines, **arguments: Any) -> list[float]:
         # The split ignores the number of threads, so that sums do not depend on it.
@@ -49,6 +69,7 @@ class CpuBackend(Backend):
         self, kernel: str, work: tuple[int, int], tasks: int, defines: Defines, arguments: dict[str, Any]
     ) -> list[float]:
         began = time.perf_counter()
+        self._ahead.finish()
         code = source.load(kernel, defines, self.precision)
         entry = _entry(code.text, self.command)
         self.compile_seconds += time.perf_counter() - began

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ctrecon.arrays import Scalar
-from ctrecon.backend import source
+from ctrecon.backend import cupy_cache, source
 from ctrecon.backend.base import Backend, Defines, Unavailable
 from ctrecon.backend.conveyor import Conveyor, PinnedStore
 from ctrecon.backend.cosine import CosineFilter
@@ -34,12 +34,14 @@ class CudaBackend(Backend):
 
     def __init__(self, precision: str = "single", threads: int | None = None, local_rank: int | None = None) -> None:
         super().__init__(precision, threads)
+        cupy_cache.find_folder()
         try:
             import astra
             import cupy
             import cupyx.scipy.fft
         except ImportError as error:
             raise Unavailable(f"{error.name or error} cannot be imported; it comes with the `gpu` extra.") from None
+        cupy_cache.tolerate_faults(cupy)
         try:
             devices = cupy.cuda.runtime.getDeviceCount()
         except cupy.cuda.runtime.CUDARuntimeError as error:

@@ -42,8 +42,12 @@ class Source:
 
 def load(kernel: str, defines: Defines, precision: str) -> Source:
     """Headers are pasted in, so that every cache sees edits to them; errors still name the real file and line."""
-    constants = {name: getattr(value, "kernel", value) for name, value in defines.items() if value is not None}
-    return _load(kernel, tuple(constants.items()), precision)
+    return _load(kernel, constants_of(defines), precision)
+
+
+def constants_of(defines: Defines) -> tuple[tuple[str, Any], ...]:
+    """Those that are set, with a penalty as the name of its header."""
+    return tuple((name, getattr(value, "kernel", value)) for name, value in defines.items() if value is not None)
 
 
 @cache

@@ -243,7 +243,7 @@ def test_a_run_from_before_these_corrections_goes_on_without_them(tmp_path, monk
         unbroken = ctrecon.reconstruct(scan, iterations=4)
         ctrecon.reconstruct(scan, iterations=2, **saved)
     with h5py.File(saved["checkpoint"], "r+") as file:
-        del file.attrs["cleaning"]
+        del file.attrs["cleaning"], file.attrs["ctrecon_checksums"]
     resumed = ctrecon.reconstruct(scan, iterations=4, resume=True, **saved)
     assert resumed.corrections == []
     assert apart(resumed, unbroken) < 1e-4

@@ -1,4 +1,4 @@
-"""Writes kernels/forecast.toml from the launches of real runs. Run it after changing a kernel's constants or its use."""
+"""Writes kernels/forecast.toml from the launches of real runs. Run it after changing which kernels a run launches."""
 
 import argparse
 

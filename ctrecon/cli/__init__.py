@@ -15,10 +15,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = build_parser().parse_args(argv)
         from ctrecon.backend.base import limited_threads
         from ctrecon.cli.terminal import messages
+        from ctrecon.io.output import locking_outputs
 
         module, function = arguments.handler.split(".")
         handler = getattr(import_module(f"ctrecon.cli.{module}"), function)
-        with messages(arguments.quiet), limited_threads(getattr(arguments, "thread_limit", None)):
+        with messages(arguments.quiet), limited_threads(getattr(arguments, "thread_limit", None)), locking_outputs():
             return handler(arguments) or 0
     except InputError as error:
         return _fail(str(error), 2)

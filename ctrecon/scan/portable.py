@@ -2,13 +2,15 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ctrecon.errors import about
+from ctrecon.errors import InputError, about
 from ctrecon.io.arrays import names_files, split_reference
+from ctrecon.io.text import read_toml
 
 _FILE_KEYS = {
     *("counts", "minus_log", "flat", "dark", "mask", "scatter", "angles_deg", "angles_rad", "heights_mm", "vectors_mm"),
@@ -50,3 +52,19 @@ def files_of(value: Any, folder: Path, key: str = "") -> set[Path]:
         return {path for name, item in pairs for path in files_of(item, folder, name)}
     named = key in _FILE_KEYS and isinstance(value, str | Path)
     return {split_reference(str(value), folder)[0].resolve()} if named else set()
+
+
+def files_named_in(path: Path) -> set[Path]:
+    """A TOML file of any kind, such as a phantom or a list of slabs, and whatever a text in it may name."""
+    files = {path.absolute()}
+    with suppress(InputError):  # its reader says what is wrong with it
+        for text in _texts(read_toml(path)):
+            with suppress(InputError):
+                files.add(split_reference(text, path.parent)[0].absolute())
+    return files - {path.parent.absolute()}
+
+
+def _texts(value: Any) -> list[str]:
+    if isinstance(value, Mapping | list):
+        return [text for item in (value.values() if isinstance(value, Mapping) else value) for text in _texts(item)]
+    return [value] if isinstance(value, str) else []

@@ -8,6 +8,7 @@ from typing import Any
 
 import tomli_w
 
+from ctrecon.io.output import one_line
 from ctrecon.scan.description import FILL_IN, FORMAT, AcquisitionKeys
 from ctrecon.scan.portable import rebased
 from ctrecon.scanners.draft import Draft, Entry
@@ -26,8 +27,8 @@ def as_toml(materials: Entry, drafts: list[Draft], folder: Path | None) -> str:
     ]
     for draft in drafts:
         origin = draft.source.name + (draft.part and f":{draft.part}")
-        lines += ["", f"[[acquisition]]  # {_plain(f'{draft.format}, from {origin}')}"]
-        lines += [f"# {_plain(remark)}" for remark in (*draft.facts, *(f"Check: {doubt}" for doubt in draft.doubts))]
+        lines += ["", f"[[acquisition]]  # {one_line(f'{draft.format}, from {origin}')}"]
+        lines += [f"# {one_line(remark)}" for remark in (*draft.facts, *(f"Check: {doubt}" for doubt in draft.doubts))]
         for key in (key for key in AcquisitionKeys.model_fields if key in draft.entries):
             entry = draft.entries[key]
             value = entry.value if entry.value == FILL_IN else rebased(entry.value, Path.cwd(), folder, key)
@@ -35,14 +36,9 @@ def as_toml(materials: Entry, drafts: list[Draft], folder: Path | None) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _plain(text: str) -> str:
-    """A file's own words must not end a comment, and so become keys."""
-    return re.sub(r"[\s\x00-\x1f\x7f\ud800-\udfff]+", " ", text)
-
-
 def _line(key: str, value: Any, entry: Entry) -> str:
     words = ": ".join(filter(None, (entry.standing.value, entry.comment)))
-    comment = f"  # {_plain(words)}" if words else ""
+    comment = f"  # {one_line(words)}" if words else ""
     if isinstance(value, list) and isinstance(value[0], list):
         return "\n".join([f"{key} = [{comment}", *(f"  {_inline(row)}," for row in value), "]"])
     if isinstance(value, list) and isinstance(value[0], float) and len(value) > _LONGEST_INLINE:

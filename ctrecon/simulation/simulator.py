@@ -17,7 +17,7 @@ from ctrecon.errors import InputError, about
 from ctrecon.io import assets
 from ctrecon.io.arguments import OMITTED, ArraySource, as_flag, as_integer, as_path, given_keywords, refuse_unknown
 from ctrecon.io.arrays import open_array
-from ctrecon.io.output import atomic, claim, write_text
+from ctrecon.io.output import atomic, reserved, together, write_text
 from ctrecon.io.progress import steps
 from ctrecon.io.schema import Count, Fraction, Keys, OneOrMore
 from ctrecon.io.text import read_toml
@@ -27,7 +27,7 @@ from ctrecon.scan.acquisition import Acquisition, of_views
 from ctrecon.scan.description import FORMAT, AcquisitionKeys
 from ctrecon.scan.hardware import count_bins
 from ctrecon.scan.phantom import Phantom
-from ctrecon.scan.portable import rebased
+from ctrecon.scan.portable import files_named_in, rebased
 from ctrecon.scan.scan import Scan, described
 
 _RAYS = 1 << 15  # at a time
@@ -62,35 +62,61 @@ class Simulation:
     scan: Scan
     truth: dict[str, np.ndarray]  # each map in g/cm³
     regions: dict[str, np.ndarray]  # a mask for each named shape
+    _inputs: frozenset[Path] = frozenset()  # the files that it was made from
 
     def __repr__(self) -> str:
         return f"Simulation: {self.scan!r}\n  regions: {', '.join(self.regions) or 'none'}"
 
     def save(self, folder: str | Path, *, overwrite: bool = True) -> Path:
         """Write scan.toml with its arrays, and truth.npz. Returns the path of the first."""
-        path = as_path("folder", folder) / "scan.toml"
-        claim(path, as_flag("overwrite", overwrite))
-        description = dict(self.scan.description)
-        description["acquisition"] = [dict(keys) for keys in description["acquisition"]]
-        for n, keys in enumerate(description["acquisition"]):
-            for key, value in keys.items():
-                if key in ("counts", "flat"):
-                    keys[key] = f"{key}_{n}.npy"
-                    with atomic(path.parent / keys[key]) as partial:
-                        np.save(partial, value)
-                elif (
-                    key == "spectra"
-                    and isinstance(value, str)
-                    and Path(value).parent == assets.folder("spectra").resolve()
-                ):
-                    keys[key] = Path(value).name
-                    with atomic(path.parent / keys[key]) as partial:
-                        shutil.copyfile(value, partial)
-        arrays: dict[str, Any] = self.truth | {f"roi_{name}": mask for name, mask in self.regions.items()}
-        with atomic(path.parent / "truth.npz") as partial:
-            np.savez_compressed(partial, **arrays)
-        write_text(path, tomli_w.dumps(rebased(description, path.parent, path.parent)))
-        return path
+        folder = as_path("folder", folder)
+        description, side_files = self._on_disk()
+        truth: dict[str, Any] = self.truth | {f"roi_{name}": mask for name, mask in self.regions.items()}
+        paths = [folder / name for name in ("scan.toml", "truth.npz", *side_files)]
+        with reserved(paths, as_flag("overwrite", overwrite), self._inputs), together():
+            with atomic(folder / "truth.npz") as partial:
+                np.savez_compressed(partial, **truth)
+            for name, content in side_files.items():
+                with atomic(folder / name) as partial:
+                    shutil.copyfile(content, partial) if isinstance(content, Path) else np.save(partial, content)
+            write_text(folder / "scan.toml", tomli_w.dumps(rebased(description, folder, folder)))
+        return folder / "scan.toml"
+
+    def _on_disk(self) -> tuple[dict[str, Any], dict[str, np.ndarray | Path]]:
+        """The description as it is saved, and what goes into each file that it names."""
+        listed, side_files = [], {}
+        for n, keys in enumerate(self.scan.description["acquisition"]):
+            names = _side_files(n, keys)
+            side_files |= {name: Path(keys[key]) if key == "spectra" else keys[key] for key, name in names.items()}
+            listed.append(keys | names)
+        return self.scan.description | {"acquisition": listed}, side_files
+
+
+def _side_files(n: int, keys: dict[str, Any]) -> dict[str, str]:
+    """By key, the files that a saved acquisition has beside it. A preset's spectra are copied."""
+    names = {"counts": f"counts_{n}.npy"}
+    if "flat" in keys or keys.get("flat_frames"):
+        names["flat"] = f"flat_{n}.npy"
+    if isinstance(spectra := keys.get("spectra"), str) and Path(spectra).parent == assets.folder("spectra").resolve():
+        names["spectra"] = Path(spectra).name
+    return names
+
+
+def planned_files(phantom: str, scanner: str) -> tuple[list[str], set[Path]]:
+    """Before simulating: the names of the files that `save` will write, and the files that are read."""
+    with about("phantom"):
+        phantom_path = assets.find("phantoms", phantom)
+    path, acquisitions = _read_scanner(Path(scanner))
+    names = [name for n, keys in enumerate(acquisitions) for name in _side_files(n, keys).values()]
+    return ["scan.toml", "truth.npz", *dict.fromkeys(names)], files_named_in(phantom_path) | files_named_in(path)
+
+
+def _read_scanner(scanner: Path) -> tuple[Path, list[dict[str, Any]]]:
+    with about("scanner"):
+        path = assets.find("spectra", scanner)
+        listed = read_toml(path)
+    with about(path):
+        return path, rebased(ScannerKeys.parse(listed).acquisition, path.parent, None)
 
 
 def simulate(
@@ -211,11 +237,7 @@ def simulate(
     scanner = as_path("scanner", scanner, "a preset's name or a path")
     with about("phantom"):
         body = Phantom(phantom)
-    with about("scanner"):
-        path = assets.find("spectra", scanner)
-        listed = read_toml(path)
-    with about(path):
-        acquisitions = rebased(ScannerKeys.parse(listed).acquisition, path.parent, None)
+    path, acquisitions = _read_scanner(scanner)
     with limited_threads(threads), _blaming_arguments(changes, path):
         return _simulate(body, path, [keys | changes for keys in acquisitions], seed, noise)
 
@@ -250,7 +272,8 @@ def _simulate(body: Phantom, path: Path, acquisitions: list[dict[str, Any]], see
     scan, random = described(description, path), np.random.default_rng(seed)
     for acquisition, (keys, extras) in zip(scan.acquisitions, filled, strict=True):
         keys |= _measure(acquisition, extras, body, random, noise)
-    return Simulation(described(description, path), *body.draw(scan.grid))
+    scan = described(description, path)
+    return Simulation(scan, *body.draw(scan.grid), frozenset(scan.files() | files_named_in(body.path)))
 
 
 def _scanner_keys() -> list[str]:

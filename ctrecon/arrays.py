@@ -1,15 +1,20 @@
 """Small helpers that work alike on NumPy and CuPy arrays."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, SupportsFloat, TypeAlias
 
 import numpy as np
 
+from ctrecon.slabs import SlabArray, each_slab, slabwise, total_over
+from ctrecon.slabs.places import to_host as to_host
+
 Array: TypeAlias = Any
-"""A NumPy or CuPy array. NumPy's functions hand CuPy arrays on to CuPy, so most code needs no more."""
+"""A NumPy or CuPy array, or a `SlabArray`. NumPy's functions hand the last two on, so most code needs no more."""
 
 Scalar: TypeAlias = SupportsFloat
 """A number that may still be on a GPU. `float` waits for it, and an `Algebra` can use it where it is."""
+
+_CACHED = 1 << 15  # numbers that are worked on at a time, so that a temporary stays in the processor's cache
 
 
 def inner(a: Array, b: Array) -> float:
@@ -18,11 +23,9 @@ def inner(a: Array, b: Array) -> float:
 
 def mix(matrix: Array, fields: Array) -> Array:
     """The matrix applied along the first axis."""
+    if isinstance(fields, SlabArray):
+        return slabwise(lambda block: mix(matrix, block), fields)
     return (matrix @ fields.reshape(len(fields), -1)).reshape(len(matrix), *fields.shape[1:])
-
-
-def to_host(array: Array) -> np.ndarray:
-    return array.get() if hasattr(array, "__cuda_array_interface__") else np.asarray(array)
 
 
 def distance(a: Array, b: Array) -> float:
@@ -46,7 +49,9 @@ class Algebra:
         return -float(slope) / float(bend) if float(bend) > 0 else 0.0
 
     def advance(self, x: Array, length: Scalar, direction: Array) -> None:
-        x += float(length) * direction
+        for slab in each_slab([direction], [x]):
+            for step, target in _stretches(*slab.arrays):
+                target += float(length) * step
 
     def scale_and_advance(self, x: Array, length: Scalar, change: Array) -> None:
         change *= float(length)
@@ -54,13 +59,30 @@ class Algebra:
 
     def movement(self, x: Array, anchor: Array, where: Array | None) -> tuple[np.ndarray, np.ndarray]:
         """The rms of each x[m] − anchor[m], and of each x[m], over the mask `where`."""
+        shares = [_squares(*slab.arrays) for slab in each_slab([x, anchor, where])]
+        *squares, count = (float(total_over(x, list(column))) for column in zip(*shares, strict=True))
+        rms = np.sqrt(np.array(squares) / count)
+        return rms[: len(x)], rms[len(x) :]
 
-        def rms(values: Array) -> float:
-            chosen = values if where is None else values[where]
-            return (inner(chosen, chosen) / chosen.size) ** 0.5
 
-        moved = [rms(now - before) for now, before in zip(x, anchor, strict=True)]
-        return np.array(moved), np.array([rms(now) for now in x])
+def _stretches(*arrays: Array) -> Iterator[Sequence[Array]]:
+    """Arrays of one shape on the host, in short views. Any others come whole."""
+    if not all(isinstance(a, np.ndarray) and a.flags.c_contiguous and a.shape == arrays[0].shape for a in arrays):
+        yield arrays
+        return
+    flat = [array.reshape(-1) for array in arrays]
+    for first in range(0, arrays[0].size, _CACHED):
+        yield [array[first : first + _CACHED] for array in flat]
+
+
+def _squares(x: Array, anchor: Array, where: Array | None) -> list[float]:
+    """Over the mask: |x[m] − anchor[m]|² for each m, |x[m]|² for each, and the number of entries."""
+    sums = np.zeros((2, len(x)))
+    for m in range(len(x)):
+        for now, before, *mask in _stretches(x[m], anchor[m], *([] if where is None else [where])):
+            change, now = ((now - before) * mask[0], now * mask[0]) if mask else (now - before, now)
+            sums[:, m] += inner(change, change), inner(now, now)
+    return [*sums.ravel().tolist(), float(x[0].size if where is None else np.count_nonzero(where))]
 
 
 PLAIN = Algebra()

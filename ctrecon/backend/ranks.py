@@ -1,7 +1,7 @@
 """The processes that share one reconstruction: MPI ranks, or this process alone."""
 
 import os
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,11 @@ import numpy as np
 from ctrecon.arrays import Array, to_host
 from ctrecon.backend import device_sums
 from ctrecon.errors import InputError
+from ctrecon.slabs import SlabArray
 
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _MESSAGE = 1 << 26  # numbers in one message, well inside MPI's 32-bit counts
+_EXCHANGE = 25460  # the tag of our messages, which keeps them from a caller's own
 
 
 class Ranks:
@@ -36,9 +38,10 @@ class Ranks:
         route, self.device_sum = device_sums.choose(self, cupy)
         return route
 
-    def share(self, count: int) -> range:
-        """This rank's part of `count` items."""
-        return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+    def share(self, count: int, rank: int | None = None) -> range:
+        """That rank's part of `count` items, or else this one's."""
+        rank = self.rank if rank is None else rank
+        return range(count * rank // self.size, count * (rank + 1) // self.size)
 
     def cores_each(self, usable: int) -> int:
         """A launcher that binds ranks has already shared out the cores; one that does not leaves it to us."""
@@ -52,8 +55,11 @@ class Ranks:
         return self.add_up(np.array(values, dtype=float))
 
     def add_up(self, array: Array) -> Array:
-        """Replace a contiguous array by its sum over ranks. With no `device_sum`, a GPU's go through the host."""
-        if self.comm is not None:
+        """Replace a contiguous array by its sum over ranks. With no `device_sum`, a GPU's go through the host.
+
+        A split volume needs none: what each rank adds to a slab is sent to that slab's owner.
+        """
+        if self.comm is not None and not isinstance(array, SlabArray):
             from mpi4py import MPI
 
             flat = array.reshape(-1)
@@ -67,6 +73,34 @@ class Ranks:
                 if host is not part:
                     part.set(host)
         return array
+
+    def exchange(self, outgoing: Mapping[int, np.ndarray], incoming: Mapping[int, np.ndarray]) -> None:
+        """Send contiguous arrays to those ranks, and fill others from these, which must be making the matching call."""
+        if not (outgoing or incoming):
+            return
+        from mpi4py import MPI
+
+        requests = [
+            begin(array.reshape(-1)[start : start + _MESSAGE].view(np.uint8), rank, _EXCHANGE)
+            for begin, arrays in ((self.comm.Irecv, incoming), (self.comm.Isend, outgoing))
+            for rank, array in arrays.items()
+            for start in range(0, array.size, _MESSAGE)
+        ]
+        MPI.Request.Waitall(requests)
+
+    def swap_with_neighbours(self, down: np.ndarray, up: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """What the ranks below and above have sent this way. The first and the last rank lack one."""
+        below, above = self.rank - 1, self.rank + 1
+        outgoing = {rank: array for rank, array in ((below, down), (above, up)) if 0 <= rank < self.size}
+        incoming = {rank: np.empty_like(array) for rank, array in outgoing.items()}
+        self.exchange(outgoing, incoming)
+        return incoming.get(below), incoming.get(above)
+
+    def pass_on(self, value: Any, owner: int, to_all: bool) -> Any:
+        """The owner's value, on every rank or on the first alone."""
+        if self.comm is None:
+            return value
+        return self.comm.bcast(value, owner) if to_all else (self.comm.gather(value) or [None] * self.size)[owner]
 
     def turns(self) -> Iterator[None]:
         """Yield once on each rank, one rank after another."""

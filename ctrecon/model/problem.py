@@ -152,6 +152,10 @@ class Problem:
     def measurements(self) -> int:
         return sum(group.geometry.views * group.geometry.pixels * len(group.labels) for group in self.groups)
 
+    def zeros(self, *leading: int) -> Array:
+        """An image [*leading, ...], held as this run holds them."""
+        return self.backend.zeros(*leading, *self.grid.shape)
+
     def each_part(self) -> Iterator[tuple[int, Part]]:
         return ((n, part) for n, group in enumerate(self.groups) for part in group.parts)
 

@@ -1,13 +1,12 @@
 """Places to keep the arrays of a part of the views between turns, when memory cannot hold them all."""
 
-import tempfile
 from collections.abc import Callable, Iterator, MutableMapping
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from ctrecon.arrays import Array, to_host
-from ctrecon.errors import RunError
+from ctrecon.slabs.scratch import Scratch as Scratch
 
 
 class HostStore(MutableMapping[str, Array]):
@@ -36,46 +35,20 @@ class HostStore(MutableMapping[str, Array]):
         return len(self.kept)
 
 
-class Scratch:
-    """One nameless temporary file, which even a kill leaves no trace of. Freed space is used again."""
-
-    def __init__(self) -> None:
-        self.file: IO[bytes] | None = None
-        self.end = 0
-        self.free: dict[int, list[int]] = {}
-
-    def write(self, array: np.ndarray) -> int:
-        if self.free.get(array.nbytes):
-            offset = self.free[array.nbytes].pop()
-        else:
-            offset, self.end = self.end, self.end + array.nbytes
-        try:
-            self.file = self.file or tempfile.TemporaryFile(prefix="ctrecon-")  # noqa: SIM115
-            self.file.seek(offset)
-            self.file.write(np.ascontiguousarray(array).data)
-        except OSError as error:
-            raise RunError(f"cannot write scratch data in {tempfile.gettempdir()}; set TMPDIR ({error})") from None
-        return offset
-
-    def read(self, offset: int, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        assert self.file
-        self.file.seek(offset)
-        return np.fromfile(self.file, dtype, int(np.prod(shape))).reshape(shape)
-
-
 class DiskStore(HostStore):
     def __init__(self, scratch: Scratch, fetch: Callable[[np.ndarray], Array] = np.asarray) -> None:
         super().__init__(fetch)
         self.scratch = scratch
 
     def __getitem__(self, key: str) -> Array:
-        return self.fetch(self.scratch.read(*self.kept[key][1:]))
+        offset, _, shape, dtype = self.kept[key]
+        return self.fetch(self.scratch.read(offset, np.empty(shape, dtype)))
 
     def __setitem__(self, key: str, array: Array) -> None:
         if key in self.kept:
             del self[key]
-        self.kept[key] = (array.nbytes, self.scratch.write(to_host(array)), array.shape, array.dtype)
+        self.scratch.write(offset := self.scratch.reserve(array.nbytes), to_host(array))
+        self.kept[key] = (offset, array.nbytes, array.shape, array.dtype)
 
     def __delitem__(self, key: str) -> None:
-        size, offset, *_ = self.kept.pop(key)
-        self.scratch.free.setdefault(size, []).append(offset)
+        self.scratch.release(*self.kept.pop(key)[:2])

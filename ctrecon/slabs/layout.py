@@ -1,0 +1,58 @@
+"""How a volume is cut into slabs, and where its arrays are kept."""
+
+from math import inf, prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ctrecon.slabs.places import InMemory, Lease, OnDisk, Place
+from ctrecon.slabs.scratch import Scratch
+
+if TYPE_CHECKING:
+    from ctrecon.backend.ranks import Ranks
+
+
+def cut(slices: range, thickness: int) -> list[range]:
+    """Into the fewest even slabs that are no thicker than that."""
+    count = -(-len(slices) // thickness)
+    return [slices[len(slices) * n // count : len(slices) * (n + 1) // count] for n in range(count)]
+
+
+class Slabs:
+    """Each of the `ranks` owns a run of slices, and works on at most `thickness` of them at a time.
+
+    `xp` is NumPy or CuPy. Arrays stay in its memory until they come to `allowance` bytes; further ones wait in
+    `overflow`, which is "host" or "disk". With no `ranks`, this process has every slice.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        thickness: int,
+        xp: Any = np,
+        ranks: "Ranks | None" = None,
+        allowance: float = inf,
+        overflow: str = "disk",
+    ) -> None:
+        self.shape, self.thickness, self.xp, self.ranks = tuple(shape), thickness, xp, ranks
+        self.owned = ranks.share(shape[0]) if ranks else range(shape[0])
+        self.mine = cut(self.owned, thickness)
+        self.allowance, self.overflow = allowance, overflow
+        self._scratch = Scratch()
+
+    def gather(self, value: Any) -> list[Any]:
+        """From each rank that has slabs, the lowest first."""
+        return self.ranks.gather(value) if self.ranks else [value]
+
+    def place_for(self, leading: tuple[int, ...], dtype: np.dtype) -> Place:
+        shape = (*leading, len(self.owned), *self.shape[1:])
+        if (size := prod(shape) * dtype.itemsize) <= self.allowance:
+            array = self.xp.empty(shape, dtype)
+            self.allowance -= size
+            return InMemory(array, Lease(self._give_back, size))
+        if self.overflow == "host":
+            return InMemory(np.empty(shape, dtype))
+        return OnDisk.reserve(self._scratch, shape, dtype)
+
+    def _give_back(self, size: int) -> None:
+        self.allowance += size

@@ -1,0 +1,140 @@
+"""The one way to the numbers of a split volume: a slab at a time, with halos from its neighbours."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ctrecon.slabs.layout import Slabs, cut
+from ctrecon.slabs.places import InMemory, Place, assign, to_host
+
+if TYPE_CHECKING:
+    from ctrecon.arrays import Array
+
+
+class Split:
+    """An array [..., slice, row, column], of which this rank keeps its own slices in `place`."""
+
+    def __init__(self, slabs: Slabs, place: Place, dtype: np.dtype) -> None:
+        self.slabs, self.place, self.dtype = slabs, place, dtype
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return *self.place.leading, *self.slabs.shape
+
+    @property
+    def resident(self) -> "Array | None":
+        """This rank's slices, if they are where the back end works."""
+        place = self.place
+        return place.array if isinstance(place, InMemory) and isinstance(place.array, self.slabs.xp.ndarray) else None
+
+    def room(self, slices: int) -> "Array":
+        return self.slabs.xp.empty((*self.place.leading, slices, *self.slabs.shape[1:]), self.dtype)
+
+    def read(self, slices: range) -> "Array":
+        """A copy of some of this rank's slices."""
+        self.place.read(slices.start - self.slabs.owned.start, block := self.room(len(slices)))
+        return block
+
+    def write(self, first: int, block: "Array") -> None:
+        self.place.write(first - self.slabs.owned.start, block)
+
+
+@dataclass
+class Slab:
+    arrays: list["Array"]  # those to read, to change and to write, in that order
+    slices: range  # their place in the volume, with the halo
+    own: slice  # along their slice axis, without the halo
+
+
+def each_slab(
+    read: Sequence["Array"] = (),
+    change: Sequence["Array"] = (),
+    write: Sequence["Array"] = (),
+    halo: int = 0,
+    thickness: int | None = None,
+) -> Iterator[Slab]:
+    """This rank's slabs of those arrays, from the lowest up. What is in `own` of the last two kinds is kept.
+
+    A halo has the values from before the walk, and none reaches past the volume's ends. With one, every rank must make
+    the call. An entry may be None, or the same array as another. Plain arrays come once, as they are, unless a
+    `thickness` is given. Do not hold on to a slab's arrays, as the next slab's would be made beside them.
+    """
+    given = [*read, *change, *write]
+    present = [array for array in given if array is not None]
+    slabs = next((array.slabs for array in present if isinstance(array, Split)), None)
+    if slabs is None:
+        slices = present[0].shape[-3] if present[0].ndim >= 3 else 1
+        if thickness is None or thickness >= slices:
+            yield Slab(given, range(slices), slice(None))
+            return
+        slabs = Slabs(present[0].shape[-3:], thickness, _module_of(present[0]))
+    arrays = {id(array): _as_split(array, slabs) for array in present}
+    wanted, kept = (
+        {id(array) for array in kinds if array is not None} for kinds in ((*read, *change), (*change, *write))
+    )
+    halos = {key: _Halos(array, halo) for key, array in arrays.items() if key in wanted}
+    for own in cut(slabs.owned, thickness or slabs.thickness):
+        slices = range(max(own.start - halo, 0), min(own.stop + halo, slabs.shape[0]))
+        inside = slice(own.start - slices.start, own.stop - slices.start)
+        lent = {key: _lend(array) if slices == slabs.owned else None for key, array in arrays.items()}
+        blocks = {key: block for key, block in lent.items() if block is not None}
+        for key in (key for key in arrays if key not in blocks):
+            blocks[key] = halos[key].around(own, slices) if key in wanted else arrays[key].room(len(slices))
+        slab = Slab([None if array is None else blocks[id(array)] for array in given], slices, inside)
+        yield slab
+        for key in (key for key in kept if lent[key] is None):
+            arrays[key].write(own.start, blocks[key][..., inside, :, :])
+        slab.arrays.clear()
+        blocks.clear()
+
+
+class _Halos:
+    """Reads an array's slabs in order, and remembers the slices of each that the next one will need."""
+
+    def __init__(self, array: Split, depth: int) -> None:
+        self.array, self.depth = array, depth
+        self.below: Array = None
+        self.above: Array = None
+        slabs = array.slabs
+        if depth and slabs.ranks:
+            if slabs.shape[0] // slabs.ranks.size < depth:
+                raise ValueError(f"a rank has fewer slices than a halo of {depth}")
+            ends = (to_host(array.read(end)) for end in (slabs.owned[:depth], slabs.owned[-depth:]))
+            self.below, self.above = slabs.ranks.swap_with_neighbours(*ends)
+
+    def around(self, own: range, slices: range) -> "Array":
+        array, owned = self.array, self.array.slabs.owned
+        block, lower, stop = array.room(len(slices)), own.start - slices.start, min(slices.stop, owned.stop)
+        if lower:
+            assign(block[..., :lower, :, :], self.below)
+        array.place.read(own.start - owned.start, block[..., lower : stop - slices.start, :, :])
+        if stop < slices.stop:
+            assign(block[..., stop - slices.start :, :, :], self.above[..., : slices.stop - stop, :, :])
+        if self.depth and own.stop < owned.stop:
+            end = own.stop - slices.start
+            self.below = block[..., max(end - self.depth, 0) : end, :, :].copy()
+        return block
+
+
+def _lend(array: Split) -> "Array | None":
+    block = array.resident
+    return block if block is not None and block.flags.c_contiguous else None
+
+
+def _as_split(array: "Array", slabs: Slabs) -> Split:
+    """A plain array beside split ones is the whole volume."""
+    if isinstance(array, Split):
+        return array
+    if array.shape[-3:] != slabs.shape:
+        raise ValueError(f"an array of shape {array.shape} is not a volume of {slabs.shape}")
+    return Split(slabs, InMemory(array[..., slabs.owned.start : slabs.owned.stop, :, :]), array.dtype)
+
+
+def _module_of(array: "Array") -> Any:
+    if isinstance(array, np.ndarray):
+        return np
+    import cupy
+
+    return cupy

@@ -13,6 +13,7 @@ from ctrecon.errors import InputError, about
 from ctrecon.io.arrays import read_archive, split_reference
 from ctrecon.io.csv_file import write_csv
 from ctrecon.io.output import claim, warn_of_ending
+from ctrecon.scan.inputs import MISSING, SAME
 
 
 def _load(arguments: Namespace) -> "ctrecon.Result":
@@ -37,6 +38,23 @@ def report(arguments: Namespace) -> None:
     warn_of_ending(arguments.output, "HTML")
     ctrecon.write_report(result, arguments.output, regions=masks or None, overwrite=arguments.overwrite)
     log.info("Wrote %s.", arguments.output)
+
+
+def provenance(arguments: Namespace) -> int:
+    """The status is 1 unless every input is known to be the same."""
+    from ctrecon.export import account
+
+    result = ctrecon.load_result(arguments.result)
+    with about(arguments.result):
+        states = result.check_inputs(arguments.scan)
+    print_table([*account.machine_facts(result).items()])
+    print("", *account.calibration(result), "", sep="\n")
+    print_table([("input", "today", "file", "sha256"), *account.input_rows(result, states)])
+    for warning in account.input_warnings(states):
+        log.warning("%s", warning)
+    if MISSING in states.values() and not arguments.scan:
+        log.info("If the scan has moved, give its description with --scan.")
+    return int(set(states.values()) != {SAME})
 
 
 def regions(arguments: Namespace) -> None:

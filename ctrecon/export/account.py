@@ -5,6 +5,7 @@ from typing import Any
 
 from ctrecon.reconstruction.methods import stored_options
 from ctrecon.reconstruction.result import Result
+from ctrecon.scan.inputs import CHANGED
 
 # The keys of an acquisition that ask for a correction, and what each does.
 _STATED = {
@@ -77,6 +78,35 @@ def run_facts(result: Result) -> dict[str, str]:
         "Misfit over noise": f"{max(misfits):.2f} in the worst bin; noise alone gives 1" if misfits else "not known",
         "Resolution": ", ".join(f"{name} {mm:.2g} mm" for name, mm in result.resolution_mm.items()) or "not known",
     }
+
+
+def machine_facts(result: Result) -> dict[str, str]:
+    record = result.provenance
+    if "inputs" not in record:
+        return {"Inputs": "This result does not record their hashes, nor the libraries and the device."}
+    ranks, threads = record["ranks"], record["threads"]
+    return {
+        "Began": record["began"],
+        "Device": "; ".join(record["devices"]),
+        "System": record["system"],
+        "Processes": f"{ranks} rank{'s' if ranks > 1 else ''} of {threads} thread{'s' if threads > 1 else ''}",
+        "Versions": ", ".join(f"{name} {version}" for name, version in record["versions"].items()),
+    }
+
+
+def input_rows(result: Result, states: dict[str, str]) -> list[tuple[str, str, str, str]]:
+    """Each input's key, its state today, its file and its hash."""
+    rows = []
+    for key, found in result.provenance.get("inputs", {}).items():
+        place = (found["path"] or "an array") + (f" ({found['files']} files)" if found.get("files", 1) > 1 else "")
+        sampled = f"{found['sha256_of_samples']} (of samples)" if "sha256_of_samples" in found else ""
+        rows.append((key, states[key], place, found.get("sha256") or sampled or f"none: {found['error']}"))
+    return rows
+
+
+def input_warnings(states: dict[str, str]) -> list[str]:
+    changed = ", ".join(key for key, state in states.items() if state == CHANGED)
+    return [f"These inputs have changed since the result was made: {changed}."] if changed else []
 
 
 def calibration(result: Result) -> list[str]:

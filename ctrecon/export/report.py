@@ -3,6 +3,7 @@
 import base64
 import io
 import json
+import logging
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
@@ -31,6 +32,7 @@ _OWN_REGIONS = (
     "No region was given, so these were picked from the maps themselves. A part that is picked for being bright reads "
     "high where it is mostly noise. Give your own with --circle, --box or --labels."
 )
+log = logging.getLogger("ctrecon")
 
 
 def write_report(
@@ -52,13 +54,17 @@ def write_report(
     masks, name = given or own_regions(result.materials), account.scan_name(result)
     layout, style, script = ((_PAGE / f"report.{kind}").read_text(encoding="utf-8") for kind in ("html", "css", "js"))
     options = stored_options(result.settings.get("options", {})).stored()
+    states = result._input_states()
+    for warning in (changes := account.input_warnings(states)):
+        log.warning("%s", warning)
+    inputs = account.input_rows(result, states)
     page = Template(layout).substitute(
         style=style,
         script=script,
         title=escape(f"ctrecon report: {name}" if name else "ctrecon report"),
         scan=_facts(account.scan_facts(result)),
         run=_facts(account.run_facts(result)),
-        warnings=_items(account.other_warnings(result) or ["None."]),
+        warnings=_items(changes + account.other_warnings(result) or ["None."]),
         calibration=_items(account.calibration(result)),
         corrections=_items(account.corrections(result)),
         regions=_region_table(result, masks),
@@ -68,6 +74,8 @@ def write_report(
         residuals=_residual_table(result),
         command=escape("ctrecon reconstruct scan.toml -o result.h5 " + shlex.join(Options.flags(options))),
         description=escape(_description(result)),
+        machine=_facts(account.machine_facts(result)),
+        inputs=_table(("Input", "When this page was written", "File", "SHA-256"), inputs) if inputs else "",
         data=json.dumps(viewer_data(result, masks)).replace("<", "\\u003c"),
     )
     write_text(path, page)

@@ -47,12 +47,12 @@ def _checksum(file: h5py.File, path: str, attribute: str | None) -> dict[str, An
     if values.dtype.hasobject:  # strings of any length
         values = np.array(np.asarray(values[()]).tolist())
     crc = 0
-    for piece in _pieces(values):
+    for piece in pieces(values):
         crc = zlib.crc32(np.ascontiguousarray(piece).reshape(-1).view(np.uint8).data, crc)
     return {"dtype": values.dtype.str, "shape": list(values.shape), "crc32": crc}
 
 
-def _pieces(values: Any, outer: tuple[int, ...] = ()) -> Iterator[np.ndarray]:
+def pieces(values: Any, outer: tuple[int, ...] = ()) -> Iterator[np.ndarray]:
     """A dataset or an array in its stored order, a few megabytes at a time."""
     shape = values.shape[len(outer) :]
     stride = math.prod(shape[1:]) * values.dtype.itemsize
@@ -60,7 +60,7 @@ def _pieces(values: Any, outer: tuple[int, ...] = ()) -> Iterator[np.ndarray]:
         yield np.asarray(values[outer], values.dtype)
     elif stride > PIECE_BYTES:
         for n in range(shape[0]):
-            yield from _pieces(values, (*outer, n))
+            yield from pieces(values, (*outer, n))
     else:
         step = PIECE_BYTES // max(stride, 1)
         for start in range(0, shape[0], step):

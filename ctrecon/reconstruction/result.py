@@ -2,6 +2,7 @@
 
 import html
 import json
+import logging
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,7 +18,7 @@ from ctrecon.io import stored
 from ctrecon.io.arguments import as_flag, as_path, wrong
 from ctrecon.io.output import atomic, claim, escape
 from ctrecon.physics.materials import Material
-from ctrecon.reconstruction.provenance import provenance_of
+from ctrecon.reconstruction.provenance import altered, input_states, provenance_of
 
 if TYPE_CHECKING:
     from ctrecon.scan.scan import Scan
@@ -27,6 +28,7 @@ UNITS = "g/cm^3"
 _IMAGES = ("materials", "uncertainty", "replicates")
 _JSON = ("settings", "warnings", "residuals")
 _LATER_JSON = ("resolution_mm", "corrections", "provenance")  # the first release's files lack them
+log = logging.getLogger("ctrecon")
 
 
 @dataclass(eq=False, repr=False)
@@ -51,7 +53,7 @@ class Result:
         warnings: The run's warnings.
         corrections: The faults of the scan that were corrected.
         settings: The options and the scan's description.
-        provenance: The description's path, and the notes of its calibrations.
+        provenance: What made it: the inputs' hashes, the calibrations' notes, the versions and the devices.
         version: The release of ctrecon that made it.
     """
 
@@ -170,15 +172,37 @@ class Result:
                 measurement.recovery, measurement.recovery_of = share, "mean" if held else "insert"
         return found
 
-    def _find_scan(self, given: "Scan | str | Path | None") -> "Scan":
-        from ctrecon.scan.scan import Scan, described, load_scan
+    def check_inputs(self, scan: "Scan | str | Path | None" = None) -> dict[str, str]:
+        """Whether each input is still what this was made of: "same", "changed", "missing", "redated" or "not known".
 
-        if isinstance(given, Scan):
-            return given
-        if given is not None:
-            path = as_path("scan", given, "a Scan or a path")
-            with about("scan"):
-                return load_scan(path)
+        Args:
+            scan: the scan to compare with, if the result's own has moved or was made of arrays in another process
+        """
+        if "inputs" not in self.provenance:
+            raise InputError(f"this result, of ctrecon {self.version}, does not record what it was made of")
+        return self._input_states(None if scan is None else _as_scan(scan), thorough=True)
+
+    def _input_states(self, scan: "Scan | None" = None, thorough: bool = False) -> dict[str, str]:
+        if scan := scan or self._scan:
+            path = scan.folder / scan.path.name if scan.path else None
+            return input_states(self.provenance, scan.description, scan.folder, path, thorough)
+        path = Path(name) if (name := self.provenance.get("description")) else None
+        return input_states(self.provenance, self.settings.get("scan", {}), Path(), path, thorough)
+
+    def _find_scan(self, given: "Scan | str | Path | None") -> "Scan":
+        """One that the user names is taken even if its files differ, as they may only have been saved again."""
+        from ctrecon.scan.scan import described
+
+        scan = None if given is None else _as_scan(given)
+        if names := altered(self.provenance, self._input_states(scan)):
+            if scan is None:
+                raise InputError(
+                    f"recovery needs the result's scan, but this has changed since: {names}. "
+                    "Give the scan as it was with --scan, or scan= in Python"
+                )
+            log.warning("this is not as it was when the result was made: %s.", names)
+        if scan:
+            return scan
         if self._scan:
             return self._scan
         try:
@@ -214,6 +238,16 @@ class Result:
                     f"attenuation/{escape(material.name)}", data=[material.energies, material.values]
                 )
                 table.attrs.update(rows="keV, cm^2/g", elements=json.dumps(material.elements))
+
+
+def _as_scan(given: Any) -> "Scan":
+    from ctrecon.scan.scan import Scan, load_scan
+
+    if isinstance(given, Scan):
+        return given
+    path = as_path("scan", given, "a Scan or a path")
+    with about("scan"):
+        return load_scan(path)
 
 
 def as_result(given: Any) -> Result:

@@ -3,16 +3,14 @@
 // pair is matched.
 //
 // A plane's axes are (b, a): (slice, column) across rows, (slice, row) across columns, and (row,
-// column) across slices. joseph_pack.cpp lays the image out plane by plane, inside a zero border,
-// and one of two sweeps works on that. They take the same arguments and give the same numbers:
-// joseph_general.cpp takes any rays, and joseph_image.cpp is faster on those that it can take.
-//
-// Forwards, a row of work is a view. Backwards, it is a plane, so no two threads write one pixel.
+// column) across slices. Three sweeps give the same numbers. joseph_general.cpp takes any rays,
+// joseph_image.cpp is faster on an image, and joseph_upright.cpp on a volume with an untilted detector.
 #pragma once
 #include "lanes.cuh"
 
 constexpr int M = MATERIALS;
-constexpr int PLANES = 64;  // the most in one block
+constexpr int SLOTS = M <= 2 ? M : M <= 4 ? 4 : 8;  // the lanes that hold one number of each material
+constexpr int PLANES = 64;                          // the most in one block
 
 struct Span {
   i64 first, last;  // `last` is excluded
@@ -21,7 +19,8 @@ struct Span {
 // A vector of one view's rays. In plane k they lie at start + slope k, counted from the border.
 struct Bundle {
   num start_a, slope_a, start_b, slope_b;
-  bits mine;  // those that follow this axis
+  num detector, advance;  // along the axis: where they end, and how far they have come from the source
+  bits mine;              // those that follow this axis
 
   // `vectors` are in pixel units along (slice, row, column): see projectors/joseph.py.
   INLINE Bundle(const real* vectors, num along, num depth, real up, i64 axis) {
@@ -36,6 +35,7 @@ struct Bundle {
     mine = axis == 1 ? by_row : axis == 2 ? by_column : ~(by_row | by_column);
     const int a = axis == 2 ? 1 : 2, b = axis == 0 ? 1 : 0;
     const num inverse = real(1) / pick(size[axis] > real(1e-9), heading[axis], spread(1));
+    detector = point[axis], advance = heading[axis];
     slope_a = heading[a] * inverse, slope_b = heading[b] * inverse;
     start_a = point[a] + real(1) - slope_a * point[axis];
     start_b = point[b] + real(1) - slope_b * point[axis];
@@ -63,35 +63,3 @@ struct Bundle {
     first = larger(first, smaller(one, other)), last = smaller(last, larger(one, other));
   }
 };
-
-struct Sweep {
-  i64 axis, nb, na, line, area, tall, wide, rays;  // `line` and `area` are strides of the packed image
-  const real *along, *depth;                       // of each detector column
-  real pixel;
-  real* packed;
-
-  // The rays of the detector columns from `column` on. Lanes past the last column repeat it.
-  INLINE Bundle bundle(const real* vectors, i64 column, real row) const {
-    return Bundle(vectors, load(along + column), load(depth + column), row - real(tall - 1) / 2, axis);
-  }
-};
-
-struct View {
-  const real* vectors;
-  real* values;  // its place in the sinogram
-};
-
-// Each sweep defines this. It takes some views through a block of planes; `view(n)` gives the nth.
-template <class Views>
-INLINE void sweep(const Sweep s, Span planes, Span views, Views view);
-
-KERNEL(i64 axis, i64 planes, i64 nb, i64 na, i64 line, i64 area, i64 block, i64 chosen, const i64* choice,
-       i64 views, i64 tall, i64 wide, const real* vectors, const real* along, const real* depth, double pixel,
-       real* packed, real* sinogram) {
-  const Sweep s{axis, nb, na, line, area, tall, wide, views * tall * wide, along, depth, (real)pixel, packed};
-  const Span mine{task.first, task.last}, some = ADJOINT ? mine : Span{0, planes};
-  for (i64 first = some.first; first < some.last; first += block) {
-    sweep(s, Span{first, first + block < some.last ? first + block : some.last}, ADJOINT ? Span{0, chosen} : mine,
-          [&](i64 n) { return View{vectors + 15 * choice[n], sinogram + choice[n] * tall * wide}; });
-  }
-}

@@ -1,8 +1,7 @@
 // The sweep for any rays. The image is packed as [plane, b, a, material], so that one load fetches
 // all materials of two neighbouring pixels.
-#include "joseph.h"
+#include "joseph_planes.h"
 
-constexpr int SLOTS = M <= 2 ? M : M <= 4 ? 4 : 8;
 constexpr int TOGETHER = WIDTH < 4 ? WIDTH : 4;  // rays in flight, to hide the latency of their sums
 typedef real Pair __attribute__((vector_size(2 * SLOTS * sizeof(real)), aligned(sizeof(real))));
 

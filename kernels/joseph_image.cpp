@@ -2,7 +2,7 @@
 //
 // Neighbouring rays cross neighbouring pixels, so both directions read by shuffles: forwards the
 // lanes are rays that read pixels, and backwards they are pixels that read rays.
-#include "joseph.h"
+#include "joseph_planes.h"
 #include "window.h"
 
 constexpr real ROUNDING = 0.02;  // in pixels: more than two ways to work out one place can differ by

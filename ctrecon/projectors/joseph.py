@@ -1,6 +1,6 @@
 """The matched, threaded projector of the `cpu` back end; see `kernels/joseph.h`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,14 +8,18 @@ from ctrecon.arrays import Array
 from ctrecon.backend.cpu import CpuBackend
 from ctrecon.projectors.base import Projector
 from ctrecon.projectors.geometry import Beams, Grid, dot, unit
+from ctrecon.projectors.layers import LANES, SLICES, Layers, aligned_zeros, is_upright
 
 _IN_PLANE = {0: (1, 2), 1: (0, 2), 2: (0, 1)}  # the axes (b, a) of the planes across each axis
 _BORDER = 3  # one pixel before the image and two after it
-_LANES = 16  # the most in a SIMD vector
 _PLANES = 64  # as in joseph.h
 _CACHE_BYTES = 400_000  # of packed image in use at a time, to stay within a core's second-level cache
 _MOST_RAYS_A_PIXEL = 3  # for the image sweep backwards, whose work grows with their square; as timed with AVX2
 _MOST_COLUMNS = 16384  # for the image sweep, which keeps a view on its stack
+_GROUP = 16  # columns, as in joseph_upright.cpp
+_WALK_BYTES = 12_500  # of the cells along one ray in a block, so that the upright sweep stays in the first-level cache
+_WIDEST_ROWS = 2  # voxels between rows, for the upright sweep, whose work does not fall with fewer rows
+_FEWEST_SLICES = 6  # for the upright sweep, which works on whole layers
 
 
 class _Layout(NamedTuple):
@@ -46,6 +50,22 @@ def views_by_axis(beams: Beams, grid: Grid) -> dict[int, np.ndarray]:
     return {axis: np.flatnonzero(possible[:, axis]) for axis in axes if possible[:, axis].any()}
 
 
+def _slices_reached(beams: Beams, grid: Grid) -> np.ndarray:
+    """[view, 2]: bounds on the slices that the rays of an upright detector touch."""
+    along, depth = (table[:, None, None] for table in beams.column_tables())
+    points = beams.centre[:, :2] + along * beams.across[:, :2] + depth * beams.outward()[:, :2]  # [column, view, xy]
+    origin = points if beams.parallel else beams.source[:, :2]
+    heading = beams.source[:, :2] if beams.parallel else points - origin
+    radius, speed = (np.hypot(*grid.box[1:]) / 2 + 2) * grid.pixel, np.sqrt(dot(heading, heading))
+    nearest = -dot(origin, heading) / speed**2  # to the axis, in headings from the origin
+    travel = np.stack([(nearest - radius / speed).min(0), (nearest + radius / speed).max(0)])[:, None]
+    edges = beams.centre[:, 2] + np.array([[-0.5], [0.5]]) * (beams.rows - 1) * beams.up[:, 2]
+    source = beams.source[:, 2]
+    heights = edges + travel * source if beams.parallel else source + travel * (edges - source)
+    slices = heights.reshape(4, -1) / grid.pixel + (grid.box[0] - 1) / 2
+    return np.column_stack([np.floor(slices.min(0)), np.ceil(slices.max(0))]).astype(np.int64)
+
+
 class JosephProjector(Projector):
     backend: CpuBackend
 
@@ -53,9 +73,10 @@ class JosephProjector(Projector):
         super().__init__(beams, grid, backend)
         self.beams = beams
         self.vectors = backend.array(view_vectors(beams, grid))
-        self.along, self.depth = (backend.array(np.pad(table, (0, _LANES), "edge")) for table in beams.column_tables())
+        self.along, self.depth = (backend.array(np.pad(table, (0, LANES), "edge")) for table in beams.column_tables())
         self.choices = views_by_axis(beams, grid)
-        self.sweep = "image" if self._suits_image_sweep() else "general"
+        self.sweep = "image" if self._suits_image_sweep() else "upright" if self._suits_upright_sweep() else "general"
+        self.reach = _slices_reached(beams, grid) if self.sweep == "upright" else None
         spacing = np.median(np.linalg.norm(beams.across, axis=1)) / beams.magnification()
         self.crowded = grid.pixel > _MOST_RAYS_A_PIXEL * spacing
 
@@ -67,13 +88,19 @@ class JosephProjector(Projector):
         normal = unit(np.cross(beams.across, [0, 0, 1]) + 1e-30)
         if beams.parallel:
             return bool((np.abs(dot(beams.across, np.cross(beams.source, [0, 0, 1]))) > 1e-3 * grid.pixel).all())
-        radius = (np.linalg.norm(grid.shape) / 2 + _LANES + _BORDER) * grid.pixel
-        narrow = 2 * _LANES * np.linalg.norm(beams.across, axis=1) < np.abs(dot(beams.centre - beams.source, normal))
+        radius = (np.linalg.norm(grid.shape) / 2 + LANES + _BORDER) * grid.pixel
+        narrow = 2 * LANES * np.linalg.norm(beams.across, axis=1) < np.abs(dot(beams.centre - beams.source, normal))
         return bool((narrow & (np.abs(dot(beams.source, normal)) > radius)).all())
+
+    def _suits_upright_sweep(self) -> bool:
+        beams, grid = self.beams, self.grid
+        if grid.box[0] < _FEWEST_SLICES or 0 in self.choices or not is_upright(beams):
+            return False
+        return bool(np.abs(beams.up[:, 2]).max() / beams.magnification() <= _WIDEST_ROWS * grid.pixel)
 
     def _layout(self, sweep: str, nb: int, na: int, materials: int) -> _Layout:
         if sweep == "image":
-            line = (na + _BORDER + _LANES - 1) // _LANES * _LANES
+            line = (na + _BORDER + LANES - 1) // LANES * LANES
             return _Layout((materials * line, 0, 1, line), line, 1, _PLANES)
         slots = materials if materials <= 2 else 4 if materials <= 4 else 8
         line, volume = (na + _BORDER) * slots, self.grid.dims == 3
@@ -90,26 +117,58 @@ class JosephProjector(Projector):
         self._run(image, y, adjoint=True)
 
     def _run(self, image: Array, sinogram: Array, adjoint: bool) -> None:
-        box, threads, launch = self.grid.box, self.backend.threads, self.backend.launch_tasks
         self._check_shapes(image, sinogram)
+        (self._by_layers if self.sweep == "upright" else self._by_planes)(image, sinogram, adjoint)
+
+    def _rays(self, axis: int, sinogram: Array) -> dict[str, Any]:
+        """The arguments that every sweep takes."""
+        return {
+            "axis": axis, "chosen": len(self.choices[axis]), "choice": self.choices[axis], "sinogram": sinogram,
+            "views": self.beams.views, "tall": self.beams.rows, "wide": self.beams.columns, "pixel": self.grid.pixel,
+            "vectors": self.vectors, "along": self.along, "depth": self.depth,
+        }  # fmt: skip
+
+    def _by_layers(self, image: Array, sinogram: Array, adjoint: bool) -> None:
+        box, threads = self.grid.box, self.backend.threads
+        block = int(np.clip(_WALK_BYTES // (SLICES * len(image) * image.itemsize), _PLANES // 2, _PLANES))
+        blocks = {axis: -(-box[axis] // block) for axis in self.choices}
+        layers = Layers(self.grid, self.backend, len(image), -(-threads // min(blocks.values())) if adjoint else 1)
+        defines = {"MATERIALS": len(image), "ADJOINT": adjoint, "PARALLEL": self.beams.parallel}
+        if adjoint:
+            layers.occupy_all()
+        for bottom, count in layers.batches():
+            if not ((self.reach[:, 0] < bottom + count * SLICES) & (self.reach[:, 1] >= bottom)).any():
+                continue
+            if not adjoint:
+                layers.fill_from(image, bottom, count)
+            for axis, choice in self.choices.items():
+                sweep = self._rays(axis, sinogram) | {
+                    "height": box[1], "width": box[2], "line": layers.line, "bottom": bottom, "layers": count,
+                    "blocks": blocks[axis], "reach": self.reach, "packed": layers.packed, "occupied": layers.occupied,
+                }  # fmt: skip
+                rows = count * blocks[axis] if adjoint else len(choice) * -(-self.beams.columns // _GROUP)
+                tasks = rows if adjoint else min(rows, 8 * threads)
+                self.backend.launch_tasks("joseph_upright", (rows, 1), tasks, defines, sweep)
+            if adjoint:
+                layers.empty_into(image, bottom, count)
+
+    def _by_planes(self, image: Array, sinogram: Array, adjoint: bool) -> None:
+        box, threads, launch = self.grid.box, self.backend.threads, self.backend.launch_tasks
         strides = (box[1] * box[2], box[2], 1)
         sizes = {"MATERIALS": len(image), "ADJOINT": adjoint}
         name = "general" if adjoint and self.crowded else self.sweep
         for axis, choice in self.choices.items():
             (b, a), planes = _IN_PLANE[axis], box[axis]
             layout = self._layout(name, box[b], box[a], len(image))
-            packed = self._zeros(planes * layout.strides[0] + layout.line + 4 * _LANES, layout.corner)
+            packed = aligned_zeros(self.backend, planes * layout.strides[0] + layout.line + 4 * LANES, layout.corner)
             pack = {
                 "nb": box[b], "na": box[a], "image": image, "packed": packed[layout.corner :],
                 "from": np.array([strides[axis], strides[b], strides[a], self.grid.size]),
                 "to": np.array(layout.strides),
             }  # fmt: skip
-            sweep = {
-                "axis": axis, "planes": planes, "nb": box[b], "na": box[a], "packed": packed,
+            sweep = self._rays(axis, sinogram) | {
+                "planes": planes, "nb": box[b], "na": box[a], "packed": packed,
                 "line": layout.line, "area": layout.strides[0], "block": layout.block,
-                "chosen": len(choice), "choice": choice, "sinogram": sinogram, "pixel": self.grid.pixel,
-                "views": self.beams.views, "tall": self.beams.rows, "wide": self.beams.columns,
-                "vectors": self.vectors, "along": self.along, "depth": self.depth,
             }  # fmt: skip
             rows = planes if adjoint else len(choice)
             tasks = threads * (-(-planes // (layout.block * threads)) if adjoint else 4)
@@ -119,8 +178,3 @@ class JosephProjector(Projector):
             launch(f"joseph_{name}", (rows, 1), min(rows, tasks), sizes | kind, sweep)
             if adjoint:
                 launch("joseph_pack", (planes, 1), min(planes, 2 * threads), sizes, pack)
-
-    def _zeros(self, count: int, aligned: int) -> np.ndarray:
-        """The number at `aligned` starts a cache line."""
-        spare = self.backend.zeros(count + _LANES)
-        return spare[(-spare.ctypes.data // spare.itemsize - aligned) % _LANES :][:count]

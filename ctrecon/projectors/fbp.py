@@ -1,6 +1,7 @@
 """Filtered back projection, which in cone beam is FDK. It is approximate off the central plane and on a helix."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,7 @@ class FilteredBackProjection:
     """Takes the views of `beams` in any number of parts, and then gives the image."""
 
     def __init__(self, beams: Beams, grid: Grid, backend: Backend, materials: int) -> None:
-        self.grid, self.backend, self.curved = grid, backend, beams.curved
+        self.grid, self.backend, self.curved, self.materials = grid, backend, beams.curved, materials
         self.shares, self.redundancy = _view_weights(beams)
         along, depth = beams.column_tables()
         if beams.curved:  # resample onto the tangent plane
@@ -85,12 +86,16 @@ class FilteredBackProjection:
             self.resampled = np.interp(beams.column_tables()[0], along / (1 + depth), np.arange(len(along)))
         pitch, self.margin, self.length = _padding(beams, grid)
         self.beams, self.cameras = beams, _cameras(replace(beams, columns=beams.columns + 2 * self.margin), grid)
-        self.sums = backend.zeros(materials + 1, *grid.shape)  # the image, then how much of the scan saw each voxel
 
         lag = np.minimum(np.arange(self.length), self.length - np.arange(self.length))
         ramp = np.where(lag == 0, 0.25, -(lag % 2) / (np.pi * lag.clip(1)) ** 2)
         frequency = np.fft.rfftfreq(self.length) * max(1, grid.pixel / pitch)  # detail finer than a pixel would alias
         self.ramp = backend.array(rfft(ramp).real / pitch * np.sinc(frequency.clip(max=1)))
+
+    @cached_property
+    def sums(self) -> Array:
+        """The image, then how much of the scan saw each voxel. A caller may put its own array here, or a slab's."""
+        return self.backend.zeros(self.materials + 1, *self.grid.shape)
 
     def add(self, lines: Array, views: slice) -> None:
         """`lines` [material, view, pixel] belong to those views."""
@@ -132,8 +137,9 @@ class FilteredBackProjection:
         )  # fmt: skip
 
     def image(self) -> Array:
-        """Call it once every view is in `sums`."""
-        if self.grid.dims == 2:
-            return self.sums[:-1]
-        seen = self.sums[-1]
-        return self.sums[:-1] * (float(self.shares.sum()) / np.maximum(seen, 0.3 * float(seen.max()) + 1e-30))
+        """Call it once, when every view is in `sums`, which it overwrites."""
+        image, seen = self.sums[:-1], self.sums[-1]
+        if self.grid.dims == 3:
+            np.maximum(seen, 0.3 * float(seen.max()) + 1e-30, out=seen)
+            image *= np.divide(float(self.shares.sum()), seen, out=seen)
+        return image

@@ -1,28 +1,33 @@
-"""Images that follow from the maps and their materials."""
+"""Images that follow from the maps and their materials. Each is worked out as it is read."""
 
 from collections.abc import Iterable
 
 import numpy as np
 import xraylib
 
+from ctrecon.analysis.volumes import Computed, combined
 from ctrecon.errors import InputError, suggest
 from ctrecon.io.arguments import as_flag, as_number, wrong
 from ctrecon.physics.materials import Material, known_material
 
 Maps = dict[str, np.ndarray]
 _EXPONENT = 2.94
+_THINNEST = 0.05  # electron density relative to water, below which a voxel has no atomic number
 _HEAVY = 47  # silver; the usual contrast agents lie above it
 _RICH = 0.2  # of the mass
 
 
-def _weighted(maps: Maps, basis: list[Material], factors: list[float]) -> np.ndarray:
-    total = np.zeros_like(next(iter(maps.values())))
-    for material, factor in zip(basis, factors, strict=True):
-        total += float(factor) * maps[material.name]
-    return total
+def _weighted(maps: Maps, basis: list[Material], factors: list[float]) -> Computed:
+    def weighted_sum(*blocks: np.ndarray) -> np.ndarray:
+        total = np.zeros_like(blocks[0])
+        for block, factor in zip(blocks, factors, strict=False):
+            total += float(factor) * block
+        return total
+
+    return combined(weighted_sum, *([maps[material.name] for material in basis] or [next(iter(maps.values()))]))
 
 
-def monoenergetic(maps: Maps, basis: list[Material], kev: float, hu: bool) -> np.ndarray:
+def monoenergetic(maps: Maps, basis: list[Material], kev: float, hu: bool) -> Computed:
     water, kev = known_material("water"), as_number("kev", kev)
     hu = as_flag("hu", hu)
     for material in [*basis, water] if hu else basis:
@@ -32,7 +37,7 @@ def monoenergetic(maps: Maps, basis: list[Material], kev: float, hu: bool) -> np
                 f"kev: {kev:g} keV is outside the table of {material.name}, which covers {low:g} to {high:g} keV"
             )
     image = _weighted(maps, basis, [float(material.at(kev)) for material in basis])
-    return 1000 * (image / float(water.at(kev)) - 1) if hu else image
+    return combined(lambda mu: 1000 * (mu / float(water.at(kev)) - 1), image) if hu else image
 
 
 def contrast_agents(basis: list[Material]) -> list[str]:
@@ -57,12 +62,16 @@ def _electrons(material: Material, power: float = 0) -> float:
     return sum(share * z ** (1 + power) / xraylib.AtomicWeight(z) for z, share in material.composition().items())
 
 
-def electron_density(maps: Maps, basis: list[Material]) -> np.ndarray:
+def electron_density(maps: Maps, basis: list[Material]) -> Computed:
     water = _electrons(known_material("water"))
     return _weighted(maps, basis, [_electrons(material) / water for material in basis])
 
 
-def effective_atomic_number(maps: Maps, basis: list[Material]) -> np.ndarray:
+def effective_atomic_number(maps: Maps, basis: list[Material]) -> Computed:
     density, water = electron_density(maps, basis), _electrons(known_material("water"))
     moment = _weighted(maps, basis, [_electrons(material, _EXPONENT) / water for material in basis])
-    return np.where(density > 0.05, moment.clip(0) / density.clip(0.05), 0) ** (1 / _EXPONENT)
+    return combined(_power_mean, moment, density)
+
+
+def _power_mean(moment: np.ndarray, density: np.ndarray) -> np.ndarray:
+    return np.where(density > _THINNEST, moment.clip(0) / density.clip(_THINNEST), 0) ** (1 / _EXPONENT)

@@ -56,14 +56,14 @@ def window(image: np.ndarray) -> tuple[float, float, float, str]:
 
 def show(cells: Any, images: list[np.ndarray], titles: list[str], grid: PlacedGrid, planes: list[Plane]) -> None:
     """Draws each image in a column of `cells`, with a row for each plane. The middle image sets one grey scale."""
-    middle = images[len(images) // 2]
-    low, high, factor, unit = window(np.concatenate([plane.cut(middle).ravel() for plane in planes]))
-    for row, plane in zip(cells, planes, strict=True):
+    cuts = [[plane.cut(image) for image in images] for plane in planes]
+    low, high, factor, unit = window(np.concatenate([each[len(images) // 2].ravel() for each in cuts]))
+    for row, plane, flats in zip(cells, planes, cuts, strict=True):
         across, up = plane.axes
         place = f"\n{plane.normal} = {grid.along(plane.normal)[plane.index]:.4g} mm" if grid.dims == 3 else ""
-        for axes, image, title in zip(row, images, titles, strict=True):
+        for axes, flat, title in zip(row, flats, titles, strict=True):
             extent = (*grid.ends(across), *grid.ends(up))
-            shown = axes.imshow(factor * plane.cut(image), cmap="gray", vmin=low, vmax=high, extent=extent)
+            shown = axes.imshow(factor * flat, cmap="gray", vmin=low, vmax=high, extent=extent)
             size = 12 * min(1, _TITLE_LETTERS / max(len(title), 1))
             axes.set_title(text(title) + place, fontsize=size, y=1)  # a stated y spares the search for one
             axes.set(xlabel=f"{across} (mm)", ylabel=f"{up} (mm)")

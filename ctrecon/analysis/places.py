@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ctrecon.analysis import volumes
+from ctrecon.errors import InputError
 from ctrecon.projectors.geometry import Grid
 
 AXES = "zyx"  # of [slice, row, column]
@@ -37,6 +39,11 @@ class PlacedGrid(Grid):
         low, high = in_mm(np.array([centres.min() - self.pixel / 2, centres.max() + self.pixel / 2])).tolist()
         return low, high
 
+    def check_fits(self, name: str, shape: tuple[int, ...]) -> None:
+        """Axes of length one do not count."""
+        if [length for length in shape if length != 1] != [length for length in self.shape if length != 1]:
+            raise InputError(f"{name} has the shape {shape}, but the maps have {self.shape}")
+
 
 @dataclass(frozen=True)
 class Plane:
@@ -53,21 +60,34 @@ class Plane:
 
     def cut(self, image: np.ndarray) -> np.ndarray:
         """As a picture: its first row is the top."""
-        flat = np.moveaxis(image.reshape(-1, *image.shape[-2:]), AXES.index(self.normal), 0)[self.index]
-        return {"z": flat, "y": flat[::-1], "x": flat[::-1, ::-1]}[self.normal]
+        if self.normal == "z":
+            return volumes.read(image, slice(self.index, self.index + 1))[0]
+        flat = np.concatenate([block.take(self.index, AXES.index(self.normal)) for block in volumes.blocks(image)])
+        return flat[::-1] if self.normal == "y" else flat[::-1, ::-1]
 
 
 def telling_planes(maps: Iterable[np.ndarray]) -> list[Plane]:
     """One plane across each axis, where the maps together show most. Each map has an equal say."""
-    volumes = [image.reshape(-1, *image.shape[-2:]) for image in maps]
-    if len(volumes[0]) == 1:
+    maps = list(maps)
+    if volumes.box_of(maps[0])[0] == 1:
         return [Plane("z", 0)]
     planes = []
-    for axis, length in zip(AXES, volumes[0].shape, strict=True):
+    for axis, profiles in zip(AXES, zip(*map(_squares_by_plane, maps), strict=True), strict=True):
+        length = len(profiles[0])
         rim, score = int(_RIM * length), np.zeros(length)
-        for volume in volumes:
-            squares = np.einsum(f"zyx,zyx->{axis}", volume, volume)[rim : length - rim]
+        for profile in profiles:
+            squares = profile[rim : length - rim]
             score[rim : length - rim] += squares / (squares.max() or 1)
         good = np.flatnonzero(score >= _NEARLY * score.max())
         planes.append(Plane(axis, int(good[len(good) // 2])))
     return planes
+
+
+def _squares_by_plane(image: np.ndarray) -> list[np.ndarray]:
+    """The sum of squares in each plane across z, y and x."""
+    by_row, by_column = [], np.zeros(image.shape[-1])
+    for block in volumes.blocks(image):
+        by_row.append(np.einsum("zyx,zyx->zy", block, block))
+        by_column += np.einsum("zyx,zyx->x", block, block)
+    rows = np.concatenate(by_row)
+    return [rows.sum(1, dtype=float), rows.sum(0, dtype=float), by_column]

@@ -1,18 +1,18 @@
 """Means over regions, with their errors."""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctrecon.analysis.places import PlacedGrid, in_mm
+from ctrecon.analysis import volumes
+from ctrecon.analysis.places import in_mm
+from ctrecon.analysis.volumes import Computed, Volume
 from ctrecon.arrays import to_host
 from ctrecon.errors import InputError, about
 from ctrecon.io.arguments import refuse_unknown, wrong
-from ctrecon.io.arrays import open_array
 from ctrecon.projectors.geometry import Grid
 
 log = logging.getLogger("ctrecon")
@@ -56,108 +56,125 @@ def _as_array(name: str, given: Any, wanted: str) -> np.ndarray:
         raise wrong(name, wanted, given) from None
     if array.dtype.kind not in "biuf":
         raise wrong(name, wanted, given)
-    if not np.isfinite(array).all():
+    parts = volumes.blocks(array) if array.ndim == 3 and array.size else [array]
+    if array.dtype.kind == "f" and not all(np.isfinite(part).all() for part in parts):
         raise InputError(f"{name}: should be {wanted}, but it holds NaN or infinity")
     return array
 
 
-def read_labels(reference: str, grid: PlacedGrid) -> dict[int, np.ndarray]:
-    """A mask for each value but zero in a label image."""
-    from ctrecon.io import nifti
-
-    if reference.lower().endswith(nifti.ENDINGS):
-        labels = nifti.read_onto(Path(reference), grid.box, 10 * grid.pixel, grid.centre_mm)
-    else:
-        labels = open_array(reference, Path()).all()
-    if labels.squeeze().shape != tuple(length for length in grid.shape if length > 1):
-        raise InputError(f"{reference} has the shape {labels.shape}, but the maps have {grid.shape}")
-    if not (np.isfinite(labels).all() and (labels == labels.round()).all()):
-        raise InputError(f"{reference}: labels should be whole numbers")
-    if not labels.any():
-        raise InputError(f"{reference} marks no region: every value is zero")
-    return {int(value): labels.reshape(grid.shape) == value for value in np.unique(labels[labels != 0])}
-
-
-def select_named(grid: Grid, regions: Any) -> dict[str, np.ndarray]:
-    """The masks of regions by name. Each is given as a mask, or as a dict of one keyword of `select`."""
+def select_named(grid: Grid, regions: Any) -> dict[str, Volume]:
+    """The masks of regions by name. Each is given as a mask, or as a dict of one keyword of `choose`."""
     if not isinstance(regions, Mapping):
         raise wrong("regions", 'a dict by name, such as {"vial": {"circle_mm": (18, 12, 5)}}', regions)
-    masks = {}
+    masks: dict[str, Volume] = {}
     for name, region in regions.items():
         with about(f"regions: {name}"):
             keywords = {str(key): value for key, value in region.items()} if isinstance(region, Mapping) else None
             refuse_unknown(keywords or (), ("mask", "circle_mm", "box_mm"))
-            masks[str(name)] = select(grid, region) if keywords is None else select(grid, **keywords)
+            masks[str(name)] = choose(grid, region) if keywords is None else choose(grid, **keywords)
     return masks
 
 
 def select(grid: Grid, mask: Any = None, circle_mm: Any = None, box_mm: Any = None) -> np.ndarray:
+    """As `choose`, but as one array."""
+    return volumes.whole(choose(grid, mask, circle_mm, box_mm))
+
+
+def choose(grid: Grid, mask: Any = None, circle_mm: Any = None, box_mm: Any = None) -> Computed:
     """A mask that is not empty. A shape given in x and y alone runs through every slice."""
-    inside = _inside(grid, mask, circle_mm, box_mm)
+    if sum(given is not None for given in (mask, circle_mm, box_mm)) != 1:
+        raise InputError("give just one of a mask, circle_mm and box_mm")
     if mask is not None:
-        if not inside.any():
+        values = mask if isinstance(mask, Computed) else as_image("mask", mask, grid.shape)
+        if not volumes.any_of(values):
             raise InputError("mask: the region holds no pixel")
-        return inside
+        return volumes.combined(lambda block: block != 0, values)
+    shape = _box(box_mm) if circle_mm is None else _circle(circle_mm)
     spans = ", ".join(
         f"{axis} = {in_mm(places).min():.4g} to {in_mm(places).max():.4g}"
         for axis, places in zip("xyz"[: grid.dims], grid.coordinates(), strict=False)
     )
-    kind, given = ("box", box_mm) if circle_mm is None else ("circle", circle_mm)
-    if not inside.any():
-        raise InputError(f"{kind}_mm: the region holds no pixel. The pixels lie at {spans} mm, with y upwards")
-    numbers = _as_array(kind, given, "numbers").ravel()
-    if _goes_beyond(grid, kind, numbers):
+    x, y, z = shape.distances(grid)
+    if x.min() + y.min() + z.min() > shape.limit:
+        raise InputError(f"{shape.kind}_mm: the region holds no pixel. The pixels lie at {spans} mm, with y upwards")
+    if shape.goes_beyond(grid):
         log.warning(
             "the %s %s lies partly outside the maps, whose pixels are at %s mm. Only the part inside is measured.",
-            kind,
-            " ".join(f"{number:g}" for number in numbers),
+            shape.kind,
+            " ".join(f"{number:g}" for number in shape.numbers),
             spans,
         )
-    return inside
+    within_slice = x + y
+    return Computed(grid.shape, lambda slab: within_slice + z[slab] <= shape.limit)
 
 
-def _goes_beyond(grid: Grid, kind: str, numbers: np.ndarray) -> bool:
-    """Whether one more voxel on every side would add to the region. Along z, only a shape that has a z can end."""
-    has_z = len(numbers) == {"circle": 4, "box": 6}[kind]
-    rims = [int(has_z), 1, 1][-grid.dims :]
-    larger = replace(grid, shape=tuple(length + 2 * rim for length, rim in zip(grid.shape, rims, strict=True)))
-    inside = _inside(larger, None, *((numbers, None) if kind == "circle" else (None, numbers)))
-    return bool(inside.sum() > inside[tuple(slice(rim, -rim or None) for rim in rims)].sum())
+@dataclass(frozen=True)
+class _Shape:
+    """A voxel is inside if its squared distances from `low` to `high` along the axes add up to `limit` at most."""
+
+    kind: str
+    numbers: np.ndarray  # as they were given
+    low: np.ndarray  # x and y, or x, y and z
+    high: np.ndarray
+    limit: float
+
+    def distances(self, grid: Grid) -> list[np.ndarray]:
+        """The squares along x, y and z, as arrays that broadcast to the grid's box."""
+        places = [in_mm(coordinate) for coordinate in grid.coordinates()]
+        lows, highs = [*self.low, -np.inf], [*self.high, np.inf]
+        return [(place - place.clip(low, high)) ** 2 for place, low, high in zip(places, lows, highs, strict=False)]
+
+    def goes_beyond(self, grid: Grid) -> bool:
+        """Whether one more voxel on every side would add to the region. Along z, only a shape that has a z can end."""
+        larger = self.distances(replace(grid, shape=tuple(length + 2 for length in grid.shape)))
+        nearest = [along.min() for along in larger]
+        rims = [larger[axis].ravel()[[0, -1]].min() for axis in range(min(len(self.low), grid.dims))]
+        return any(sum([*nearest[:axis], rim, *nearest[axis + 1 :]]) <= self.limit for axis, rim in enumerate(rims))
 
 
-def _inside(grid: Grid, mask: Any, circle_mm: Any, box_mm: Any) -> np.ndarray:
-    if sum(given is not None for given in (mask, circle_mm, box_mm)) != 1:
-        raise InputError("give just one of a mask, circle_mm and box_mm")
-    if mask is not None:
-        return as_image("mask", mask, grid.shape) != 0
-    places = [in_mm(coordinate) for coordinate in grid.coordinates()]
-    name, given = ("box_mm", box_mm) if circle_mm is None else ("circle_mm", circle_mm)
-    numbers = _as_array(name, given, "numbers").ravel().astype(float)
-    if circle_mm is not None:
-        if len(numbers) not in (3, 4):
-            raise InputError(
-                f"circle_mm: a circle is x, y and a radius, or x, y, z and a radius; not {numbers.tolist()}"
-            )
-        if numbers[-1] <= 0:
-            raise InputError(f"circle_mm: the radius, which comes last, should be above zero, and not {numbers[-1]:g}")
-        inside = sum((p - c) ** 2 for p, c in zip(places, numbers[:-1], strict=False)) <= numbers[-1] ** 2
-    else:
-        if len(numbers) not in (4, 6):
-            raise InputError(f"box_mm: a box is two opposite corners, each x, y or x, y, z; not {numbers.tolist()}")
-        low, high = np.sort(numbers.reshape(2, -1), 0)
-        inside = sum((p < a) | (p > b) for p, a, b in zip(places, low, high, strict=False)) == 0
-    return np.broadcast_to(inside, grid.box).reshape(grid.shape)
+def _circle(given: Any) -> _Shape:
+    numbers = _as_array("circle_mm", given, "numbers").ravel().astype(float)
+    if len(numbers) not in (3, 4):
+        raise InputError(f"circle_mm: a circle is x, y and a radius, or x, y, z and a radius; not {numbers.tolist()}")
+    if numbers[-1] <= 0:
+        raise InputError(f"circle_mm: the radius, which comes last, should be above zero, and not {numbers[-1]:g}")
+    return _Shape("circle", numbers, numbers[:-1], numbers[:-1], numbers[-1] ** 2)
+
+
+def _box(given: Any) -> _Shape:
+    numbers = _as_array("box_mm", given, "numbers").ravel().astype(float)
+    if len(numbers) not in (4, 6):
+        raise InputError(f"box_mm: a box is two opposite corners, each x, y or x, y, z; not {numbers.tolist()}")
+    low, high = np.sort(numbers.reshape(2, -1), 0)
+    return _Shape("box", numbers, low, high, 0)
+
+
+def means(images: Sequence[np.ndarray], masks: Sequence[Volume]) -> tuple[np.ndarray, np.ndarray]:
+    """The means [mask, image], which are NaN in an empty mask; and each mask's number of pixels."""
+    sums, pixels = np.zeros((len(masks), len(images))), np.zeros(len(masks), int)
+    for slab in volumes.slabs_of(images[0]):
+        places = [np.flatnonzero(volumes.read(mask, slab)) for mask in masks]
+        pixels += [len(inside) for inside in places]
+        for n, image in enumerate(images if any(map(len, places)) else ()):
+            values = volumes.read(image, slab).ravel()
+            sums[:, n] += [values[inside].sum(dtype=float) for inside in places]
+    return sums / np.where(pixels, pixels, np.nan)[:, None], pixels
 
 
 def measure(
-    maps: dict[str, np.ndarray], replicates: dict[str, np.ndarray], grid: Grid, mask: np.ndarray
-) -> dict[str, Measurement]:
+    maps: dict[str, np.ndarray], replicates: dict[str, np.ndarray], grid: Grid, masks: Sequence[Volume]
+) -> list[dict[str, Measurement]]:
     """Neighbouring pixels share their noise, so the error comes from the region's mean in each replicate."""
-    pixels = int(mask.sum())
-    found = {}
-    for name, image in maps.items():
-        error = replicates[name][:, mask].mean(1, dtype=float).std(ddof=1) if replicates else np.nan
-        found[name] = Measurement(
-            float(image[mask].mean(dtype=float)), float(error), pixels * (10 * grid.pixel) ** 3, pixels
+    if not masks:
+        return []
+    images = [each for name, image in maps.items() for each in (image, *replicates.get(name, ()))]
+    found = []
+    for figures, pixels in zip(*means(images, masks), strict=True):
+        size = float(pixels * (10 * grid.pixel) ** 3), int(pixels)
+        found.append(
+            {
+                name: Measurement(float(mean), float(np.std(others, ddof=1)) if others else np.nan, *size)
+                for name, (mean, *others) in zip(maps, figures.reshape(len(maps), -1), strict=True)
+            }
         )
     return found

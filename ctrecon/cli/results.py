@@ -4,36 +4,41 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import ctrecon
-from ctrecon.analysis.regions import read_labels, select
+from ctrecon.analysis.drawn import read_labels, read_truth
+from ctrecon.analysis.regions import choose
+from ctrecon.analysis.volumes import Volume
 from ctrecon.cli.terminal import log, print_table
 from ctrecon.errors import InputError, about
-from ctrecon.io.arrays import read_archive, split_reference
+from ctrecon.io.arrays import split_reference
 from ctrecon.io.csv_file import write_csv
-from ctrecon.io.output import claim, warn_of_ending
+from ctrecon.io.inputs import keep_off
+from ctrecon.io.output import reserved, together, warn_of_ending
 from ctrecon.scan.inputs import MISSING, SAME
 
 
-def _load(arguments: Namespace) -> "ctrecon.Result":
-    inputs = {"the result": arguments.result, "the truth": getattr(arguments, "truth", None)}
-    if labels := getattr(arguments, "labels", None):
-        inputs["the label image"] = split_reference(labels, Path())[0]
-    for name, path in inputs.items():
-        if path and arguments.output and arguments.output.resolve() == path.resolve():
-            raise InputError(f"{arguments.output} is {name} itself; choose another name")
-    return ctrecon.load_result(arguments.result)
+def _other_inputs(arguments: Namespace) -> set[Path]:
+    """The files that a command reads beside the result."""
+    files = {getattr(arguments, "truth", None)}
+    if arguments.labels:
+        files.add(split_reference(arguments.labels, Path())[0])
+    if getattr(arguments, "scan", None):
+        with about("scan"):
+            files |= ctrecon.load_scan(arguments.scan).files()
+    return {file for file in files if file}
 
 
 def export(arguments: Namespace) -> None:
     options = {key: getattr(arguments, key) for key in ("kev", "derived", "hu", "overwrite")}
-    for path in ctrecon.export_images(_load(arguments), arguments.output, arguments.format, **options):
+    for path in ctrecon.export_images(
+        ctrecon.load_result(arguments.result), arguments.output, arguments.format, **options
+    ):
         log.info("Wrote %s.", path)
 
 
 def report(arguments: Namespace) -> None:
-    result = _load(arguments)
+    result = ctrecon.load_result(arguments.result)
+    keep_off(_other_inputs(arguments), [arguments.output])
     masks = _chosen_regions(arguments, result, {})
     warn_of_ending(arguments.output, "HTML")
     ctrecon.write_report(result, arguments.output, regions=masks or None, overwrite=arguments.overwrite)
@@ -58,27 +63,32 @@ def provenance(arguments: Namespace) -> int:
 
 
 def regions(arguments: Namespace) -> None:
-    result = _load(arguments)
-    truth = read_archive(arguments.truth) if arguments.truth else {}
+    result = ctrecon.load_result(arguments.result)
+    truth = read_truth(arguments.truth, list(result.materials)) if arguments.truth else {}
     masks = _chosen_regions(arguments, result, truth)
     _check_flags(arguments, bool(masks))
-    metrics = []
-    if arguments.truth:
+    paths = _table_paths(arguments.output, bool(masks) + bool(arguments.truth))
+    with reserved(paths, arguments.overwrite, result._files_to_spare() | _other_inputs(arguments)):
         with about(arguments.truth):
-            metrics.append(_metrics(result, truth))
-    paths = _claim_tables(arguments, bool(masks) + len(metrics))
-    tables = [_means(result, masks, arguments), *metrics] if masks else metrics
-    for rows in tables:
-        print_table(rows)
-    if masks:
-        log.info("Errors cover noise alone." if result.replicates else "For errors, reconstruct with --uncertainty.")
-        if not arguments.recovery:
-            log.info("For the share of each mean that the prior keeps, add --recovery.")
-        elif any(row[-1] == "insert" for row in tables[0]):
-            log.info("A recovery of an insert is what the region would show of one. It does not correct the mean.")
-    for path, rows in zip(paths, tables, strict=False):
-        write_csv(path, rows)
+            metrics = [_metrics(result, truth)] if arguments.truth else []
+        tables = [_means(result, masks, arguments), *metrics] if masks else metrics
+        for rows in tables:
+            print_table(rows)
+        if masks:
+            _explain_means(result, tables[0], arguments.recovery)
+        with together():
+            for path, rows in zip(paths, tables, strict=False):
+                write_csv(path, rows)
+    for path in paths:
         log.info("Wrote %s.", path)
+
+
+def _explain_means(result: "ctrecon.Result", rows: list[tuple], recovery: bool) -> None:
+    log.info("Errors cover noise alone." if result.replicates else "For errors, reconstruct with --uncertainty.")
+    if not recovery:
+        log.info("For the share of each mean that the prior keeps, add --recovery.")
+    elif any(row[-1] == "insert" for row in rows):
+        log.info("A recovery of an insert is what the region would show of one. It does not correct the mean.")
 
 
 def _check_flags(arguments: Namespace, has_regions: bool) -> None:
@@ -92,19 +102,15 @@ def _check_flags(arguments: Namespace, has_regions: bool) -> None:
         log.warning("--overwrite has no effect here: without -o, the table is printed and no file is written.")
 
 
-def _claim_tables(arguments: Namespace, count: int) -> list[Path]:
+def _table_paths(output: Path | None, count: int) -> list[Path]:
     """The CSV files to write, if any."""
-    if not (output := arguments.output):
+    if not output:
         return []
-    claim(output, arguments.overwrite)
     warn_of_ending(output, "CSV")
-    if count == 1:
-        return [output]
-    claim(second := output.with_stem(f"{output.stem}_metrics"), arguments.overwrite)
-    return [output, second]
+    return [output] if count == 1 else [output, output.parent / f"{output.stem}_metrics{output.suffix}"]
 
 
-def _chosen_regions(arguments: Namespace, result: "ctrecon.Result", truth: dict) -> dict[str, np.ndarray]:
+def _chosen_regions(arguments: Namespace, result: "ctrecon.Result", truth: dict) -> dict[str, Volume]:
     """Masks by name. If none is asked for, they are the truth's own regions."""
     chosen: dict[str, dict[str, Any]] = {
         f"{kind} {' '.join(f'{n:.15g}' for n in numbers)}": {f"{kind}_mm": numbers}
@@ -116,14 +122,14 @@ def _chosen_regions(arguments: Namespace, result: "ctrecon.Result", truth: dict)
             labelled = read_labels(arguments.labels, result._grid)
         chosen |= {f"label {value}": {"mask": mask} for value, mask in labelled.items()}
     chosen = chosen or {name[4:]: {"mask": mask} for name, mask in truth.items() if name.startswith("roi_")}
-    masks = {}
+    masks: dict[str, Volume] = {}
     for name, region in chosen.items():
         with about(name):
-            masks[name] = select(result._grid, **region)
+            masks[name] = choose(result._grid, **region)
     return masks
 
 
-def _means(result: "ctrecon.Result", masks: dict[str, np.ndarray], arguments: Namespace) -> list[tuple]:
+def _means(result: "ctrecon.Result", masks: dict[str, Volume], arguments: Namespace) -> list[tuple]:
     measured = result._regions(list(masks.values()), arguments.recovery, arguments.scan)
     titles = ("region", "material", "mean_g_cm3", "error_g_cm3", "volume_mm3", "pixels", "recovery", "recovery_of")
     rows: list[tuple] = [titles]

@@ -5,6 +5,7 @@ The patient's left, posterior and head are x, −y and z, so a viewer shows the 
 
 import copy
 from collections import defaultdict
+from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,9 @@ from pydicom.dataset import FileMetaDataset
 from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
 from pydicom.valuerep import format_number_as_ds
 
-from ctrecon.errors import InputError
+from ctrecon.analysis import volumes
 from ctrecon.export.image import Image
-from ctrecon.io.output import atomic, claim
+from ctrecon.io.output import atomic
 from ctrecon.reconstruction.result import Result
 
 # For each unit: the factor to DICOM's, its rescale type, and its code (value, scheme, meaning).
@@ -44,19 +45,6 @@ def _item(**values: Any) -> Dataset:
 
 def _decimal(number: float) -> str:
     return format_number_as_ds(float(number))
-
-
-def write_series(result: Result, images: list[Image], folders: list[Path], overwrite: bool) -> None:
-    """A folder for each image, with a file for each slice."""
-    for folder in folders:
-        if not overwrite and any(folder.glob("slice_*.dcm")):
-            raise InputError(f"{folder} holds a series already; use --overwrite to replace it")
-        claim(folder / "slice_0000.dcm")
-    paths = [[folder / f"slice_{n:04d}.dcm" for n in range(result._grid.box[0])] for folder in folders]
-    write_slices(result, images, paths)
-    for folder, written in zip(folders, paths, strict=True):
-        for stale in set(folder.glob("slice_*.dcm")) - set(written):
-            stale.unlink()
 
 
 def write_slices(result: Result, images: list[Image], paths: list[list[Path]]) -> None:
@@ -136,17 +124,18 @@ def _acquisition(result: Result, now: datetime) -> Dataset:
     return _item(**found)
 
 
-def _series(study: Dataset, image: Image, number: int) -> tuple[Dataset, np.ndarray]:
+def _series(study: Dataset, image: Image, number: int) -> tuple[Dataset, Iterator[np.ndarray]]:
+    """What its slices share, and their stored values."""
     factor, rescale, (code, scheme, meaning) = _UNITS[image.unit]
-    values = factor * image.values.reshape(-1, *image.values.shape[-2:]).astype(float)
-    slope = 10.0 ** np.ceil(np.log10(max(np.abs(values).max(), 1e-3) / _LARGEST_STORED))
+    largest = factor * max(map(abs, volumes.value_range(image.values)))
+    slope = 10.0 ** np.ceil(np.log10(max(largest, 1e-3) / _LARGEST_STORED))
     slope = max(slope, 1.0) if image.unit == "HU" else slope
-    low, high = np.percentile(values, [1, 99.9])
+    low, high = np.percentile(factor * volumes.sample(image.values).astype(float), [1, 99.9])
     series = copy.deepcopy(study)
     series.update(_item(
         ImageType=["DERIVED", "PRIMARY", "AXIAL", image.kind], SeriesInstanceUID=generate_uid(), SeriesNumber=number,
         SeriesDescription=image.name.replace("\\", "/").encode()[:64].decode(errors="ignore"),
-        Rows=values.shape[1], Columns=values.shape[2],
+        Rows=image.values.shape[-2], Columns=image.values.shape[-1],
         RescaleIntercept=0, RescaleSlope=_decimal(slope), RescaleType=rescale,
         WindowCenter=_decimal(_WINDOW_CENTRE_HU if image.unit == "HU" else (low + high) / 2),
         WindowWidth=_decimal(_WINDOW_WIDTH_HU if image.unit == "HU" else max(high - low, 1)),
@@ -161,4 +150,5 @@ def _series(study: Dataset, image: Image, number: int) -> tuple[Dataset, np.ndar
         series.DerivationDescription = series.ImageComments = image.note
     if image.kev:
         series.MultienergyCTCharacteristicsSequence = [_item(MonoenergeticEnergyEquivalent=float(image.kev))]
-    return series, np.round(values / slope).astype("<i2")
+    slices = (pixels for block in volumes.blocks(image.values) for pixels in block)
+    return series, (np.round(factor * pixels.astype(float) / slope).astype("<i2") for pixels in slices)

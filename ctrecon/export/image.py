@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-import numpy as np
+from ctrecon.analysis.volumes import Volume
 
 
 @dataclass(frozen=True)
 class Image:
     name: str
-    values: np.ndarray
+    values: Volume
     unit: str
     kind: str  # DICOM's word for it
     kev: float | None = None

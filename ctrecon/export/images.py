@@ -1,52 +1,60 @@
 """Chooses the images to export, and writes them as TIFF or NIfTI."""
 
 import logging
+import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ctrecon.analysis.derived import contrast_agents
+from ctrecon.analysis import nifti, volumes
+from ctrecon.analysis.derived import (
+    contrast_agents,
+    effective_atomic_number,
+    electron_density,
+    monoenergetic,
+    without_contrast,
+)
 from ctrecon.analysis.places import PlacedGrid
 from ctrecon.errors import InputError, suggest
 from ctrecon.export.image import Image
-from ctrecon.io import nifti
 from ctrecon.io.arguments import as_flag, as_number, as_path, wrong
-from ctrecon.io.output import atomic, claim, file_name, warn_of_ending
+from ctrecon.io.output import atomic, file_name, reserved, together, warn_of_ending
 from ctrecon.reconstruction.result import Result, as_result
 
 FORMATS = ("tiff", "nifti", "dicom")
 DERIVED = ("vnc", "electron-density", "effective-z")
 _ENDINGS = {"tiff": (".tif", ".tiff"), "nifti": nifti.ENDINGS, "dicom": (".dcm",)}
 _USUAL_KEV = 70  # gives about the contrast of a plain scan at 120 kV
+_LARGEST_TIFF = 2**32 - 2**25  # bytes; a larger one has a header for its first slice alone, as ImageJ writes it
 _DEVIATION = "Standard deviation from noise. This is not a map of the material."
 log = logging.getLogger("ctrecon")
 
 
 def chosen_images(result: Result, kev: Sequence[float], derived: Sequence[str], hu: bool) -> list[Image]:
     """Those asked for; or, if none is, the maps and their deviations."""
-    unit = "HU" if hu else "1/cm"
+    unit, maps, basis = "HU" if hu else "1/cm", result.materials, result._basis
     images = [
-        Image(f"{energy:g}keV", result.monoenergetic(energy, hu=hu), unit, "VMI", energy)
+        Image(f"{energy:g}keV", monoenergetic(maps, basis, energy, hu), unit, "VMI", energy)
         for energy in dict.fromkeys(kev)
     ]
     for name in dict.fromkeys(derived):
         if name == "vnc":
+            plain = without_contrast(basis, None)
             images += [
-                Image(f"vnc_{energy:g}keV", result.virtual_non_contrast(energy, hu=hu), unit, "MAT_REMOVED", energy)
+                Image(f"vnc_{energy:g}keV", monoenergetic(maps, plain, energy, hu), unit, "MAT_REMOVED", energy)
                 for energy in dict.fromkeys(kev or [_USUAL_KEV])
             ]
         elif name == "electron-density":
-            images.append(Image(name, result.electron_density(), "relative to water", "ELECTRON_DENSITY"))
+            images.append(Image(name, electron_density(maps, basis), "relative to water", "ELECTRON_DENSITY"))
         elif name == "effective-z":
-            images.append(Image(name, result.effective_atomic_number(), "Z", "EFF_ATOMIC_NUM"))
+            images.append(Image(name, effective_atomic_number(maps, basis), "Z", "EFF_ATOMIC_NUM"))
         else:
             raise InputError(f"there is no derived image {name!r}. {suggest(name, DERIVED)}")
     if images:
         return images
-    maps = [Image(name, values, "g/cm^3", "MAT_SPECIFIC") for name, values in result.materials.items()]
-    return maps + [
+    return [Image(name, values, "g/cm^3", "MAT_SPECIFIC") for name, values in maps.items()] + [
         Image(f"{name}_deviation", values, "g/cm^3", "STD_DEVIATION", note=_DEVIATION)
         for name, values in result.uncertainty.items()
     ]
@@ -127,20 +135,24 @@ def _targets(path: Path, kind: str, ending: str, images: list[Image]) -> list[Pa
 def _write(
     result: Result, images: list[Image], targets: list[Path], kind: str, *, in_series: bool, overwrite: bool
 ) -> None:
-    if not in_series:
-        for target in targets:
-            claim(target, overwrite)
-    if kind != "dicom":
-        for image, target in zip(images, targets, strict=True):
-            with atomic(target) as partial:
-                (_tiff if kind == "tiff" else _nifti)(image, result, partial)
-        return
-    from ctrecon.export import dicom  # here, as pydicom is slow to load
-
+    files = [[target] for target in targets]
+    stale: list[Path] = []  # slices of an earlier and longer series
     if in_series:
-        dicom.write_series(result, images, targets, overwrite)
-    else:
-        dicom.write_slices(result, images, [[target] for target in targets])
+        files = [[folder / f"slice_{n:04d}.dcm" for n in range(result._grid.box[0])] for folder in targets]
+        for folder, slices in zip(targets, files, strict=True):
+            if (present := set(folder.glob("slice_*.dcm"))) and not overwrite:
+                raise InputError(f"{folder} holds a series already; use --overwrite to replace it")
+            stale += sorted(present - set(slices))
+    outputs = [*(file for listed in files for file in listed), *stale]
+    with reserved(outputs, overwrite, result._files_to_spare()), together(stale):
+        if kind == "dicom":
+            from ctrecon.export import dicom  # here, as pydicom is slow to load
+
+            dicom.write_slices(result, images, files)
+        else:
+            for image, target in zip(images, targets, strict=True):
+                with atomic(target) as partial:
+                    (_tiff if kind == "tiff" else _nifti)(image, result, partial)
 
 
 def _items(given: Any) -> list[Any]:
@@ -154,12 +166,21 @@ def _items(given: Any) -> list[Any]:
 def _tiff(image: Image, result: Result, path: Path) -> None:
     import tifffile
 
-    values, pixel = image.values.astype(np.float32), result.pixel_mm
-    metadata = {"axes": "ZYX"[-values.ndim :], "unit": "mm", "spacing": pixel, "Info": f"{image.name} ({image.unit})"}
+    shape, pixel = image.values.shape, result.pixel_mm
+    metadata = {"axes": "ZYX"[-len(shape) :], "unit": "mm", "spacing": pixel, "Info": f"{image.name} ({image.unit})"}
     # ImageJ's origin is counted in pixels from the first, and its y runs down the rows.
     x, y, z = (float(result._grid.along(axis)[0]) / pixel for axis in "xyz")
     metadata |= {"xorigin": -x, "yorigin": y, "zorigin": -z}
-    tifffile.imwrite(path, values, imagej=True, resolution=(1 / pixel, 1 / pixel), metadata=metadata)
+    slices = (pixels.astype(np.float32) for block in volumes.blocks(image.values) for pixels in block)
+    with tifffile.TiffWriter(path, imagej=True) as file:
+        file.write(
+            slices,
+            shape=shape,
+            dtype=np.float32,
+            resolution=(1 / pixel, 1 / pixel),
+            metadata=metadata,
+            truncate=4 * math.prod(shape) > _LARGEST_TIFF,
+        )
 
 
 def _nifti(image: Image, result: Result, path: Path) -> None:

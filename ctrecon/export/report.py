@@ -18,11 +18,12 @@ from ctrecon.analysis import pictures
 from ctrecon.analysis.contents import own_regions
 from ctrecon.analysis.regions import select_named
 from ctrecon.analysis.residuals import EDGES
+from ctrecon.analysis.volumes import Volume
 from ctrecon.export import account
 from ctrecon.export.figures import show_convergence
 from ctrecon.export.viewer import viewer_data
 from ctrecon.io.arguments import as_flag, as_path
-from ctrecon.io.output import claim, write_text
+from ctrecon.io.output import reserved, write_text
 from ctrecon.reconstruction.methods import stored_options
 from ctrecon.reconstruction.options import Options
 from ctrecon.reconstruction.result import Result, as_result
@@ -50,7 +51,11 @@ def write_report(
     """
     result, path, overwrite = as_result(result), as_path("path", path), as_flag("overwrite", overwrite)
     given = {} if regions is None else select_named(result._grid, regions)
-    claim(path, overwrite)
+    with reserved([path], overwrite, result._files_to_spare()):
+        write_text(path, _page(result, given))
+
+
+def _page(result: Result, given: dict[str, Volume]) -> str:
     masks, name = given or own_regions(result.materials), account.scan_name(result)
     layout, style, script = ((_PAGE / f"report.{kind}").read_text(encoding="utf-8") for kind in ("html", "css", "js"))
     options = stored_options(result.settings.get("options", {})).stored()
@@ -58,7 +63,7 @@ def write_report(
     for warning in (changes := account.input_warnings(states)):
         log.warning("%s", warning)
     inputs = account.input_rows(result, states)
-    page = Template(layout).substitute(
+    return Template(layout).substitute(
         style=style,
         script=script,
         title=escape(f"ctrecon report: {name}" if name else "ctrecon report"),
@@ -78,7 +83,6 @@ def write_report(
         inputs=_table(("Input", "When this page was written", "File", "SHA-256"), inputs) if inputs else "",
         data=json.dumps(viewer_data(result, masks)).replace("<", "\\u003c"),
     )
-    write_text(path, page)
 
 
 def _facts(facts: Mapping[str, str]) -> str:
@@ -99,10 +103,10 @@ def _table(titles: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return row("th", titles) + "".join(row("td", cells) for cells in rows)
 
 
-def _region_table(result: Result, masks: dict[str, np.ndarray]) -> str:
+def _region_table(result: Result, masks: dict[str, Volume]) -> str:
     rows = []
-    for name, mask in masks.items():
-        found = result.region(mask).values()
+    for name, measurements in zip(masks, result._regions(list(masks.values()), False, None), strict=True):
+        found = measurements.values()
         first = next(iter(found))
         means = [_with_error(1000 * each.mean, 1000 * each.error) for each in found]
         rows.append([name, *means, f"{first.volume_mm3:.7g}", str(first.pixels)])

@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from ctrecon.analysis import volumes
 from ctrecon.analysis.contents import bright_region, object_region
+from ctrecon.analysis.regions import means
+from ctrecon.analysis.volumes import Volume
 from ctrecon.reconstruction.result import Result
 
 _TITLES = (
@@ -24,24 +27,27 @@ def sweep_table(results: dict[float, Result]) -> list[tuple]:
     inside = object_region(middle.materials)
     rows: list[tuple] = [_TITLES]
     for name, reference in middle.materials.items():
-        bright = bright_region(reference, inside)
-        for strength, result in results.items():
-            image = result.materials[name]
-            mean = float(image[bright].mean(dtype=float)) if bright.any() else np.nan
+        images = [result.materials[name] for result in results.values()]
+        bright = means(images, [bright_region(reference, inside)])[0][0].tolist()
+        for (strength, result), image, mean in zip(results.items(), images, bright, strict=True):
             misfit = max((residual["typical"] for residual in result.residuals), default=np.nan)
             figures = (_roughness(image, inside), mean, result.resolution_mm.get(name, np.nan), misfit)
             rows.append((name, strength, *figures, result.iterations, "yes" if result.converged else "no"))
     return rows
 
 
-def _roughness(image: np.ndarray, inside: np.ndarray) -> float:
+def _roughness(image: np.ndarray, inside: Volume) -> float:
     """From second differences along the rows, scaled to the deviation of noise that pixels do not share.
 
     Those are blind to a slope, and their median passes over the few that cross an edge.
     """
-    parts = (np.s_[..., : -2 * _LAG], np.s_[..., _LAG:-_LAG], np.s_[..., 2 * _LAG :])
-    usable = np.logical_and.reduce([inside[part] for part in parts])
-    if not usable.any():
-        return np.nan
-    left, middle, right = (image[part][usable] for part in parts)
-    return float(np.median(np.abs(left - 2 * middle + right)) / (_MEDIAN_OF_GAUSSIAN * np.sqrt(6)))
+    steps = volumes.sample(volumes.combined(_second_differences, image, inside))
+    steps = steps[~np.isnan(steps)]
+    return float(np.median(np.abs(steps)) / (_MEDIAN_OF_GAUSSIAN * np.sqrt(6))) if steps.size else np.nan
+
+
+def _second_differences(image: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """NaN where one of the three pixels is not inside."""
+    known, found = np.where(inside, image, np.nan), np.full_like(image, np.nan)
+    found[..., _LAG:-_LAG] = known[..., : -2 * _LAG] - 2 * known[..., _LAG:-_LAG] + known[..., 2 * _LAG :]
+    return found

@@ -2,14 +2,16 @@
 
 import base64
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ctrecon.analysis import pictures
+from ctrecon.analysis import pictures, volumes
 from ctrecon.analysis.contents import bulk_material, object_region
 from ctrecon.analysis.derived import contrast_agents
 from ctrecon.analysis.places import AXES, Plane, telling_planes
+from ctrecon.analysis.volumes import Volume
 from ctrecon.physics.materials import known_material
 from ctrecon.reconstruction.result import Result
 
@@ -21,14 +23,14 @@ _TISSUE_HU = (-200, 300)  # an object whose median lies between these opens in t
 _FAINTEST_TOP = 0.001  # g/cm³; an agent's scale reaches at least this, so that a map of noise alone stays dark
 
 
-def viewer_data(result: Result, masks: dict[str, np.ndarray]) -> dict[str, Any]:
+def viewer_data(result: Result, masks: Mapping[str, Volume]) -> dict[str, Any]:
     """The images in 16 bits with their places in mm, and tables from which the page mixes any energy."""
     grid = result._grid
     steps = _steps(grid.box, len(result.materials) + len(result.uncertainty) + 1)
     kept = tuple(slice((length - 1) % step // 2, None, step) for length, step in zip(grid.box, steps, strict=True))
 
-    def thinned(images: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {name: image.reshape(grid.box)[kept] for name, image in images.items()}
+    def thinned(images: Mapping[str, Volume]) -> dict[str, np.ndarray]:
+        return {name: _thinned(image, kept) for name, image in images.items()}
 
     maps, agents, bulk = thinned(result.materials), contrast_agents(result._basis), bulk_material(result.materials)
     planes = telling_planes(maps.values())
@@ -46,9 +48,14 @@ def viewer_data(result: Result, masks: dict[str, np.ndarray]) -> dict[str, Any]:
         "deviations": [
             _packed(f"{name}: deviation", image, planes, 0) for name, image in thinned(result.uncertainty).items()
         ],
-        "regions": _numbered(thinned(masks), next(iter(maps.values())).shape),
+        "regions": _numbered(masks, kept, next(iter(maps.values())).shape),
         **_mixing(result, maps),
     }
+
+
+def _thinned(image: Volume, kept: tuple[slice, ...]) -> np.ndarray:
+    slices = range(volumes.box_of(image)[0])[kept[0]]
+    return np.stack([volumes.read(image, slice(n, n + 1))[0][kept[1:]].copy() for n in slices])
 
 
 def _steps(box: tuple[int, ...], images: int) -> tuple[int, int, int]:
@@ -77,12 +84,13 @@ def _packed(name: str, image: np.ndarray, planes: list[Plane], least_top: float)
     return {"name": name, "values": _encoded(np.round(image / size)), "size": size} | scale
 
 
-def _numbered(masks: dict[str, np.ndarray], shape: tuple[int, ...]) -> dict[str, Any]:
+def _numbered(masks: Mapping[str, Volume], kept: tuple[slice, ...], shape: tuple[int, ...]) -> dict[str, Any]:
     """One image of the regions' numbers, from 1. Where regions overlap, the smaller shows."""
-    names = sorted(masks, key=lambda name: -np.count_nonzero(masks[name]))[:_LARGEST_STORED]
-    numbers = np.zeros(shape, np.int16)
+    places = {name: np.flatnonzero(_thinned(mask, kept)) for name, mask in masks.items()}
+    names = sorted(places, key=lambda name: -len(places[name]))[:_LARGEST_STORED]
+    numbers = np.zeros(math.prod(shape), np.int16)
     for number, name in enumerate(names, start=1):
-        numbers[masks[name]] = number
+        numbers[places[name]] = number
     return {"names": names, "values": _encoded(numbers)}
 
 
@@ -91,7 +99,7 @@ def _mixing(result: Result, maps: dict[str, np.ndarray]) -> dict[str, Any]:
     covered = np.all([material.covers(_ENERGIES_KEV) for material in result._basis], 0)
     energies = _ENERGIES_KEV[covered] if covered.any() else result._basis[0].energies[-1:]
     relative = np.array([material.at(energies) for material in result._basis]) / known_material("water").at(energies)
-    first, inside = int(np.abs(energies - _USUAL_KEV).argmin()), object_region(maps)
+    first, inside = int(np.abs(energies - _USUAL_KEV).argmin()), volumes.whole(object_region(maps))
     hu = 1000 * (relative[:, first] @ [image[inside] for image in maps.values()] - 1)
     return {
         "energies": energies.tolist(),

@@ -293,9 +293,3 @@ def _open_file(path: Path, inside: str | None, keys: FileKeys | None) -> Stored:
 
 def is_hdf5(head: bytes) -> bool:
     return any(head[at : at + 4] == b"\x89HDF" for at in (0, 512, 1024, 2048))
-
-
-def read_archive(path: Path) -> dict[str, np.ndarray]:
-    """Every array of an .npz file."""
-    with reading(str(path)):
-        return {name: open_array(f"{path}:{name}", Path()).all() for name in formats.npz_names(existing(path))}

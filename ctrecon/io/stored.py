@@ -22,6 +22,7 @@ from ctrecon.io.text import existing
 
 _LAYOUT = ("v108", "v108")  # the oldest in which HDF5 keeps checksums of its own headers
 _LARGE_BYTES = 1 << 20  # from which a dataset is checked apart from the rest of its file
+_ALIGNED = {"alignment_threshold": _LARGE_BYTES, "alignment_interval": 64}  # so that such a one can be mapped
 
 
 class Team(Protocol):
@@ -63,7 +64,7 @@ def writing(path: Path, kind: str, version: int, *, last: bool = True) -> Iterat
     """
     new, extents = not path.exists(), []
     with _Patient(path, "w+" if new else "r+") as raw:
-        with h5py.File(raw, "w" if new else "r+", libver=_LAYOUT) as file:
+        with h5py.File(raw, "w" if new else "r+", libver=_LAYOUT, **_ALIGNED) as file:
             if new:
                 file.attrs.update(ctrecon_kind=kind, ctrecon_format=version, ctrecon_version=__version__)
             file.attrs[checksums.ATTRIBUTE] = "unfinished"

@@ -3,6 +3,8 @@
 import html
 import json
 import logging
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,22 +12,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctrecon._version import __version__
-from ctrecon.analysis import derived, regions
+from ctrecon.analysis import derived, regions, volumes
 from ctrecon.analysis.places import PlacedGrid
+from ctrecon.analysis.volumes import Volume
 from ctrecon.backend.base import limited_threads
 from ctrecon.errors import InputError, about
 from ctrecon.io import stored
 from ctrecon.io.arguments import as_flag, as_path, wrong
-from ctrecon.io.output import atomic, claim, escape
+from ctrecon.io.output import atomic, escape, reserved
 from ctrecon.physics.materials import Material
+from ctrecon.reconstruction import stored_maps
 from ctrecon.reconstruction.provenance import altered, input_states, provenance_of
+from ctrecon.scan.portable import files_of
 
 if TYPE_CHECKING:
     from ctrecon.scan.scan import Scan
 
 FORMAT = 2  # for maps that are off centre, which a reader of format 1 would misplace
-UNITS = "g/cm^3"
-_IMAGES = ("materials", "uncertainty", "replicates")
 _JSON = ("settings", "warnings", "residuals")
 _LATER_JSON = ("resolution_mm", "corrections", "provenance")  # the first release's files lack them
 log = logging.getLogger("ctrecon")
@@ -78,6 +81,7 @@ class Result:
     resolution_mm: dict[str, float] = field(default_factory=dict)
     version: str = __version__
     _scan: "Scan | None" = None  # that it was made of, until it is saved or pickled
+    _source: Path | None = None  # the file that it was loaded from
 
     def __post_init__(self) -> None:
         if self._scan and not self.provenance:
@@ -88,9 +92,9 @@ class Result:
 
     def _repr_html_(self) -> str:
         rows = "".join(
-            f"<tr><th>{html.escape(name)}</th><td>{image.min():.3g} to {image.max():.3g}</td>"
+            f"<tr><th>{html.escape(name)}</th><td>{low:.3g} to {high:.3g}</td>"
             f"<td>{self.resolution_mm.get(name, np.nan):.2g}</td></tr>"
-            for name, image in self.materials.items()
+            for name, (low, high) in zip(self.materials, map(volumes.value_range, self.materials.values()), strict=True)
         )
         state = "converged" if self.converged else "not converged"
         return (
@@ -113,21 +117,25 @@ class Result:
 
     def monoenergetic(self, kev: float, *, hu: bool = False) -> np.ndarray:
         """The attenuation at one energy, in 1/cm or in Hounsfield units."""
-        return derived.monoenergetic(self.materials, self._basis, kev, hu)
+        return self._array(derived.monoenergetic(self.materials, self._basis, kev, hu))
 
     def virtual_non_contrast(
         self, kev: float = 70, *, hu: bool = False, without: list[str] | None = None
     ) -> np.ndarray:
         """The same without the contrast agents: those named, or else every material rich in a heavy element."""
-        return derived.monoenergetic(self.materials, derived.without_contrast(self._basis, without), kev, hu)
+        plain = derived.without_contrast(self._basis, without)
+        return self._array(derived.monoenergetic(self.materials, plain, kev, hu))
 
     def electron_density(self) -> np.ndarray:
         """Relative to water."""
-        return derived.electron_density(self.materials, self._basis)
+        return self._array(derived.electron_density(self.materials, self._basis))
 
     def effective_atomic_number(self) -> np.ndarray:
         """By Mayneord's power law, with the exponent 2.94. Zero where there is next to nothing."""
-        return derived.effective_atomic_number(self.materials, self._basis)
+        return self._array(derived.effective_atomic_number(self.materials, self._basis))
+
+    def _array(self, image: Volume) -> np.ndarray:
+        return volumes.whole(image, beside=next(iter(self.materials.values())))
 
     def region(
         self,
@@ -150,13 +158,13 @@ class Result:
             threads: how many those solves use (default: every core that this process may)
         """
         with limited_threads(threads):
-            return self._regions([regions.select(self._grid, mask, circle_mm, box_mm)], recovery, scan)[0]
+            return self._regions([regions.choose(self._grid, mask, circle_mm, box_mm)], recovery, scan)[0]
 
     def _regions(
-        self, masks: list[np.ndarray], recovery: bool, scan: "Scan | str | Path | None"
+        self, masks: Sequence[Volume], recovery: bool, scan: "Scan | str | Path | None"
     ) -> list[dict[str, regions.Measurement]]:
         """Several regions share the solves for their recoveries."""
-        found = [regions.measure(self.materials, self.replicates, self._grid, mask) for mask in masks]
+        found = regions.measure(self.materials, self.replicates, self._grid, masks)
         recovery = as_flag("recovery", recovery)
         if scan is not None and not recovery:
             raise InputError("scan goes with recovery")
@@ -165,8 +173,8 @@ class Result:
             from ctrecon.reconstruction.recovery import recoveries
 
             options = stored_options(self.settings.get("options", {}))
-            maps = np.stack(list(self.materials.values()))
-            shares, present = recoveries(self._find_scan(scan), options, maps, self.relative_misfit, masks)
+            scan, maps = self._find_scan(scan), np.stack(list(self.materials.values()))
+            shares, present = recoveries(scan, options, maps, self.relative_misfit, list(map(volumes.whole, masks)))
             listed = (measurement for measurements in found for measurement in measurements.values())
             for measurement, share, held in zip(listed, shares.ravel().tolist(), present.ravel(), strict=True):
                 measurement.recovery, measurement.recovery_of = share, "mean" if held else "insert"
@@ -219,19 +227,32 @@ class Result:
         shared = {"relative_misfit": self.relative_misfit}
         return {name: measures | shared for name, measures in compare(self.materials, truth).items()}
 
+    def _inputs(self) -> set[Path]:
+        """The files that it was made of."""
+        named = [self.provenance.get("description"), *self.provenance.get("calibrations", ())]
+        files = {Path(name) for name in named if name}
+        with suppress(InputError):
+            files |= files_of(self.settings.get("scan", {}), Path())
+        return files
+
+    def _files_to_spare(self) -> set[Path]:
+        """Those that nothing made from this result may replace."""
+        return self._inputs() | ({self._source} if self._source else set())
+
     def save(self, path: str | Path, *, overwrite: bool = True) -> None:
         """Write the result as HDF5. With `overwrite=False`, a file that exists is refused."""
-        claim(path := as_path("path", path), as_flag("overwrite", overwrite))
+        path, overwrite = as_path("path", path), as_flag("overwrite", overwrite)
         version = FORMAT if any(self.centre_mm) else 1
-        with atomic(path) as partial, stored.writing(partial, "result", version) as file:
+        with (
+            reserved([path], overwrite, self._inputs()),
+            atomic(path) as partial,
+            stored.writing(partial, "result", version) as file,
+        ):
             file.attrs["centre_mm"] = np.array(self.centre_mm, float)
             names = ("pixel_mm", "solver", "backend", "iterations", "converged", "solve_seconds", "relative_misfit")
             file.attrs.update({name: getattr(self, name) for name in names}, ctrecon_version=self.version)
             file.attrs.update({name: json.dumps(getattr(self, name)) for name in (*_JSON, *_LATER_JSON)})
-            for kind in filter(lambda kind: getattr(self, kind), _IMAGES):
-                group = file.create_group(kind, track_order=True)
-                for name, image in getattr(self, kind).items():
-                    group.create_dataset(escape(name), data=image).attrs.update(name=name, units=UNITS)
+            stored_maps.write(file, {kind: getattr(self, kind) for kind in stored_maps.KINDS})
             file.create_group("history").update(self.history)
             for material in self._basis:
                 table = file.create_dataset(
@@ -258,10 +279,10 @@ def as_result(given: Any) -> Result:
 
 
 def load_result(path: str | Path) -> Result:
-    """Read a result that this or any earlier release saved."""
-    with stored.reading(as_path("path", path), "result", FORMAT) as file:
+    """Read a result that this or any earlier release saved. Large maps stay in the file until they are looked at."""
+    with stored.opened(path := as_path("path", path), "result", FORMAT) as (file, raw):
         attributes = file.attrs
-        images = {kind: {d.attrs["name"]: d[...] for d in file.get(kind, {}).values()} for kind in _IMAGES}
+        images = stored_maps.read(file, raw)
         if not images["materials"]:
             raise InputError(f"{path} holds no maps")
         basis = []
@@ -285,4 +306,5 @@ def load_result(path: str | Path) -> Result:
             uncertainty=images["uncertainty"],
             replicates=images["replicates"],
             version=attributes["ctrecon_version"],
+            _source=path.absolute(),
         )

@@ -1,5 +1,6 @@
 """Filtered back projection, which in cone beam is FDK. It is approximate off the central plane and on a helix."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -9,9 +10,13 @@ from scipy.fft import next_fast_len, rfft
 
 from ctrecon.arrays import Array
 from ctrecon.backend.base import Backend
+from ctrecon.backend.cpu import CpuBackend
 from ctrecon.projectors.geometry import Beams, Grid, dot, unit
+from ctrecon.projectors.layers import is_upright
 
-_BLOCK = 1 << 20  # rays filtered at a time
+_BLOCK = 1 << 20  # rays back projected at a time
+_CACHED = 1 << 15  # rays of a volume filtered at a time on a CPU, so that they stay in its cache
+_TILE, _TOGETHER, _MOST_SLOTS = (8, 16, 16), 8, 8  # voxels, views and materials, as in smear_volume.cpp
 _WIDEST_GAP = np.radians(25)  # between views; a wider one is a missing arc
 
 
@@ -58,6 +63,22 @@ def _cameras(beams: Beams, grid: Grid) -> np.ndarray:
     return cameras if beams.parallel else cameras * beams.magnification()
 
 
+def _ray_weights(beams: Beams, shares: np.ndarray, backend: Backend) -> Array:
+    """[view, row, column]: the view's share, times the cosine of each ray's angle to the central one."""
+    if beams.parallel:
+        return backend.array(shares[:, None, None])
+    # A ray runs along middle + height × up.
+    middle = (beams.centre - beams.source)[:, None] + beams.column_tables()[0][:, None] * beams.across[:, None]
+    up, forward = beams.up[:, None], (shares[:, None] * beams.heading())[:, None]
+    height = backend.array(np.arange(beams.rows) - (beams.rows - 1) / 2)[:, None]
+
+    def product(one: np.ndarray, other: np.ndarray) -> Array:
+        return backend.array(dot(one, other)[:, None])
+
+    squared = product(middle, middle) + height * (2 * product(middle, up) + height * product(up, up))
+    return (product(middle, forward) + height * product(up, forward)) / np.sqrt(squared)
+
+
 def _padding(beams: Beams, grid: Grid) -> tuple[float, int, int]:
     """The rays' spacing at the axis, the columns added on each side, and the length of a row in the filter."""
     pitch = np.linalg.norm(np.cross(beams.across[0], unit(beams.source[0])) if beams.parallel else beams.across[0])
@@ -99,41 +120,69 @@ class FilteredBackProjection:
 
     def add(self, lines: Array, views: slice) -> None:
         """`lines` [material, view, pixel] belong to those views."""
-        step = max(1, _BLOCK // self.beams.pixels)
+        lines = lines.reshape(*lines.shape[:2], self.beams.rows, -1)
+        smear, step = self._smear, max(1, _BLOCK // self.beams.pixels)
+        if isinstance(self.backend, CpuBackend) and self.grid.dims == 3 and len(lines) <= _MOST_SLOTS:
+            smear, step = self._smear_in_tiles, max(step // _TOGETHER, 1) * _TOGETHER
         for first in range(0, lines.shape[1], step):
             part = lines[:, first : first + step]
-            self._add(part, slice(views.start + first, views.start + first + part.shape[1]))
+            smear(part, slice(views.start + first, views.start + first + part.shape[1]))
 
-    def _add(self, lines: Array, views: slice) -> None:
-        backend, beams = self.backend, self.beams.take(views)
-        lines = lines.reshape(*lines.shape[:2], beams.rows, -1)
+    def _filtered(self, lines: Array, views: slice) -> Array:
+        """[material, view, row, column], with the margins."""
+        backend, columns = self.backend, self.beams.columns
         if self.redundancy is not None:
             lines = lines * backend.array(self.redundancy[views, None])
         if self.curved:
             left = backend.xp.asarray(self.resampled.astype(int).clip(max=lines.shape[-1] - 2))
             right = backend.array(self.resampled) - left.astype(backend.dtype)
             lines = lines[..., left] * (1 - right) + lines[..., left + 1] * right
-        weight: Any = self.shares[views, None, None]
-        if not beams.parallel:  # the cosine of each ray's angle to the central one
-            steady = np.ptp(beams.source[:, 2]) == 0 and np.ptp(dot(beams.centre, beams.source)) < 1e-9
-            sample = beams.take(slice(1)) if steady else beams
-            weight = weight * dot(sample.rays()[1], sample.heading()[:, None, None])
-        spectrum = backend.fft.rfft(lines * backend.array(weight), self.length)
+        rows = backend.zeros(*lines.shape[:3], self.length)
+        weights = _ray_weights(self.beams.take(views), self.shares[views], backend)
+        np.multiply(lines, weights, out=rows[..., self.margin : self.margin + columns])
+        spectrum = backend.fft.rfft(rows)
+        del rows
         spectrum *= self.ramp
-        volume = self.grid.dims == 3
-        filtered, margin = backend.fft.irfft(spectrum, self.length), self.margin
+        return backend.fft.irfft(spectrum, self.length)[..., : columns + 2 * self.margin]
+
+    def _placed(self, views: slice) -> dict[str, Any]:
+        """The arguments that both kernels take."""
+        return {
+            "cameras": self.backend.array(self.cameras[views]), "shares": self.backend.array(self.shares[views]),
+            "count": views.stop - views.start, "image": self.sums[:-1], "seen": self.sums[-1],
+        }  # fmt: skip
+
+    def _smear(self, lines: Array, views: slice) -> None:
+        filtered, volume = self._filtered(lines, views), self.grid.dims == 3
         before, after = (1, 2) if volume else (0, 0)  # rows of border
-        padded = backend.zeros(*lines.shape[:2], before + beams.rows + after, beams.columns + 2 * margin + 3)
-        padded[..., before : before + beams.rows, 1 : 1 + margin] = filtered[..., self.length - margin :]
-        padded[..., before : before + beams.rows, 1 + margin : -2] = filtered[..., : beams.columns + margin]
+        padded = self.backend.zeros(*lines.shape[:2], before + self.beams.rows + after, filtered.shape[-1] + 3)
+        padded[..., before : before + self.beams.rows, 1:-2] = filtered
         if volume:
             padded[:, :, 0], padded[:, :, -2] = padded[:, :, 1], padded[:, :, -3]
         slices, rows, columns = self.grid.box
-        backend.launch(
+        self.backend.launch(
             "smear", (slices * rows, columns), {"MATERIALS": len(lines), "DIMS": self.grid.dims},
-            height=rows, count=beams.views, tall=padded.shape[2], wide=padded.shape[3],
-            cameras=backend.array(self.cameras[views]), shares=backend.array(self.shares[views]),
-            views=padded, image=self.sums[:-1], seen=self.sums[-1],
+            height=rows, tall=padded.shape[2], wide=padded.shape[3], views=padded, **self._placed(views),
+        )  # fmt: skip
+
+    def _smear_in_tiles(self, lines: Array, views: slice) -> None:
+        assert isinstance(self.backend, CpuBackend)
+        (materials, count, rows, _), box = lines.shape, self.grid.box
+        wide = self.beams.columns + 2 * self.margin + 3
+        padded = self.backend.zeros(count, rows + 4, wide, 1 << (materials - 1).bit_length())
+        step = max(1, _CACHED // self.beams.pixels)
+        for first in range(0, count, step):
+            some = slice(first, min(first + step, count))
+            filtered = self._filtered(lines[:, some], slice(views.start + some.start, views.start + some.stop))
+            for slot, material in enumerate(filtered):
+                padded[some, 1:-3, 1:-2, slot] = material
+        padded[:, 0], padded[:, -3] = padded[:, 1], padded[:, -4]
+        tiles = math.prod(-(-size // side) for size, side in zip(box, _TILE, strict=True))
+        self.backend.launch_tasks(
+            "smear_volume", (tiles, 1), min(tiles, 16 * self.backend.threads),
+            {"MATERIALS": materials, "UPRIGHT": is_upright(self.beams)},
+            dict(zip(("slices", "height", "width"), box, strict=True))
+            | {"tall": rows + 3, "wide": wide, "views": padded} | self._placed(views),
         )  # fmt: skip
 
     def image(self) -> Array:

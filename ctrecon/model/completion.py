@@ -9,6 +9,7 @@ from ctrecon.backend.ranks import Ranks
 from ctrecon.model.problem import Group, Part, Problem
 from ctrecon.projectors.fbp import FilteredBackProjection
 from ctrecon.projectors.geometry import Beams
+from ctrecon.projectors.slabbed import SlabBackProjection, SlabProjector
 from ctrecon.scan.faults.extent import overlap_weights, squared_fall
 from ctrecon.scan.faults.filling import fill_in
 
@@ -30,7 +31,11 @@ class CompletedProjection:
             if beams.curved:
                 self.margin = min(self.margin, max(0, int(_WIDEST_ARC / beams.column_angle() - beams.columns) // 2))
         wider = replace(beams, columns=beams.columns + 2 * self.margin)
-        self.fbp = FilteredBackProjection(wider, problem.grid, problem.backend, problem.shape[0])
+        self.fbp: FilteredBackProjection | SlabBackProjection
+        if overlaps := [part.projector.overlaps for part in group.parts if isinstance(part.projector, SlabProjector)]:
+            self.fbp = SlabBackProjection(wider, overlaps, problem.shape[0])
+        else:
+            self.fbp = FilteredBackProjection(wider, problem.grid, problem.backend, problem.shape[0])
         self.shares = None
         if self.extent and self.extent.offset:
             self.shares = problem.backend.array(overlap_weights(wider.offsets(), beams))

@@ -57,7 +57,7 @@ class Steps:
     def preconditioner(self, sigma: np.ndarray, constant: np.ndarray) -> Diagonal:
         """T, with T⁻¹ ≥ PᵀΣP + Dᵀ`sigma`D + `constant`."""
         problem = self.problem
-        data = problem.backend.zeros(*problem.grid.shape) + 0.02 * self.width
+        data = problem.zeros() + 0.02 * self.width
         for group, coverage in zip(problem.groups, self.statistics.coverage, strict=True):
             sums = column_sums(problem, ((part, self.loads.get(part, self.width)) for part in group.parts))
             data = np.maximum(data, sums / coverage)

@@ -1,11 +1,14 @@
 """An object that goes on beyond the top or bottom of the volume."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ctrecon.arrays import Array, to_host
 from ctrecon.model.problem import Problem
 from ctrecon.model.quick_reading import SlabReading
 from ctrecon.projectors.geometry import Beams
+from ctrecon.projectors.shadows import heights
 
 
 def mask_overhang(problem: Problem, x: Array) -> list[str]:
@@ -31,15 +34,9 @@ def mask_overhang(problem: Problem, x: Array) -> list[str]:
     for n, part in problem.each_part():
         beams = problem.groups[n].geometry
         assert isinstance(beams, Beams)
-        outside = np.zeros(part.projector.sinogram_shape, bool)
-        for k, view in enumerate(part.views):
-            points, heading = (v.reshape(-1, 3).T for v in beams.take([view]).rays())
-            flat = (heading[0] ** 2 + heading[1] ** 2).clip(1e-12)
-            nearest = points - heading * (points[0] * heading[0] + points[1] * heading[1]) / flat
-            rise = np.abs(heading[2]) * np.sqrt((radius**2 - nearest[0] ** 2 - nearest[1] ** 2).clip(0) / flat)
-            outside[k] = np.any([sign * nearest[2] + rise > top for sign in ends], 0)
+        outside = np.array(list(_leaving(beams, part.views, radius, top, ends)))
         beyond.append(np.packbits(outside))
-        masked, total = masked + int(outside.sum()), total + outside.size
+        masked, total = masked + np.count_nonzero(outside), total + outside.size
     masked, total = problem.ranks.total([masked, total])
     if masked > 0.98 * total:
         return [
@@ -56,3 +53,16 @@ def mask_overhang(problem: Problem, x: Array) -> list[str]:
         f"the object reaches an end slice, and may go on beyond the volume: {masked / total:.0%} of the rays leave it, "
         f"and were left out. {harm}. More slices in the image's `shape` would hold those rays."
     ]
+
+
+def _leaving(beams: Beams, views: range, radius: float, top: float, ends: list[int]) -> Iterator[np.ndarray]:
+    """For each view, the rays that pass those ends within that radius. On a circular orbit all views have the same."""
+    vectors = np.stack([beams.source, beams.centre, beams.across, beams.up], 1)[views.start : views.stop]
+    plane = vectors[..., 0] + 1j * vectors[..., 1]
+    unturned = np.hstack([plane * np.exp(-1j * np.angle(plane[:, :1])), vectors[..., 2]])
+    traced, leaving = np.full_like(unturned[0], np.inf), np.empty(0)
+    for view, pose in zip(views, unturned, strict=True):
+        if np.abs(pose - traced).max() > 1e-11:
+            lowest, highest = heights(beams.take([view]), slice(None), radius)
+            traced, leaving = pose, ((-1 in ends) & (lowest < -top) | (1 in ends) & (highest > top)).ravel()
+        yield leaving

@@ -13,14 +13,18 @@ from ctrecon.backend.base import Backend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.model.memory import Plan
 from ctrecon.model.quick_reading import read_for
+from ctrecon.model.room import Room
 from ctrecon.penalties import Penalty
 from ctrecon.physics.quadrature import reduce_energies
 from ctrecon.projectors.base import Projector
 from ctrecon.projectors.choose import Choice, choose_projector, make_projector
-from ctrecon.projectors.geometry import Geometry, Grid
+from ctrecon.projectors.geometry import Beams, Geometry
+from ctrecon.projectors.overlaps import Overlaps
+from ctrecon.projectors.slabbed import SlabProjector, choose_for_slabs
 from ctrecon.scan.faults.corrections import Cleaning
 from ctrecon.scan.loading import Loaded, Store
 from ctrecon.scan.scan import Scan
+from ctrecon.slabs import SlabArray
 
 _LOSS_WIDTH = 3.0  # deviations at which a robust loss starts to give way
 _MOST_SHARED_BINS = 16  # of acquisitions that are joined; each bin's spectrum then runs over the energies of all
@@ -127,13 +131,17 @@ class Problem:
         clean: Cleaning,
         every_energy: bool,
         projector: str = "auto",
-        fits_memory: Callable[[Grid], bool] = lambda grid: True,
+        room: Room | None = None,
     ) -> None:
         self.backend, self.ranks, self.plan, self.clean = backend, ranks, plan, clean
         self._store, self.materials = plan.stores(), scan.materials
         self._data_store, self._solver_store = self._part_stores(), self._part_stores()
-        self.reading = read_for(scan, plan, ranks, backend.dtype, clean, lambda: self._store(np.asarray), fits_memory)
+        room = room or Room(scan, plan, lambda larger: plan)
+        self.reading = read_for(scan, plan, ranks, backend.dtype, clean, lambda: self._store(np.asarray), room.fits)
         self.grid, self.loaded = self.reading.grid, self.reading.loaded
+        self.plan = plan = room.plan_for(self.grid)
+        backend.keep_within(plan.budget)
+        self.slabs = plan.slabs.of(self.grid, backend, ranks) if plan.slabs else None
         self.shape = (len(scan.materials), *self.grid.shape)
         sets: list[list[Loaded]] = []
         for loaded in self.loaded:
@@ -154,6 +162,8 @@ class Problem:
 
     def zeros(self, *leading: int) -> Array:
         """An image [*leading, ...], held as this run holds them."""
+        if self.slabs:
+            return SlabArray.zeros(self.slabs, leading, self.backend.dtype)
         return self.backend.zeros(*leading, *self.grid.shape)
 
     def each_part(self) -> Iterator[tuple[int, Part]]:
@@ -208,7 +218,7 @@ class Problem:
         beam, lightest = mean @ photons, mu.min(1)
         hardened = beam * np.exp(-min(depth, 4) / 2 * lightest / (beam @ lightest / photons.sum()))
         # Devices may differ in rounding, so the first rank's choice holds for all.
-        choice = self.ranks.gather(choose_projector(geometry, self.grid, backend, wanted))[0]
+        choice = self.ranks.gather(self._choose_projector(geometry, wanted))[0]
         group = Group(geometry, labels, photons, hardened @ mu / hardened.sum(), choice)
         if any(s.ndim == 3 for s in shares):
             joined, row, column = np.zeros((*mean.shape, geometry.pixels)), 0, 0
@@ -219,12 +229,26 @@ class Problem:
             mu, joined = (mu, mean) if every_energy else reduce_energies(mu, mean, 1.1 * depth + 0.3, photons)
         # Shares too small to matter would only make slow denormal numbers.
         mu, joined = backend.array(mu), backend.array(np.where(joined < 1e-15, 0, joined))
-        for n, views in enumerate(self.plan.parts(self.ranks.share(geometry.views), geometry.pixels)):
+        for n, views in enumerate(self.plan.parts(self.ranks.share(geometry.views), geometry.pixels, self.ranks)):
             data, staged = self._data_store(), [loaded.stores[n] for loaded in members]
             for key in ("scatter", "signal", "weights"):
                 if any(key in store for store in staged):
                     arrays = [store.pop(key) if key in store else np.zeros_like(store["signal"]) for store in staged]
                     data[key] = backend.array(np.concatenate(arrays) if len(arrays) > 1 else arrays[0])
-            projector = make_projector(geometry.take(slice(views.start, views.stop)), self.grid, backend, choice)
+            projector = self.projector(geometry, views, choice)
             group.parts.append(Part(views, projector, mu, joined, data, self._solver_store()))
         return group
+
+    def projector(self, geometry: Geometry, views: range, choice: Choice) -> Projector:
+        """For some of this rank's views. With slabs, every rank must make the call."""
+        if self.slabs and self.plan.slabs and isinstance(geometry, Beams):
+            thickness = self.plan.slabs.projected
+            return SlabProjector(
+                Overlaps(geometry, views, self.grid, self.slabs, thickness, self.backend, self.ranks), choice
+            )
+        return make_projector(geometry.take(slice(views.start, views.stop)), self.grid, self.backend, choice)
+
+    def _choose_projector(self, geometry: Geometry, wanted: str) -> Choice:
+        if self.plan.slabs and isinstance(geometry, Beams):
+            return choose_for_slabs(geometry, self.grid, self.plan.slabs.projected, self.backend, wanted)
+        return choose_projector(geometry, self.grid, self.backend, wanted)

@@ -8,13 +8,14 @@ import numpy as np
 
 from ctrecon.backend.ranks import Ranks
 from ctrecon.model.memory import HOST_SHARE, MARGIN, Plan, host_memory
-from ctrecon.model.stores import DiskStore, Scratch
+from ctrecon.model.stores import DiskStore
 from ctrecon.projectors.geometry import Beams, Grid
 from ctrecon.scan.faults.corrections import Cleaning
 from ctrecon.scan.loading import Loaded, Store
 from ctrecon.scan.quick_look import QuickScan, Reduction
 from ctrecon.scan.reading import Reading, read
 from ctrecon.scan.scan import Scan
+from ctrecon.slabs.scratch import Scratch
 
 _ARRAYS = 3  # for each ray and bin: the signal, its weight and any scatter
 _FINE_PART = 1 << 20  # rays that are cleaned at a time
@@ -44,7 +45,7 @@ def read_for(
 ) -> Reading:
     """Any scan, in the parts of that plan."""
     if not isinstance(scan, QuickScan):
-        return read(scan, plan.parts, ranks, dtype, clean, new_store, fits)
+        return read(scan, partial(plan.parts, ranks=ranks), ranks, dtype, clean, new_store, fits)
     # Where views are read only to clean the others there are few, and each rank reads them all.
     readers = ranks if all(reduction.every == 1 for reduction in scan.reductions) else Ranks()
     if _has_room(scan, plan, ranks, dtype):
@@ -55,7 +56,7 @@ def read_for(
     for fine, reduction, acquisition in zip(reading.loaded, scan.reductions, scan.acquisitions, strict=True):
         assert isinstance(fine.geometry, Beams)
         beams = reduction.beams(fine.geometry, scan.height)
-        parts = {views: new_store() for views in plan.parts(ranks.share(beams.views), beams.pixels)}
+        parts = {views: new_store() for views in plan.parts(ranks.share(beams.views), beams.pixels, ranks)}
         _sum_blocks(fine, reduction, readers, parts)
         stores = list(parts.values())
         photons = fine.photons * reduction.blocks.size

@@ -76,7 +76,7 @@ def best_start(problem: Problem, with_prior: bool) -> tuple[Array, Statistics]:
 def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
     """`plain` is the two-step method: more steps, and next to no ridge."""
     backend, grid, materials = problem.backend, problem.grid, problem.shape[0]
-    x = backend.zeros(*problem.shape)
+    x: Array = None
     fishers, seen, noise, lengths, rays = [], [], 0.0, [], []
     for group in problem.groups:
         beams = group.geometry if isinstance(group.geometry, Beams) else None
@@ -102,7 +102,9 @@ def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
             image = _least_squares(problem, group, kept)
             entries = group.geometry.matrix.data  # type: ignore[union-attr]
             lengths.append(1.5 * float(entries @ entries / entries.sum()))
-        x += image if len(problem.groups) == 1 else mix(backend.array(seen[-1] * firm(fishers[-1])), image)
+        if len(problem.groups) > 1:
+            image = mix(backend.array(seen[-1] * firm(fishers[-1])), image)
+        x = image if x is None else np.add(x, image, out=x)
     if len(problem.groups) > 1:  # each group's image counts for as much as it knows
         x = mix(backend.array(np.linalg.inv(sum(n * firm(f) for n, f in zip(seen, fishers, strict=True)))), x)
 

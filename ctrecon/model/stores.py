@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ctrecon.arrays import Array, to_host
-from ctrecon.slabs.scratch import Scratch as Scratch
+from ctrecon.slabs.scratch import Scratch
 
 
 class HostStore(MutableMapping[str, Array]):

@@ -9,7 +9,7 @@ from ctrecon.backend.plain import NumpyBackend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.errors import about
 from ctrecon.model import fit, memory
-from ctrecon.model.room import room_for
+from ctrecon.model.room import Room
 from ctrecon.projectors.geometry import Beams
 from ctrecon.reconstruction import methods
 from ctrecon.scan.faults.causes import typical_density
@@ -44,7 +44,7 @@ def read_over(scan: Scan, clean: bool = True) -> Reading:
 
     with about(f"{scan.path or 'the scan'}: image"):
         plan = make_plan(scan)
-    store, fits = plan.stores(), room_for(scan, plan, make_plan)
+    store, fits = plan.stores(), Room(scan, plan, make_plan).fits
     cleaning = Cleaning.ALL if clean else Cleaning.NONE
     return read(scan, plan.parts, Ranks(), np.dtype("f4"), cleaning, lambda: store(np.asarray), fits)
 

@@ -23,7 +23,9 @@ _REWEIGHTINGS = 40
 
 def standard_contrast(problem: Problem, x: Array) -> np.ndarray:
     """For each material, the density of the insert by which resolution and recovery are judged."""
-    return _CONTRAST * abs(float(problem.attenuation(x)[object_mask(problem, x)].mean())) / problem.typical
+    inside = object_mask(problem, x)
+    mean = float((problem.attenuation(x) * inside).sum(dtype=float)) / int(inside.sum())
+    return _CONTRAST * abs(mean) / problem.typical
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ def resolution(method: Method, x: Array) -> Resolution:
     kept = np.diagonal(found, axis1=1, axis2=2) / contrast
 
     mm, warnings, pixel_mm = {}, [], 10 * problem.grid.pixel
-    width = 2 * np.sqrt(float(inside.reshape(-1, *problem.grid.shape[-2:]).any(0).sum()) / np.pi)
+    width = 2 * np.sqrt(float((inside.any(0) if inside.ndim == 3 else inside).sum()) / np.pi)
     for material, shares, density in zip(problem.materials, kept.T, contrast, strict=True):
         pixels = float(np.interp(_KEPT, np.minimum.accumulate(shares[::-1])[::-1], diameters))
         mm[material.name] = pixels * pixel_mm

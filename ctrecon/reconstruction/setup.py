@@ -11,7 +11,7 @@ from ctrecon.backend.ranks import Ranks
 from ctrecon.errors import about
 from ctrecon.model import memory
 from ctrecon.model.problem import Problem
-from ctrecon.model.room import room_for
+from ctrecon.model.room import Room
 from ctrecon.model.start import Statistics
 from ctrecon.projectors.choose import MATCHED
 from ctrecon.reconstruction.options import Options
@@ -19,7 +19,6 @@ from ctrecon.scan.faults.corrections import Cleaning
 from ctrecon.scan.scan import Scan
 
 _OBJECT = 0.3  # of the image's mean attenuation, above which a pixel belongs to the object
-_CHUNKS = {"resident": "", "host": ", with views in chunks from the host", "disk": ", with views in chunks from disk"}
 log = logging.getLogger("ctrecon")
 
 
@@ -77,14 +76,14 @@ def load(
     """Read and check the scan, in the memory that there is. `cleaning` holds unless the options turn it off."""
     plan = plan or make_plan(scan, options, footprint, backend, ranks)
     backend.keep_within(plan.budget)
-    log.info("Memory: about %s%s.", memory.size_text(plan.peak), _CHUNKS[plan.place])
+    log.info("Memory: %s.", plan.describe())
     clean = cleaning if options.clean and not options.published else Cleaning.NONE
     every_energy = options.published or options.precision == "double"
     exact = _needs_matched_pair(options)
     projector = MATCHED if exact and options.projector == "auto" else options.projector
-    fits = room_for(scan, plan, lambda larger: make_plan(larger, options, footprint, backend, ranks))
+    room = Room(scan, plan, lambda larger: make_plan(larger, options, footprint, backend, ranks))
     problem = Problem(
-        scan, backend, ranks, plan, clean=clean, every_energy=every_energy, projector=projector, fits_memory=fits
+        scan, backend, ranks, plan, clean=clean, every_energy=every_energy, projector=projector, room=room
     )
     _report_projectors(problem, exact)
     if options.loss == "unweighted":

@@ -18,7 +18,7 @@ def test_chunks_from_disk_give_the_same_maps(options, caplog):
     )
     needs = footprint(scan, **options)
     counted = memory.Needs(scan, needs, 8)
-    limit = int(1.1 * (memory.estimate(scan, needs, 8) - counted.usual * counted.working - counted.kept / 2))
+    limit = int(1.1 * (memory.estimate(scan, needs, 8) - counted.usual(False) * counted.working - counted.kept / 2))
     with caplog.at_level("INFO", "ctrecon"):
         chunked = ctrecon.reconstruct(scan, max_memory=limit, **options)
     assert "chunks from disk" in caplog.text

@@ -55,6 +55,9 @@ class Plan:
         """Bytes that a GPU's pool may hold. With none to spare, it would trade blocks with the device at every step."""
         return _SPARE * self.peak - self.foreign
 
+    def holds_rays_as(self, other: "Plan") -> bool:
+        return (self.rays, self.place, self.in_step) == (other.rays, other.place, other.in_step)
+
     def stores(self) -> Callable[[Callable[[Any], Any]], Store]:
         """A maker of stores, which takes the function that brings a stored array to where it is used."""
         if self.place == "resident":

@@ -18,11 +18,12 @@ from ctrecon.penalties import Penalty
 from ctrecon.physics.quadrature import reduce_energies
 from ctrecon.projectors.base import Projector
 from ctrecon.projectors.choose import Choice, choose_projector, make_projector
-from ctrecon.projectors.geometry import Beams, Geometry
+from ctrecon.projectors.geometry import Beams, Geometry, Grid
 from ctrecon.projectors.overlaps import Overlaps
 from ctrecon.projectors.slabbed import SlabProjector, choose_for_slabs
 from ctrecon.scan.faults.corrections import Cleaning
 from ctrecon.scan.loading import Loaded, Store
+from ctrecon.scan.reading import Reading
 from ctrecon.scan.scan import Scan
 from ctrecon.slabs import SlabArray
 
@@ -133,13 +134,15 @@ class Problem:
         projector: str = "auto",
         room: Room | None = None,
     ) -> None:
-        self.backend, self.ranks, self.plan, self.clean = backend, ranks, plan, clean
-        self._store, self.materials = plan.stores(), scan.materials
-        self._data_store, self._solver_store = self._part_stores(), self._part_stores()
+        self.backend, self.ranks, self.clean, self.materials = backend, ranks, clean, scan.materials
         room = room or Room(scan, plan, lambda larger: plan)
-        self.reading = read_for(scan, plan, ranks, backend.dtype, clean, lambda: self._store(np.asarray), room.fits)
-        self.grid, self.loaded = self.reading.grid, self.reading.loaded
-        self.plan = plan = room.plan_for(self.grid)
+        self._read(scan, plan, room)
+        self.plan = room.plan_for(self.grid)
+        if not self.plan.holds_rays_as(plan):  # the image has gained a border, which takes the rays' room
+            del self.reading, self.loaded
+            self._read(scan, self.plan, room)
+        plan = self.plan
+        self._data_store, self._solver_store = self._part_stores(), self._part_stores()
         backend.keep_within(plan.budget)
         self.slabs = plan.slabs.of(self.grid, backend, ranks) if plan.slabs else None
         self.shape = (len(scan.materials), *self.grid.shape)
@@ -195,6 +198,15 @@ class Problem:
         if gradient is not None:
             self.ranks.add_up(gradient)
         return float(self.ranks.total([value])[0])
+
+    def _read(self, scan: Scan, plan: Plan, room: Room) -> None:
+        self._store = store = plan.stores()
+        dtype = self.backend.dtype
+        self.reading: Reading = read_for(
+            scan, plan, self.ranks, dtype, self.clean, lambda: store(np.asarray), room.fits
+        )
+        self.grid: Grid = self.reading.grid
+        self.loaded: list[Loaded] = self.reading.loaded
 
     def _part_stores(self) -> Callable[[], Store]:
         if self.plan.place == "host":

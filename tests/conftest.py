@@ -1,6 +1,7 @@
 import os
 import shutil
 import subprocess
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import tomli_w
 
 import ctrecon
 from ctrecon.cli import main
+from ctrecon.model import memory
+from ctrecon.model.plan import Plan, SlabPlan
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 SMALL = Path(__file__).parent / "files" / "small.toml"
@@ -87,6 +90,20 @@ def on_loopback(script):
 def one_thread_for_each_worker(monkeypatch):
     if "PYTEST_XDIST_WORKER" in os.environ:
         monkeypatch.setattr("ctrecon.backend.selection.usable_cores", lambda: 1)
+
+
+@pytest.fixture
+def in_slabs(monkeypatch):
+    """A context in which every run streams thin slabs, with room for about one small image."""
+
+    @contextmanager
+    def streaming(overflow="disk"):
+        plan = Plan(5000, overflow, 1e9, slabs=SlabPlan(7, 10, shared=False, allowance=2e5, overflow=overflow))
+        with monkeypatch.context() as patch:
+            patch.setattr(memory, "plan", lambda *_: plan)
+            yield
+
+    return streaming
 
 
 @pytest.fixture

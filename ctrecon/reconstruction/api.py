@@ -3,17 +3,13 @@
 So that `ctrecon --help` starts at once, nothing heavy is imported until one of them is called.
 """
 
-import logging
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ctrecon.errors import InputError
-
 if TYPE_CHECKING:
-    from ctrecon.reconstruction.options import Options
+    from ctrecon.reconstruction.callbacks import Callback
     from ctrecon.reconstruction.result import Result
-    from ctrecon.reconstruction.run import Callback
     from ctrecon.scan.scan import Scan
 
 
@@ -86,26 +82,17 @@ def reconstruct(
         precision: single (default) or double
         threads: how many to use (default: every core that this process may)
         max_memory: stay under it, in bytes or as in 8GB, or refuse before starting (default: what there is)
-        checkpoint: the path of a file for the run's state, which SIGTERM or Ctrl-C then saves (default: none)
-        checkpoint_every: save the state after every so many iterations too (default: never)
+        checkpoint: the path of a file for the run's state, which is then saved by the clock, and at SIGTERM or Ctrl-C
+            (default: none)
+        checkpoint_every: save the state after every so many iterations too (default: only by the clock)
         resume: go on from the checkpoint, if there is one
         callback: gets an Iteration after each, and may raise StopIteration to end the run there
         comm: an mpi4py communicator. Every rank must make this call, and each gets the result
     """
     keywords = _options_among(locals())
-    from ctrecon.reconstruction import checkpoint as checkpoints
-    from ctrecon.reconstruction import interrupts, methods
+    from ctrecon.reconstruction import jobs
 
-    options = methods.choose_options(keywords)
-    if options.prior == "none" and options.strength not in (0, 1):
-        logging.getLogger("ctrecon").warning("strength has no effect here: it scales the prior, and there is none.")
-    if options.resume and (path := options.checkpoint) and path.is_file():
-        saved = methods.stored_options(checkpoints.stored_settings(path))
-        if prior is None and saved.prior == "tv" and options.aligned:  # a run that began under TV ends under it
-            options = options.model_copy(update={"prior": "tv"})
-        checkpoints.check_settings(path, saved, options)
-    with interrupts.deferred(options.checkpoint is not None) as signals:
-        return _run(scan, [options], callback, comm, signals)[0]
+    return jobs.reconstruct(scan, keywords, callback, comm)
 
 
 def sweep(
@@ -133,6 +120,9 @@ def sweep(
     precision: str = "single",
     threads: int | None = None,
     max_memory: int | str | None = None,
+    checkpoint: str | Path | None = None,
+    checkpoint_every: int | None = None,
+    resume: bool = False,
     callback: "Callback | None" = None,
     **unknown: Any,
 ) -> "dict[float, Result]":
@@ -141,50 +131,17 @@ def sweep(
     Args:
         scan: a Scan, or the path of its description
         strengths: factors on the prior's weight (default 0.25, 0.5, 1, 2 and 4)
+        checkpoint: the path of a folder, in which each result is saved as it ends, with the state that the rest go on
+            from (default: none)
 
-    The keywords are those of `reconstruct`.
+    The other keywords are those of `reconstruct`.
     """
     keywords = _options_among(locals())
-    from ctrecon.reconstruction import methods
+    from ctrecon.reconstruction import jobs
 
-    for key in ("strength", "published", "uncertainty", "checkpoint", "tv_limit"):
-        if keywords.get(key):
-            raise InputError(f"a sweep does not take {key}")
-    if isinstance(strengths, str) or not isinstance(strengths, Iterable):
-        raise InputError(f"strengths: should be a list of numbers, not {strengths!r}")
-    methods.choose_options(keywords | {"strength": 1})
-    try:
-        listed = [methods.choose_options(keywords | {"strength": strength}) for strength in strengths]
-    except InputError as error:
-        raise InputError(f"strengths: {str(error).removeprefix('strength: ')}") from None
-    each = sorted({options.strength: options for options in listed}.values(), key=lambda options: -options.strength)
-    if not each or each[0].penalty_name is None:
-        raise InputError("a sweep needs a prior, and strengths of which at least one is above zero")
-    each[0]._weakest = each[-1].strength  # the first's projector serves them all
-    results = _run(scan, each, callback, None, [])
-    return {options.strength: result for options, result in zip(each[::-1], results[::-1], strict=True)}
+    return jobs.sweep(scan, strengths, keywords, callback)
 
 
 def _options_among(arguments: dict[str, Any]) -> dict[str, Any]:
     others = ("scan", "strengths", "callback", "comm", "unknown")
     return {name: value for name, value in arguments.items() if name not in others} | arguments["unknown"]
-
-
-def _run(scan: Any, each: "list[Options]", callback: Any, comm: Any, signals: list[int]) -> "list[Result]":
-    from ctrecon.reconstruction import quick_look
-    from ctrecon.reconstruction.run import run
-    from ctrecon.scan.scan import Scan, load_scan
-
-    if not isinstance(scan, Scan | str | Path) and not hasattr(scan, "__fspath__"):
-        raise InputError(f"scan: should be a Scan or the path of a description, not a {type(scan).__name__}")
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback: should be a function, not {callback!r}")
-    if comm is not None and not hasattr(comm, "allgather"):
-        raise InputError(f"comm: should be an mpi4py communicator, not {comm!r}")
-    whole = scan if isinstance(scan, Scan) else load_scan(scan)
-    solved = quick_look.scan_for(whole, each[0])
-    results = run(solved, each, callback, comm, signals)
-    for result in results:
-        result.centre_mm = quick_look.centre_mm(solved)
-        quick_look.mark_found_axes(whole, result.settings["axes"])
-    return results

@@ -2,42 +2,151 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
+import h5py
 import numpy as np
 
 from ctrecon.arrays import Array, to_host
 from ctrecon.io.progress import steps
+from ctrecon.model.problem import Problem
+from ctrecon.reconstruction.interrupts import Interrupted
+from ctrecon.reconstruction.keeping import Keeper
+from ctrecon.reconstruction.maps import Collector
 from ctrecon.reconstruction.method import MOST_REPLICATES, Method
+from ctrecon.reconstruction.noise import draw_counts
+from ctrecon.reconstruction.origin import Origin
+from ctrecon.reconstruction.pieces import Pieces
+from ctrecon.reconstruction.result import Result
 from ctrecon.reconstruction.schedule import Schedule
 
+UNFINISHED = "unfinished"  # among the settings of a result whose error bars are still to come
 _BUDGET = 8.0  # in reconstructions
 _LEAST_REPLICATES = 8
+_MOST_PHOTONS = 1e18
 log = logging.getLogger("ctrecon")
 
 
-def replicates(method: Method, x: Array, schedule: Schedule | None, between: Callable[[], None]) -> np.ndarray:
-    """Maps [replicate, material, ...], each solved from `x`. It overwrites the problem's signal."""
-    problem, options = method.problem, method.options
-    if schedule and schedule.levels and schedule.warm_up:
-        # A cusp snaps edges to whole pixels. Scans of that image would lack the partly filled ones that noise flips,
-        # so its edges are first softened under TV.
-        x = schedule.repeat(x, schedule.warm_up)
-    for _, part in problem.each_part():
-        part.fitted = part.expected(part.projector.forward(x))
-    count, iterations = _effort(schedule) if schedule else (_LEAST_REPLICATES, 0)
-    log.info("Estimating the uncertainty from %d resampled scans.", count)
-    found = np.empty((count, *x.shape), np.float32)
-    for n in steps(range(count), "Error bars"):
-        for group, part in problem.each_part():
-            random = np.random.default_rng([problem.loaded[0].checksum, n, group, part.views.start])
-            weights = np.maximum(to_host(part.photons()), 1e-20)
-            part.signal = problem.backend.array(
-                random.poisson((weights * to_host(part.fitted)).clip(max=1e18)) / weights
-            )
-        image = schedule.repeat(x, iterations) if schedule else method.start_image(problem, options).start
-        found[n] = to_host(np.maximum(image, 0) if options.nonnegative else image)
-        between()
-    return found
+def kept_replicates(checkpoint: Path) -> Pieces:
+    return Pieces(checkpoint.with_name(f"{checkpoint.name.removesuffix('.h5')}.replicates"))
+
+
+def without_error_bars(result: Result) -> Result:
+    """What is saved while they are being found."""
+    options = result.settings["options"] | {"uncertainty": False}
+    warning = "these maps are final, but their error bars were not finished. The same command with --resume adds them."
+    settings = result.settings | {"options": options, UNFINISHED: True}
+    return replace(result, settings=settings, warnings=[*result.warnings, warning])
+
+
+class ErrorBars:
+    """It overwrites the problem's signal. With a checkpoint, each replicate is saved as it ends."""
+
+    def __init__(
+        self, method: Method, schedule: Schedule | None, collector: Collector, keeper: Keeper, clock: Callable[[], float]
+    ) -> None:
+        self.method, self.problem, self.options, self.schedule = method, method.problem, method.options, schedule
+        self.collector, self.keeper, self.clock = collector, keeper, clock
+        self.count, self.iterations = _effort(schedule) if schedule else (_LEAST_REPLICATES, 0)
+        self.pieces = kept_replicates(self.options.checkpoint) if self.options.checkpoint else None
+        solve = {"iterations": len(schedule.history.objective), "warm_up": schedule.warm_up} if schedule else {}
+        self.origin = Origin.of(self.problem, self.options.defining() | solve)
+        self.found = collector.empty(self.count)  # [replicate, material, ...], on the ranks that get maps
+        self.seconds: dict[int, float] = {}  # that each of those which have ended took
+
+    def add_to(self, result: Result, x: Array) -> None:
+        """Each replicate is solved from `x`."""
+        log.info("Estimating the uncertainty from %d resampled scans.", self.count)
+        if self.keeper.goes_on(self.options):
+            self._read_saved()
+        if waiting := [n for n in range(self.count) if n not in self.seconds]:
+            began = self.clock()
+            with self.keeper.signals.at_once(self._stopped()):
+                x = self._fit_signal(x)
+            for n in steps(waiting, "Error bars"):
+                self._solve(x, n, began)
+                began = self.clock()
+        result.solve_seconds += sum(self.seconds.values())
+        if self.found is not None:
+            result.replicates = self.collector.by_name(self.found.swapaxes(0, 1))
+            result.uncertainty = self.collector.by_name(self._deviations(self.found))
+
+    def _fit_signal(self, x: Array) -> Array:
+        """Returns the maps that the scans are drawn from."""
+        if (schedule := self.schedule) and schedule.levels and schedule.warm_up:
+            # A cusp snaps edges to whole pixels. Scans of that image would lack the partly filled ones that noise
+            # flips, so its edges are first softened under TV.
+            x = schedule.repeat(x, schedule.warm_up)
+        for _, part in self.problem.each_part():
+            part.fitted = part.expected(part.projector.forward(x))
+        return x
+
+    def _solve(self, x: Array, n: int, began: float) -> None:
+        if self.keeper.is_asked_to_stop():
+            raise Interrupted(self._stopped())
+        with self.keeper.signals.at_once(self._stopped()):
+            _draw_signal(self.problem, n)
+            if self.schedule:
+                image = self.schedule.repeat(x, self.iterations)
+            else:
+                image = self.method.start_image(self.problem, self.options).start
+        self.method.setup.forget()
+        if self.options.nonnegative:
+            image = np.maximum(image, 0)
+        self.collector.collect(image, None if self.found is None else self.found[n])
+        self.seconds[n] = self.clock() - began
+        if self.pieces and self.found is not None and self.problem.ranks.rank == 0:
+            notes = {"origin": self.origin.stored(), "seconds": self.seconds[n]}
+            self.pieces.save(str(n), {"maps": self.found[n]}, notes)
+
+    def _read_saved(self) -> None:
+        with self.keeper.signals.at_once("stopped while reading the saved replicates; go on with --resume"):
+            for n in range(self.count):
+                seconds = self.problem.ranks.gather(self._read(n))
+                if None not in seconds:
+                    self.seconds[n] = seconds[0]
+        if self.seconds:
+            log.info("%d of them were solved before.", len(self.seconds))
+
+    def _read(self, n: int) -> float | None:
+        """The time that it took, or None if it must be solved."""
+        if (found := self.found) is None:  # this rank has no use for it
+            return 0.0
+
+        def take(file: h5py.File, notes: dict[str, Any]) -> float | None:
+            if not (self.origin.matches(notes["origin"]) and file["maps"].shape == found[n].shape):
+                return None
+            file["maps"].read_direct(found[n])
+            return notes["seconds"]
+
+        return self.pieces.read(str(n), take) if self.pieces else None
+
+    def _deviations(self, found: np.ndarray) -> np.ndarray:
+        """Slice by slice, as the replicates may be larger than the memory."""
+        deviations = self.collector.empty()
+        assert deviations is not None
+        for place in np.ndindex(found.shape[1:-2]):
+            deviations[place] = found[:, *place].std(0, ddof=1)
+        return deviations
+
+    def _stopped(self) -> str:
+        return (
+            f"stopped while estimating the uncertainty. The solve and {len(self.seconds)} of the {self.count} "
+            "replicates are saved; go on with --resume"
+        )
+
+
+def _draw_signal(problem: Problem, replicate: int) -> None:
+    for group, part in problem.each_part():
+        photons, fitted = to_host(part.photons()), to_host(part.fitted)
+        signal = np.empty_like(fitted)
+        for n, view in enumerate(part.views):
+            weights = np.maximum(photons[:, n], 1e-20)
+            means = (weights * fitted[:, n]).clip(max=_MOST_PHOTONS)
+            signal[:, n] = draw_counts(means, [problem.loaded[0].checksum, replicate, group, view]) / weights
+        part.signal = problem.backend.array(signal)
 
 
 def _effort(schedule: Schedule) -> tuple[int, int]:

@@ -9,6 +9,7 @@ from ctrecon.errors import InputError
 from ctrecon.io import stored
 from ctrecon.reconstruction import jobs
 from ctrecon.reconstruction.callbacks import Callback
+from ctrecon.reconstruction.checkpoint import remove
 from ctrecon.reconstruction.result import FORMAT, Result
 from ctrecon.reconstruction.uncertainty import UNFINISHED, kept_replicates
 from ctrecon.scan.scan import Scan
@@ -26,7 +27,7 @@ def reconstruct(
             return
         kept_replicates(checkpoint).discard()
         if result.converged:  # otherwise, more iterations may be wanted
-            checkpoint.unlink(missing_ok=True)
+            remove(checkpoint)
 
     jobs.reconstruct(scan, keywords, callback, comm, save_and_tidy)
 
@@ -34,7 +35,7 @@ def reconstruct(
 def awaits_error_bars(result: Path, checkpoint: Path) -> bool:
     """Whether that file holds the maps of a run which was stopped during its error bars, and can go on."""
     try:
-        with stored.reading(result, "result", FORMAT) as file:
+        with stored.reading(result, "result", FORMAT, large_arrays=False) as file:
             return bool(json.loads(file.attrs["settings"]).get(UNFINISHED)) and checkpoint.is_file()
     except InputError:
         return False

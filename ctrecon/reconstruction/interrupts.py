@@ -34,7 +34,7 @@ class Signals:
         self._stop_if_free()
 
     @contextmanager
-    def at_once(self, message: str | None) -> Iterator[None]:
+    def at_once(self, message: str) -> Iterator[None]:
         """Around work of which no part can be saved. The message says what is safe."""
         before, self._message = self._message, message
         try:
@@ -42,13 +42,6 @@ class Signals:
             yield
         finally:
             self._message = before
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        """Around the saving of something, in the midst of such work."""
-        with self.at_once(None):
-            yield
-        self._stop_if_free()
 
     def _stop_if_free(self) -> None:
         if self.received and self.abrupt and (message := self._message):

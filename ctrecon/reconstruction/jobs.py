@@ -30,7 +30,7 @@ def reconstruct(
         log.warning("strength has no effect here: it scales the prior, and there is none.")
     if options.resume and options.checkpoint and options.checkpoint.is_file():
         header = read_header(options.checkpoint)
-        saved = methods.stored_options(header.settings)
+        saved = methods.stored_options(header.origin.settings)
         # A run that began under TV ends under it.
         if keywords.get("prior") is None and saved.prior == "tv" and options.aligned:
             options = options.model_copy(update={"prior": "tv"})
@@ -70,7 +70,7 @@ def _for_each_strength(strengths: Iterable[float], keywords: dict[str, Any]) -> 
         raise InputError("a sweep needs a prior, and strengths of which at least one is above zero")
     each[0]._weakest = each[-1].strength  # the first's projector serves them all
     for n, options in enumerate(each):
-        options._stronger = [earlier.strength for earlier in each[:n]]
+        options._stronger = tuple(earlier.strength for earlier in each[:n])
     return each
 
 

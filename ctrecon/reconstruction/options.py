@@ -100,7 +100,7 @@ class Options(Keys):
     resume: bool = False
 
     _weakest: float | None = None  # the least strength of the sweep that these are part of
-    _stronger: list[float] = []  # the strengths that it solves before this one
+    _stronger: tuple[float, ...] = ()  # the strengths that it solves before this one
 
     @property
     def prior_name(self) -> str:

@@ -15,13 +15,14 @@ from ctrecon.backend.cuda import CudaBackend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.backend.selection import choose_backend
 from ctrecon.errors import InputError, RunError
+from ctrecon.io.inputs import keep_off
 from ctrecon.io.output import claim
 from ctrecon.model import fit
 from ctrecon.model.memory import size_text
 from ctrecon.reconstruction import methods, quick_look
 from ctrecon.reconstruction.assessment import assess, warn
 from ctrecon.reconstruction.callbacks import Callback, call_back
-from ctrecon.reconstruction.checkpoint import Checkpoint, read_header
+from ctrecon.reconstruction.checkpoint import read_header, verify
 from ctrecon.reconstruction.interrupts import Interrupted, Signals, answered
 from ctrecon.reconstruction.keeping import Keeper
 from ctrecon.reconstruction.maps import Collector
@@ -145,7 +146,7 @@ class _Run:
         self.solved = None
         if not isinstance(method, IterativeMethod):
             if resume and options.checkpoint:
-                Checkpoint(options.checkpoint, options, {}).read_stage(self.problem)  # which refuses another scan's
+                read_header(options.checkpoint).check_scan(self.problem)
             self.x = np.maximum(self.x, 0) if options.nonnegative else self.x
             return
         schedule = Schedule(method, self.clock)
@@ -223,17 +224,13 @@ class _Run:
     def _look_at_checkpoint(self, options: Options) -> None:
         if not (path := options.checkpoint):
             return
+        keep_off(self.whole.files(), [path])
         claim(path)
-        if self.job.sweep or self.ranks.rank:
-            return
-        if options.resume and not path.exists():
-            log.info("There is no checkpoint at %s, so the run starts from the beginning.", path)
-        elif path.exists() and not options.resume and self.job.save:
-            log.warning(
-                "%s holds an earlier run. This one starts from the beginning, and will replace it; to go on from it, "
-                "stop and add --resume.",
-                path,
-            )
+        if options.resume and not self.job.sweep:
+            if path.exists():
+                verify(path, self.ranks)  # now, rather than after the scan has been loaded
+            else:
+                log.info("There is no checkpoint at %s, so the run starts from the beginning.", path)
 
     def _after_iteration(self, schedule: Schedule) -> None:
         paused = self.clock()

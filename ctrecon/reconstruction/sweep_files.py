@@ -11,7 +11,7 @@ from typing import Any
 
 from ctrecon.errors import InputError
 from ctrecon.model.problem import Problem
-from ctrecon.reconstruction.checkpoint import read_header
+from ctrecon.reconstruction.checkpoint import read_header, remove, verify
 from ctrecon.reconstruction.methods import stored_options
 from ctrecon.reconstruction.options import Options
 from ctrecon.reconstruction.origin import Origin
@@ -56,7 +56,7 @@ class SweepFiles:
 
     def _discard_states(self, count: int) -> None:
         for n in range(count):
-            self._state(n).unlink(missing_ok=True)
+            remove(self._state(n))
 
     def _result(self, problem: Problem, n: int) -> Any:
         if not (path := result_path(self.folder, self.each[n].strength)).exists():
@@ -74,12 +74,13 @@ class SweepFiles:
         if not (path := self._state(n)).exists():
             return None
         try:
+            verify(path, problem.ranks)
             header = read_header(path)
-            header.check_settings(stored_options(header.settings), self.each[n])
+            header.check_settings(stored_options(header.origin.settings), self.each[n])
             header.check_scan(problem)
         except InputError as refusal:
             self._refuse_unless_overwriting(refusal)
-            path.unlink()
+            remove(path)
             return None
         return header.iterations
 
@@ -89,7 +90,7 @@ class SweepFiles:
 
     def _origin(self, problem: Problem, n: int) -> Origin:
         options = self.each[n]
-        return Origin.of(problem, options.defining() | {"iterations": options.iterations, "after": options._stronger})
+        return Origin.of(problem, options.defining() | {"iterations": options.iterations, "after": list(options._stronger)})
 
     def _state(self, n: int) -> Path:
         return state_path(self.folder, self.each[n].strength)

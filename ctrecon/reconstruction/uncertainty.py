@@ -14,7 +14,7 @@ from ctrecon.io.progress import steps
 from ctrecon.model.problem import Problem
 from ctrecon.reconstruction.interrupts import Interrupted
 from ctrecon.reconstruction.keeping import Keeper
-from ctrecon.reconstruction.maps import Collector
+from ctrecon.reconstruction.maps import Collector, Stack
 from ctrecon.reconstruction.method import MOST_REPLICATES, Method
 from ctrecon.reconstruction.noise import draw_counts
 from ctrecon.reconstruction.origin import Origin
@@ -45,7 +45,12 @@ class ErrorBars:
     """It overwrites the problem's signal. With a checkpoint, each replicate is saved as it ends."""
 
     def __init__(
-        self, method: Method, schedule: Schedule | None, collector: Collector, keeper: Keeper, clock: Callable[[], float]
+        self,
+        method: Method,
+        schedule: Schedule | None,
+        collector: Collector,
+        keeper: Keeper,
+        clock: Callable[[], float],
     ) -> None:
         self.method, self.problem, self.options, self.schedule = method, method.problem, method.options, schedule
         self.collector, self.keeper, self.clock = collector, keeper, clock
@@ -53,7 +58,8 @@ class ErrorBars:
         self.pieces = kept_replicates(self.options.checkpoint) if self.options.checkpoint else None
         solve = {"iterations": len(schedule.history.objective), "warm_up": schedule.warm_up} if schedule else {}
         self.origin = Origin.of(self.problem, self.options.defining() | solve)
-        self.found = collector.empty(self.count)  # [replicate, material, ...], on the ranks that get maps
+        materials, *grid = collector.shape
+        self.found = Stack((materials, self.count, *grid)) if collector.receives else None
         self.seconds: dict[int, float] = {}  # that each of those which have ended took
 
     def add_to(self, result: Result, x: Array) -> None:
@@ -70,8 +76,8 @@ class ErrorBars:
                 began = self.clock()
         result.solve_seconds += sum(self.seconds.values())
         if self.found is not None:
-            result.replicates = self.collector.by_name(self.found.swapaxes(0, 1))
-            result.uncertainty = self.collector.by_name(self._deviations(self.found))
+            result.replicates = self.collector.by_name(self.found.array())
+            result.uncertainty = self.collector.by_name(_deviations(self.found))
 
     def _fit_signal(self, x: Array) -> Array:
         """Returns the maps that the scans are drawn from."""
@@ -92,14 +98,21 @@ class ErrorBars:
                 image = self.schedule.repeat(x, self.iterations)
             else:
                 image = self.method.start_image(self.problem, self.options).start
-        self.method.setup.forget()
+        self.method.setup.forget()  # which frees the multipliers before the maps are collected
         if self.options.nonnegative:
             image = np.maximum(image, 0)
-        self.collector.collect(image, None if self.found is None else self.found[n])
+        maps = self.collector.collect(image)
         self.seconds[n] = self.clock() - began
-        if self.pieces and self.found is not None and self.problem.ranks.rank == 0:
-            notes = {"origin": self.origin.stored(), "seconds": self.seconds[n]}
-            self.pieces.save(str(n), {"maps": self.found[n]}, notes)
+        if maps is None:
+            return
+        if self.pieces and self.problem.ranks.rank == 0:
+            self.pieces.save(str(n), {"maps": maps}, {"origin": self.origin.stored(), "seconds": self.seconds[n]})
+        self._put(n, maps)
+
+    def _put(self, n: int, maps: Any) -> None:
+        assert self.found
+        for material, *slices in np.ndindex(maps.shape[:-2]):
+            self.found.put((material, n, *slices), maps[material, *slices])
 
     def _read_saved(self) -> None:
         with self.keeper.signals.at_once("stopped while reading the saved replicates; go on with --resume"):
@@ -112,30 +125,31 @@ class ErrorBars:
 
     def _read(self, n: int) -> float | None:
         """The time that it took, or None if it must be solved."""
-        if (found := self.found) is None:  # this rank has no use for it
+        if self.found is None:  # this rank has no use for it
             return 0.0
 
         def take(file: h5py.File, notes: dict[str, Any]) -> float | None:
-            if not (self.origin.matches(notes["origin"]) and file["maps"].shape == found[n].shape):
+            if not (self.origin.matches(notes["origin"]) and file["maps"].shape == self.collector.shape):
                 return None
-            file["maps"].read_direct(found[n])
+            self._put(n, file["maps"])
             return notes["seconds"]
 
         return self.pieces.read(str(n), take) if self.pieces else None
-
-    def _deviations(self, found: np.ndarray) -> np.ndarray:
-        """Slice by slice, as the replicates may be larger than the memory."""
-        deviations = self.collector.empty()
-        assert deviations is not None
-        for place in np.ndindex(found.shape[1:-2]):
-            deviations[place] = found[:, *place].std(0, ddof=1)
-        return deviations
 
     def _stopped(self) -> str:
         return (
             f"stopped while estimating the uncertainty. The solve and {len(self.seconds)} of the {self.count} "
             "replicates are saved; go on with --resume"
         )
+
+
+def _deviations(found: Stack) -> np.ndarray:
+    materials, count, *grid = found.shape
+    deviations = Stack((materials, *grid))
+    for material, *slices in np.ndindex(deviations.shape[:-2]):
+        images = [found.get((material, n, *slices)) for n in range(count)]
+        deviations.put((material, *slices), np.std(images, 0, ddof=1))
+    return deviations.array()
 
 
 def _draw_signal(problem: Problem, replicate: int) -> None:

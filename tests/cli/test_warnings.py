@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 import ctrecon
 from ctrecon.export import account
 from ctrecon.physics.materials import known_material
-from ctrecon.reconstruction import api, inspection, preview, run
+from ctrecon.reconstruction import inspection, jobs, preview
 
 
 def slab():
@@ -56,22 +56,16 @@ def test_reconstruct_warns_before_it_solves(cli, write_scan, tmp_path, monkeypat
     def stop(*arguments):
         raise ctrecon.InputError("not solved")
 
-    monkeypatch.setattr(api, "_run", stop)
+    monkeypatch.setattr(jobs, "_run", stop)
     printed = cli("reconstruct", write_scan(), "-o", tmp_path / "x.tif", "--prior", "none", "--strength", 2, status=2)
     assert "x.tif is written as HDF5" in printed
     assert "strength has no effect" in printed
     assert "Warning" not in cli("reconstruct", write_scan(), "-o", tmp_path / "x.h5", "--strength", 2, status=2)
 
 
-def test_a_quick_look_tells_that_its_axis_was_found(monkeypatch):
-    def unsolved(scan, *others):
-        result = slab()
-        result.settings["axes"] = [loaded.axis_summary() for loaded in inspection.look_over(scan.excerpts())]
-        return [result]
-
-    monkeypatch.setattr(run, "run", unsolved)
-    result = ctrecon.reconstruct(small_scan(energy_keV=40, axis_column="auto"), binning=2)
-    assert "the axis was found at column 7." in account.corrections(result)[0]
+def test_a_quick_look_tells_that_its_axis_was_found():
+    result = ctrecon.reconstruct(small_scan(energy_keV=40, axis_column="auto"), binning=2, solver="two-step")
+    assert "the axis was found at column 7." in " ".join(account.corrections(result))
 
 
 def test_inspect_calls_a_tube_nominal_and_names_the_bins():

@@ -13,7 +13,7 @@ from ctrecon.backend.conveyor import Conveyor
 from ctrecon.backend.cuda import CudaBackend
 from ctrecon.backend.selection import open_backend
 from ctrecon.model import fit, memory
-from ctrecon.reconstruction import run
+from ctrecon.reconstruction import keeping
 
 OPTIONS = {"backend": "cuda", "projector": "joseph", "iterations": 3}
 
@@ -120,7 +120,8 @@ def test_a_run_on_a_device_that_fills_up_goes_on_in_smaller_parts(every, iterati
 
 
 def test_or_else_it_stops_with_its_checkpoint(leave_free, tmp_path, monkeypatch):
-    monkeypatch.setattr(run, "_SECONDS_AT_RISK", 0)
+    monkeypatch.setattr(keeping, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(keeping, "_SHARE", np.inf)
     options = OPTIONS | {"checkpoint": tmp_path / "c.h5"}
     callback, seen = filling_up(leave_free, 2, 1e5)
     with pytest.raises(ctrecon.RunError, match=r"GPU ran out of memory.*needs at least.*c.h5; go on with --resume"):

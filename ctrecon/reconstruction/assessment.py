@@ -24,7 +24,13 @@ log = logging.getLogger("ctrecon")
 
 
 def assess(
-    scan: Scan, method: Method, x: Array, schedule: Schedule | None, history: History, separable: bool
+    scan: Scan,
+    method: Method,
+    x: Array,
+    schedule: Schedule | None,
+    history: History,
+    separable: bool,
+    provenance: dict[str, Any],
 ) -> Result:
     """The result, but for its maps and its time."""
     options, problem = method.options, method.problem
@@ -55,6 +61,7 @@ def assess(
         residuals=[asdict(residual) for residual in residuals],
         corrections=[asdict(correction) for correction in problem.reading.corrections],
         resolution_mm=sharpness.mm,
+        provenance=provenance,
         _scan=scan,
     )
 

@@ -5,10 +5,9 @@ result, with as much added in the region as the data ask for when no prior resis
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.ndimage import maximum_filter
 
 from ctrecon.arrays import Array, to_host
 from ctrecon.backend.ranks import Ranks
@@ -20,6 +19,7 @@ from ctrecon.model.problem import Problem
 from ctrecon.reconstruction import methods
 from ctrecon.reconstruction.method import IterativeMethod, Method
 from ctrecon.reconstruction.options import Options
+from ctrecon.reconstruction.patches import Region, paste, window_corner
 from ctrecon.reconstruction.quick_look import scan_for
 from ctrecon.reconstruction.resolution import standard_contrast
 from ctrecon.reconstruction.schedule import Schedule
@@ -36,7 +36,7 @@ log = logging.getLogger("ctrecon")
 
 
 def recoveries(
-    scan: Scan, options: Options, maps: np.ndarray, misfit: float, masks: list[np.ndarray]
+    scan: Scan, options: Options, maps: Sequence[np.ndarray] | np.ndarray, misfit: float, masks: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The shares [region, material], for the `maps` that those options made of the scan with that relative `misfit`.
 
@@ -50,39 +50,37 @@ def recoveries(
         for cleaning in (Cleaning.ALL, Cleaning.PIXELS):  # the first release's results had the second
             footprint = kind.footprint(options, scan.grid.dims, len(scan.materials))
             problem = load(scan, options, footprint, backend, Ranks(), cleaning=cleaning)
-            if maps.shape != (len(scan.materials), *problem.reading.image.shape):
+            if (len(maps), *maps[0].shape) != (len(scan.materials), *problem.reading.image.shape):
                 refusal = "as its materials or its image differ"
                 continue
             method = kind(kind.set_up(problem, options), options)
-            whole = (maps, masks) if problem.grid == problem.reading.image else _with_border(method, maps, masks)
-            x = backend.array(whole[0])
+            x = _on_the_grid(method, maps)
             if not abs(fit.residuals(problem, x)[1] - misfit) > _SAME_MISFIT * misfit + 1e-10:
                 break
             refusal = "or its files have changed since"
         else:
             raise InputError(f"scan: this is not the result's scan, {refusal}")
-        maps, masks = whole
-        refits = [_refit(problem, x, mask) for mask in masks]  # before the measured signal is replaced
+        regions = [Region.of(mask, window_corner(problem)) for mask in masks]
+        refits = [_refit(problem, x, region) for region in regions]  # before the measured signal is replaced
         found, present = np.empty((len(masks), len(maps))), np.empty((len(masks), len(maps)), bool)
-        for batch in steps(list(_batches(masks)), "Recovery"):
-            chosen = [masks[n] for n in batch], [refits[n] for n in batch]
-            found[batch], present[batch] = _solve_known(method, maps, *chosen)
+        for batch in steps(list(_batches(regions)), "Recovery"):
+            chosen = [regions[n] for n in batch], [refits[n] for n in batch]
+            found[batch], present[batch] = _solve_known(method, x, *chosen)
     return found, present
 
 
-def _with_border(method: Method, maps: np.ndarray, masks: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+def _on_the_grid(method: Method, maps: Sequence[np.ndarray] | np.ndarray) -> Array:
     """A result keeps nothing of what lay around its image, so that is solved for again."""
-    problem, x = method.problem, method.setup.start
-    x = Schedule(method).solve(x) if isinstance(method, IterativeMethod) else x
-    whole, regions = to_host(x).copy(), np.zeros((len(masks), *problem.grid.shape), bool)
-    whole = np.maximum(whole, 0) if method.options.nonnegative else whole
-    whole[:, *problem.reading.window], regions[:, *problem.reading.window] = maps, masks
-    return whole, list(regions)
+    problem = method.problem
+    x = problem.zeros(len(maps)) if problem.grid == problem.reading.image else _solved(method, method.setup.start)
+    for image, values in zip(x, maps, strict=True):
+        paste(problem, values, window_corner(problem), image)
+    return x
 
 
-def _refit(problem: Problem, x: Array, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _refit(problem: Problem, x: Array, region: Region) -> tuple[np.ndarray, np.ndarray]:
     """What one Newton step on the data alone adds to each material in the region, and the deviation of that."""
-    materials, indicator = len(x), problem.backend.array(mask[None])
+    materials, indicator = len(x), region.indicator(problem)[None]
     gradient, fisher = np.zeros(materials), np.zeros((materials, materials))
     for _, part in problem.each_part():
         chords = part.projector.forward(indicator)[0]
@@ -98,53 +96,63 @@ def _refit(problem: Problem, x: Array, mask: np.ndarray) -> tuple[np.ndarray, np
     return mixtures @ (kept * scores * deviations), np.linalg.norm(mixtures * deviations, axis=1)
 
 
-def _batches(masks: list[np.ndarray]) -> Iterator[list[int]]:
+def _batches(regions: list[Region]) -> Iterator[list[int]]:
     """Regions that lie apart share their solves."""
-    waiting = list(range(len(masks)))
+    waiting = list(range(len(regions)))
     while waiting:
-        batch, taken = [], np.zeros_like(masks[0])
+        batch: list[int] = []
         for n in waiting:
-            if not (taken & masks[n]).any():
+            if not any(regions[taken].is_within(_APART, regions[n]) for taken in batch):
                 batch.append(n)
-                taken |= maximum_filter(masks[n], 2 * _APART + 1)
         waiting = [n for n in waiting if n not in batch]
         yield batch
 
 
 def _solve_known(
-    method: Method, maps: np.ndarray, masks: list[np.ndarray], refits: list[tuple[np.ndarray, np.ndarray]]
+    method: Method, x: Array, regions: list[Region], refits: list[tuple[np.ndarray, np.ndarray]]
 ) -> tuple[np.ndarray, np.ndarray]:
-    def means(images: np.ndarray) -> np.ndarray:
-        return np.array([images[:, mask].mean(1, dtype=float) for mask in masks])
+    problem = method.problem
+    shortfalls, deviations = (np.array(column) for column in zip(*refits, strict=True))
 
-    known = maps.copy()
-    for mask, (shortfall, _) in zip(masks, refits, strict=True):
-        known[:, mask] += shortfall[:, None]
-    true, solved = means(known), means(_solve(method, known))
-    contrast = standard_contrast(method.problem, method.problem.backend.array(maps))
+    def means(images: Array) -> np.ndarray:
+        return np.array([region.means(problem, images) for region in regions])
+
+    def solved_with(amounts: np.ndarray) -> np.ndarray:
+        _scan_known(problem, x, regions, amounts)
+        return means(_solve(method))
+
+    measured, contrast = means(x), standard_contrast(problem, x)
+    true, solved = measured + shortfalls, solved_with(shortfalls)
     # What the known object lost is what the real one is taken to have lost.
-    measured = means(maps)
     restored = measured + true - solved
-    least = np.maximum(_SIGNIFICANT * np.array([deviation for _, deviation in refits]), _TRACE * contrast)
+    least = np.maximum(_SIGNIFICANT * deviations, _TRACE * contrast)
     present = (true > least) & (restored > least / 2)
     found = measured / np.where(present, restored, 1)
     # Where a region holds none of a material, the question is how much of a small amount it would show.
     for material in np.flatnonzero(~present.all(0)):
-        absent, probed = ~present[:, material], known.copy()
-        for n in np.flatnonzero(absent):
-            probed[material][masks[n]] += contrast[material]
-        gain = means(_solve(method, probed)) - solved
+        absent, probed = ~present[:, material], shortfalls.copy()
+        probed[absent, material] += contrast[material]
+        gain = solved_with(probed) - solved
         found[absent, material] = gain[absent, material] / contrast[material]
     return found, present
 
 
-def _solve(method: Method, known: np.ndarray) -> np.ndarray:
-    """The maps of a scan of that object, from a new start but with the real scan's weights."""
-    problem, options = method.problem, method.options
+def _scan_known(problem: Problem, x: Array, regions: list[Region], amounts: np.ndarray) -> None:
+    """Replace the signal by that of `x`, with those amounts [region, material] added."""
+    known = x.copy()
+    for region, added in zip(regions, amounts, strict=True):
+        region.add(problem, added, known)
+    problem.replace_signal(known)
+
+
+def _solve(method: Method) -> Array:
+    """The maps of the signal that there is, from a new start but with the real scan's weights."""
     log.info("Solving a scan of a known object, for the recovery.")
-    problem.replace_signal(problem.backend.array(known))
     method.setup.forget()
-    x = method.start_image(problem, options).start
+    return _solved(method, method.start_image(method.problem, method.options).start)
+
+
+def _solved(method: Method, x: Array) -> Array:
     if isinstance(method, IterativeMethod):
-        x = Schedule(method).solve(x)
-    return to_host(np.maximum(x, 0) if options.nonnegative else x)
+        return Schedule(method).solve(x)
+    return np.maximum(x, 0) if method.options.nonnegative else x

@@ -23,11 +23,13 @@ from ctrecon.reconstruction import methods, quick_look
 from ctrecon.reconstruction.assessment import assess, warn
 from ctrecon.reconstruction.callbacks import Callback, call_back
 from ctrecon.reconstruction.checkpoint import read_header, verify
+from ctrecon.reconstruction.forecast import compile_ahead
 from ctrecon.reconstruction.interrupts import Interrupted, Signals, answered
 from ctrecon.reconstruction.keeping import Keeper
 from ctrecon.reconstruction.maps import Collector
 from ctrecon.reconstruction.method import IterativeMethod, Method
 from ctrecon.reconstruction.options import Options, per_material
+from ctrecon.reconstruction.provenance import Provenance
 from ctrecon.reconstruction.result import Result
 from ctrecon.reconstruction.schedule import Schedule
 from ctrecon.reconstruction.setup import load, make_plan
@@ -99,6 +101,7 @@ class _Run:
         )
         if isinstance(self.backend, CudaBackend) and ranks.size > 1:
             log.info("Sums over ranks go through: %s.", ranks.use_device(self.backend.xp, self.backend.address))
+        self.provenance = Provenance(whole, options, self.backend, ranks)
         self.footprint = self.kind.footprint(options, self.scan.grid.dims, len(whole.materials))
         self.plan = make_plan(self.scan, options, self.footprint, self.backend, ranks)
         self.solved: Schedule | None = None  # one that has ended, while its state is still whole
@@ -126,6 +129,7 @@ class _Run:
         return results
 
     def load(self, options: Options) -> None:
+        compile_ahead(self.backend, self.scan, options)
         cleaning = Cleaning.ALL
         if options.checkpoint and self.keeper.can_resume(options) and not self.job.sweep:
             cleaning = read_header(options.checkpoint).cleaning  # a run goes on with the corrections that it began with
@@ -162,7 +166,7 @@ class _Run:
         history = schedule.history if schedule else History([self.problem.loss(self.x)], [self.clock()], converged=True)
         seconds = self.clock() + (schedule.earlier if schedule else 0)
         self._save_if_needed_later(options, is_last)
-        result = assess(self.scan, method, self.x, schedule, history, self.separable)
+        result = assess(self.scan, method, self.x, schedule, history, self.separable, self.provenance.record())
         result.solve_seconds, result.warnings = seconds, self.warnings + result.warnings
         quick_look.mark_found_axes(self.whole, result.settings["axes"])
         # A caller in Python may lose what is returned, as it too was asked to stop.
@@ -264,3 +268,4 @@ class _Run:
             self.job.sweep.save(self.problem, n, result)
         if self.job.save and self.ranks.rank == 0:
             self.job.save(result)
+        self.ranks.gather(None)  # a rank that left at a signal would have the launcher end the one that is writing

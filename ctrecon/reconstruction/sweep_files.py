@@ -90,7 +90,9 @@ class SweepFiles:
 
     def _origin(self, problem: Problem, n: int) -> Origin:
         options = self.each[n]
-        return Origin.of(problem, options.defining() | {"iterations": options.iterations, "after": list(options._stronger)})
+        return Origin.of(
+            problem, options.defining() | {"iterations": options.iterations, "after": list(options._stronger)}
+        )
 
     def _state(self, n: int) -> Path:
         return state_path(self.folder, self.each[n].strength)

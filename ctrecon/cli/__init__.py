@@ -8,19 +8,13 @@ from importlib import import_module
 
 from ctrecon.cli.parser import build_parser
 from ctrecon.errors import InputError, RunError
+from ctrecon.io.signals import signals_interrupting
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     try:
-        arguments = build_parser().parse_args(argv)
-        from ctrecon.backend.base import limited_threads
-        from ctrecon.cli.terminal import messages
-        from ctrecon.io.output import locking_outputs
-
-        module, function = arguments.handler.split(".")
-        handler = getattr(import_module(f"ctrecon.cli.{module}"), function)
-        with messages(arguments.quiet), limited_threads(getattr(arguments, "thread_limit", None)), locking_outputs():
-            return handler(arguments) or 0
+        with signals_interrupting():
+            return _run(argv)
     except InputError as error:
         return _fail(str(error), 2)
     except RunError as error:
@@ -36,6 +30,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         import traceback
 
         return _fail(f"this is a fault in ctrecon.\n{traceback.format_exc()}", 1)
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    arguments = build_parser().parse_args(argv)
+    from ctrecon.backend.base import limited_threads
+    from ctrecon.cli.terminal import messages
+    from ctrecon.io.output import locking_outputs
+
+    module, function = arguments.handler.split(".")
+    handler = getattr(import_module(f"ctrecon.cli.{module}"), function)
+    with messages(arguments.quiet), limited_threads(getattr(arguments, "thread_limit", None)), locking_outputs():
+        return handler(arguments) or 0
 
 
 def _fail(message: str, status: int) -> int:

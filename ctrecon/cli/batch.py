@@ -1,59 +1,22 @@
 """Many scans, each in a process of its own, here or as a Slurm job array."""
 
-import subprocess
-import sys
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from ctrecon.cli.slurm import request
-from ctrecon.cli.terminal import log
-from ctrecon.errors import InputError
-from ctrecon.io import stored
+from ctrecon.cli.jobs import Job, Outcome, run_here
+from ctrecon.cli.places import find_places
+from ctrecon.cli.slurm import run_on_slurm
+from ctrecon.errors import InputError, RunError
+from ctrecon.io.inputs import keep_off
 from ctrecon.io.output import claim
 from ctrecon.reconstruction.options import Options
-from ctrecon.reconstruction.result import FORMAT
-
-
-class Outcome(NamedTuple):
-    scan: Path
-    status: str  # done, skipped, refused or failed
-    detail: str
-
-
-def _summary(output: Path) -> str | None:
-    try:
-        with stored.reading(output, "result", FORMAT) as file:
-            state = "converged" if file.attrs["converged"] else "not converged"
-            return f"{file.attrs['iterations']} iterations, {state}, {file.attrs['solve_seconds']:.3g} s"
-    except InputError:
-        return None
-
-
-def run_one(scan: Path, output: Path, flags: list[str]) -> Outcome:
-    """A crash, or the kernel's killer, takes only this scan with it."""
-    command = [
-        sys.executable,
-        "-m",
-        "ctrecon",
-        "reconstruct",
-        str(scan.absolute()),
-        "-o",
-        str(output.absolute()),
-        *flags,
-    ]
-    printed = output.with_suffix(".log")
-    with printed.open("w") as file:
-        status = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=file, stderr=file, check=False).returncode
-    if status == 0:
-        return Outcome(scan, "done", _summary(output) or "")
-    last = (printed.read_text(errors="replace").strip().splitlines() or [""])[-1].removeprefix("ctrecon: error: ")
-    return Outcome(scan, "refused" if status == 2 else "failed", last if status > 0 else f"killed by signal {-status}")
+from ctrecon.scan.portable import files_named_in
 
 
 def run_batch(
-    scans: Iterable[Path],
+    scans: Sequence[Path],
     folder: Path,
     flags: list[str],
     options: Options,
@@ -63,56 +26,33 @@ def run_batch(
     finished: Callable[[Outcome], None],
 ) -> list[Outcome]:
     """`flags` go to `ctrecon reconstruct`, where they mean `options`. `slurm` goes to sbatch."""
-    outputs: dict[Path, Path] = {}
-    for scan in scans:
-        other = outputs.setdefault(folder / f"{scan.stem}.h5", scan)
-        if other.resolve() != scan.resolve():
-            raise InputError(f"{other} and {scan} would both be written to {folder / scan.stem}.h5; rename one")
+    places = find_places(scans, folder, options)
+    inputs = {file for scan in places for file in files_named_in(scan)}
+    keep_off(inputs, [file for place in places.values() for file in place.files()])
+    for place in places.values():
+        claim(place.result)
     outcomes, work = {}, []
-    for output, scan in outputs.items():
-        claim(output)
-        if not overwrite and (summary := _summary(output)):
-            outcomes[scan] = Outcome(scan, "skipped", f"already there: {summary}")
+    for scan, place in places.items():
+        job = Job(scan, place, options, flags, overwrite)
+        if outcome := job.settled() or _open_log(job):
+            outcomes[scan] = outcome
         else:
-            work.append((scan, output, [*flags, "--overwrite" if overwrite else "--resume"]))
-    with ThreadPoolExecutor(jobs or 1) as pool:
-        waiting = (
-            _submit(work, folder, jobs, options, slurm)
-            if slurm is not None and work
-            else [pool.submit(run_one, *job) for job in work]
-        )
-        try:
-            for (scan, _, _), job in zip(work, waiting, strict=True):
-                try:
-                    outcomes[scan] = job.result()
-                except Exception as error:  # the scheduler lost, cancelled or timed out the job
-                    outcomes[scan] = Outcome(scan, "failed", str(error).strip().partition("\n")[0])
-                finished(outcomes[scan])
-        finally:
-            pool.shutdown(cancel_futures=True)
-    return [outcomes[scan] for scan in outputs.values()]
-
-
-def _submit(
-    work: list[tuple[Path, Path, list[str]]], folder: Path, jobs: int | None, options: Options, slurm: dict[str, Any]
-) -> list[Any]:
+            work.append(job)
+    on_slurm = slurm is not None and work
     try:
-        import submitit
+        with closing(run_on_slurm(work, folder, jobs, slurm or {}) if on_slurm else run_here(work, jobs or 1)) as ends:
+            for outcome in ends:
+                outcomes[outcome.scan] = outcome
+                finished(outcome)
+    except KeyboardInterrupt:
+        left = len(places) - len(outcomes)
+        raise RunError(f"stopped with {left} of {len(places)} scans unfinished; run it again to go on") from None
+    return [outcomes[scan] for scan in places]
 
-        executor = submitit.SlurmExecutor(folder / "slurm")
-    except ImportError:
-        raise InputError("--slurm needs submitit, which comes with the `cluster` extra") from None
-    except RuntimeError:
-        raise InputError("--slurm needs Slurm's sbatch and srun, which were not found") from None
-    asked = request([scan for scan, _, _ in work], options, slurm)
-    log.info("Each job asks for %s.", ", ".join(f"{key}={value}" for key, value in asked.items()))
-    # srun does not take the count of CPUs from sbatch in every version of Slurm.
-    step = [f"--cpus-per-task={asked['cpus-per-task']}"] if "cpus-per-task" in asked else []
-    name = asked.pop("job-name", "ctrecon")  # submitit always gives one
-    executor.update_parameters(
-        job_name=name, array_parallelism=jobs or 256, additional_parameters=asked, srun_args=step
-    )
+
+def _open_log(job: Job) -> Outcome | None:
     try:
-        return list(executor.map_array(run_one, *zip(*work, strict=True)))
-    except submitit.core.utils.FailedJobError as error:
-        raise InputError(f"Slurm refused the jobs: {error}") from None
+        job.place.open_log(job.scan, job.overwrite)
+    except InputError as error:
+        return job.outcome("refused", str(error))
+    return None

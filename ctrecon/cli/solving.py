@@ -103,6 +103,7 @@ def sweep(arguments: Namespace) -> None:
 
 def batch(arguments: Namespace) -> int:
     from ctrecon.cli.batch import run_batch
+    from ctrecon.cli.slurm import sbatch_options
 
     options = _options(arguments)
     checked = choose_options(options | {"checkpoint": "checked for each scan"})
@@ -113,7 +114,7 @@ def batch(arguments: Namespace) -> int:
     if arguments.sbatch and not arguments.slurm:
         raise InputError("--sbatch goes with --slurm")
     flags = Options.flags(options)
-    slurm = {key.lstrip("-"): value or True for key, _, value in (pair.partition("=") for pair in arguments.sbatch)}
+    slurm = sbatch_options(arguments.sbatch)
     outcomes = run_batch(
         arguments.scans,
         arguments.output,
@@ -124,6 +125,6 @@ def batch(arguments: Namespace) -> int:
         slurm if arguments.slurm else None,
         lambda outcome: log.info("%s: %s", outcome.scan, outcome.status),
     )
-    print_table([("scan", "status", "detail"), *outcomes])
+    print_table([("scan", "status", "result", "detail"), *outcomes])
     statuses = {outcome.status for outcome in outcomes}
     return 1 if statuses & {"failed", "refused"} else 0

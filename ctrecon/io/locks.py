@@ -18,12 +18,12 @@ _PARTIAL = re.compile(r"\.partial-(?:(?P<machine>[0-9a-f]{8})\.(?P<process>\d{1,
 
 
 @contextmanager
-def locked(path: Path, role: str = "lock") -> Iterator[bool]:
-    """Refuse if another process holds `path` in this role. Yields False where the file system keeps no locks.
+def locked(path: Path) -> Iterator[bool]:
+    """Refuse if another process holds `path`. Yields False where the file system keeps no locks.
 
     The system itself drops a lock when its process ends, however it ends, so a lock's file alone means nothing.
     """
-    name = path.with_name(f".{role}-{_end_of(path)}")
+    name = path.with_name(f".lock-{_end_of(path)}")
     try:
         descriptor = _take(name)
     except BlockingIOError:

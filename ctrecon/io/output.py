@@ -5,6 +5,7 @@ import os
 import re
 import tempfile
 import uuid
+import zlib
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -23,6 +24,7 @@ _ENDINGS = {
     "HTML": (".html", ".htm"),
     "a folder": (),
 }
+_LONGEST_NAME = 180  # bytes, of the 255 that file systems take
 _MOST_LOCKS = 32  # each keeps a file open; two runs with one long series of slices meet on its first
 log = logging.getLogger("ctrecon")
 
@@ -263,5 +265,14 @@ def escape(name: str, unsafe: str = r"[/%]|^\.+$") -> str:
 
 
 def file_name(name: str) -> str:
-    """A name as a file name that any system takes."""
-    return escape(name, r'[/%\\<>:"|?*\x00-\x1f]|^\.+|[. ]$')
+    """A name as a file name that any system takes, and no program takes for a flag."""
+    device = r"(?i:^(?=(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|$)).)"  # Windows keeps those names
+    return shortened(escape(name, rf'[/%\\<>:"|?*\x00-\x1f\x7f\ud800-\udfff]|^\.+|^-|[. ]$|{device}'))
+
+
+def shortened(name: str) -> str:
+    """With room for an ending. A checksum stands for what is cut, so that long names stay apart."""
+    whole = name.encode(errors="replace")
+    if len(whole) <= _LONGEST_NAME:
+        return name
+    return f"{whole[: _LONGEST_NAME - 9].decode(errors='ignore')}_{zlib.crc32(whole):08x}"

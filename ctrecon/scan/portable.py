@@ -49,22 +49,16 @@ def rebased(value: Any, old: Path, new: Path | None, key: str = "") -> Any:
 def files_of(value: Any, folder: Path, key: str = "") -> set[Path]:
     if isinstance(value, Mapping | list | tuple):
         pairs = value.items() if isinstance(value, Mapping) else ((key, item) for item in value)
+        if key == "mm":  # a slab's thicknesses, by material
+            pairs = (("thickness_mm", item) for _, item in pairs)
         return {path for name, item in pairs for path in files_of(item, folder, name)}
     named = key in _FILE_KEYS and isinstance(value, str | Path)
     return {split_reference(str(value), folder)[0].resolve()} if named else set()
 
 
 def files_named_in(path: Path) -> set[Path]:
-    """A TOML file of any kind, such as a phantom or a list of slabs, and whatever a text in it may name."""
+    """A description, a phantom, a scanner or a list of slabs, and the files that it names, without opening those."""
     files = {path.absolute()}
     with suppress(InputError):  # its reader says what is wrong with it
-        for text in _texts(read_toml(path)):
-            with suppress(InputError):
-                files.add(split_reference(text, path.parent)[0].absolute())
-    return files - {path.parent.absolute()}
-
-
-def _texts(value: Any) -> list[str]:
-    if isinstance(value, Mapping | list):
-        return [text for item in (value.values() if isinstance(value, Mapping) else value) for text in _texts(item)]
-    return [value] if isinstance(value, str) else []
+        files |= files_of(read_toml(path), path.parent)
+    return files

@@ -7,17 +7,19 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Generator, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from ctrecon.cli.places import Place
-from ctrecon.errors import InputError
+from ctrecon.errors import InputError, RunError
 from ctrecon.io import stored
 from ctrecon.io.output import one_line
 from ctrecon.io.signals import signals_held
 from ctrecon.reconstruction.options import Options
 from ctrecon.reconstruction.result import FORMAT
+from ctrecon.scan.portable import files_named_in
 
 _POLL_SECONDS = 0.05
 _PR_SET_PDEATHSIG = 1  # from Linux's <sys/prctl.h>
@@ -49,7 +51,11 @@ class Job:
         try:
             if changes := self.place.differences(self.scan, self.options):
                 return self.outcome("refused", f"the result is out of date, and --overwrite replaces it: {changes}")
-            return self.outcome("skipped", f"already there: {_summary(self.place.result)}")
+            summary = _summary(self.place.result)
+            if not self.place.picture.exists():  # a kill came between the two
+                with suppress(InputError, RunError):
+                    self.place.add_picture(files_named_in(self.scan))
+            return self.outcome("skipped", f"already there: {summary}")
         except InputError as error:
             return self.outcome("refused", str(error))
 

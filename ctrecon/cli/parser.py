@@ -135,6 +135,9 @@ def build_parser() -> Parser:
         "--density", type=float, metavar="G_CM3", help="of the anchor or the wedge (default: its usual one)"
     )
     subparser.add_argument("--per-pixel", action="store_true", help="with --slabs, fit each pixel's spectra too")
+    subparser.add_argument(
+        "--resume", action="store_true", help="go on from the finished steps of a calibration that was stopped"
+    )
 
     subparser = command("results.export", "write images as TIFF, NIfTI or DICOM", "result", "PATH")
     subparser.add_argument("--format", choices=("tiff", "nifti", "dicom"), help="default: by PATH's suffix")
@@ -170,7 +173,7 @@ def build_parser() -> Parser:
 
     subparser = command("solving.sweep", "reconstruct at several strengths, and draw them side by side", "scan", "DIR")
     subparser.add_argument("--strengths", type=numbers, default=[0.25, 0.5, 1, 2, 4], metavar="S,S...")
-    options(subparser, "strength", "published", "uncertainty", "tv_limit", "resume", "checkpoint_every")
+    options(subparser, "strength", "published", "uncertainty", "tv_limit")
 
     subparser = command("solving.batch", "reconstruct many scans, doing only what is missing", "", "DIR")
     subparser.add_argument("scans", type=Path, nargs="+", metavar="SCAN.toml")

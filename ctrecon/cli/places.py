@@ -6,14 +6,14 @@ import zlib
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import chain, count
 from pathlib import Path
 
+from ctrecon.cli.run_files import RunFiles
 from ctrecon.errors import InputError
 from ctrecon.io import stored
 from ctrecon.io.output import beside, claim, shortened
-from ctrecon.reconstruction import commands, provenance
+from ctrecon.reconstruction import provenance
 from ctrecon.reconstruction.options import Options
 from ctrecon.reconstruction.result import FORMAT
 from ctrecon.scan.portable import files_of
@@ -24,25 +24,15 @@ _OLDER_LOGS = ("Back end: ", "There is no checkpoint ", "Quick look: ", "Warning
 _MOST_FOLDERS = 3  # in a name
 
 
-@dataclass(frozen=True)
-class Place:
+class Place(RunFiles):
     """The files of one name."""
-
-    result: Path
 
     @property
     def log(self) -> Path:
         return beside(self.result, ".log")
 
-    @property
-    def checkpoint(self) -> Path:
-        return beside(self.result, ".checkpoint.h5")
-
     def files(self) -> list[Path]:
-        return [self.result, beside(self.result, ".png"), self.checkpoint, self.log]
-
-    def is_finished(self) -> bool:
-        return self.result.exists() and not commands.awaits_error_bars(self.result, self.checkpoint)
+        return [self.result, self.picture, self.checkpoint, self.log]
 
     def differences(self, scan: Path, options: Options) -> str:
         """In words, how its result's making differs from that; nothing if it does not."""
@@ -109,7 +99,7 @@ def _whole(scan: Path) -> Path:
 
 
 def _place(folder: Path, name: str) -> Place:
-    return Place(folder.absolute() / f"{name}.h5")
+    return Place.of(folder.absolute() / f"{name}.h5")
 
 
 def _names(scan: Path) -> list[str]:

@@ -44,15 +44,23 @@ def inspect(arguments: Namespace) -> None:
 def calibrate(arguments: Namespace) -> None:
     from ctrecon.calibration.calibrate import KEYWORDS
     from ctrecon.calibration.wedge import WedgeCalibration
+    from ctrecon.cli.run_files import refuse_earlier_run
+    from ctrecon.reconstruction.pieces import Pieces
 
     scan, output = arguments.scan and ctrecon.load_scan(arguments.scan), arguments.output
     if output.suffix.lower() != ".toml":
         raise InputError(f"{output}: the output should be a new .toml file")
     paths = [output, beside(output, ".calibration.h5"), beside(output, ".png")]
+    inputs, kept = _calibration_inputs(arguments) | (scan.files() if scan else set()), beside(output, ".checkpoint")
+    cut_short = arguments.resume and kept.is_dir() and not output.exists()  # perhaps between its files
+    own = [path for path in paths if cut_short and path.exists()]
     with redirect_stdout(sys.stderr if arguments.predict else sys.stdout):
-        with reserved(paths, arguments.overwrite, _calibration_inputs(arguments) | (scan.files() if scan else set())):
-            calibration = ctrecon.calibrate(scan, **{key: getattr(arguments, key) for key in KEYWORDS})
+        with reserved(paths, arguments.overwrite, inputs, own):
+            refuse_earlier_run(kept, arguments.overwrite or arguments.resume)
+            keywords = {key: getattr(arguments, key) for key in KEYWORDS}
+            calibration = ctrecon.calibrate(scan, **keywords | {"checkpoint": kept, "resume": arguments.resume})
             calibration.save(output)
+        Pieces(kept).discard()
         if not arguments.quiet:
             print(*calibration.notes, sep="\n")
             if isinstance(calibration, WedgeCalibration):

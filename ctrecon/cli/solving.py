@@ -2,30 +2,31 @@
 
 import logging
 from argparse import Namespace
-from pathlib import Path
+from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import ctrecon
 from ctrecon.backend.base import usable_cores
 from ctrecon.backend.ranks import Ranks, launched
 from ctrecon.cli.flags import OPTIONS
+from ctrecon.cli.run_files import RunFiles, checkpoint_to_resume
 from ctrecon.cli.terminal import log, log_objective, print_table
 from ctrecon.errors import InputError
 from ctrecon.io.csv_file import write_csv
-from ctrecon.io.output import claim, warn_of_ending
+from ctrecon.io.output import outdated_by, reserved, together, warn_of_ending
+from ctrecon.reconstruction import commands
 from ctrecon.reconstruction.methods import choose_options
 from ctrecon.reconstruction.options import Options
+from ctrecon.reconstruction.sweep_files import state_path
+from ctrecon.reconstruction.uncertainty import UNFINISHED
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
     return {name: value for name in OPTIONS if (value := getattr(arguments, name, None)) is not None}
 
 
-def _finish(result: "ctrecon.Result", output: Path) -> None:
-    result.save(output)
-    from ctrecon.export.figures import draw_result
-
-    draw_result(result, output.with_suffix(".png"))
+def _sum_up(result: "ctrecon.Result") -> None:
     state = "Converged" if result.converged else "Stopped"
     log.info("%s after %d iterations in %.3g s.", state, result.iterations, result.solve_seconds)
     log.info("Misfit over noise, by bin: %s.", ", ".join(f"{residual['typical']:.2f}" for residual in result.residuals))
@@ -33,7 +34,6 @@ def _finish(result: "ctrecon.Result", output: Path) -> None:
         log.info("Resolution: %s.", ", ".join(f"{name} {mm:.2g} mm" for name, mm in result.resolution_mm.items()))
     if result.uncertainty:
         log.info("The uncertainty covers noise, and not the prior's bias or a wrong spectrum.")
-    log.info("Wrote %s and %s.", output, output.with_suffix(".png"))
 
 
 def reconstruct(arguments: Namespace) -> None:
@@ -42,30 +42,39 @@ def reconstruct(arguments: Namespace) -> None:
         log.setLevel(logging.ERROR)
     if output.suffix.lower() == ".png" or not output.name:
         raise InputError(f"{output}: the result is an HDF5 file, such as out.h5; its picture goes beside it")
-    checkpoint = output.with_suffix(".checkpoint.h5")
-    options = _options(arguments) | {"checkpoint": checkpoint}
-    choose_options(options)
-    scan = ctrecon.load_scan(arguments.scan)
-    if output.resolve() in scan.files():
-        raise InputError(f"{output} is one of the scan's own files, which are never changed")
-    claim(output, arguments.overwrite)
-    claim(output.with_suffix(".png"))
-    warn_of_ending(output, "HDF5", "`ctrecon export` makes images of it.")
-    result = ctrecon.reconstruct(scan, callback=log_objective, comm=ranks.comm, **options)
-    if ranks.rank == 0:
-        _finish(result, output)
-        if result.converged:  # otherwise, more iterations may be wanted
-            checkpoint.unlink(missing_ok=True)
+    files, keywords = RunFiles.of(output), _options(arguments)
+    options = choose_options(keywords | {"checkpoint": files.checkpoint})
+    scan, first = ctrecon.load_scan(arguments.scan), ranks.rank == 0
+    if options.resume:
+        files = replace(files, checkpoint=ranks.gather(checkpoint_to_resume(files, options, "prior" in keywords))[0])
+        if ranks.gather(first and not arguments.overwrite and files.lacks_only_its_picture(scan, options))[0]:
+            if first:
+                files.add_picture(scan.files())
+            return log.info("%s was finished already. Drew %s.", output, files.picture)
+
+    def save(result: "ctrecon.Result") -> None:
+        files.save(result)
+        if not result.settings.get(UNFINISHED):
+            _sum_up(result)
+
+    with files.reserved(arguments.overwrite, options.resume, scan.files()) if first else nullcontext():
+        ranks.gather(None)  # no rank begins until the first has found the outputs free
+        warn_of_ending(output, "HDF5", "`ctrecon export` makes images of it.")
+        commands.reconstruct(scan, keywords | {"checkpoint": files.checkpoint}, log_objective, ranks.comm, save)
+    log.info("Wrote %s and %s.", output, files.picture)
 
 
 def demo(arguments: Namespace) -> None:
-    output = arguments.output / "result.h5"
+    files = RunFiles.of(arguments.output / "result.h5")
     choose_options(_options(arguments))
-    claim(output, arguments.overwrite)
-    log.info("Simulating a photon-counting scan of water, iodine and gadolinium.")
-    simulation = ctrecon.simulate("contrast", "photon_counting")
-    result = ctrecon.reconstruct(simulation.scan, callback=log_objective, **_options(arguments))
-    _finish(result, output)
+    with reserved([files.result, files.picture], arguments.overwrite):
+        outdated_by([files.result], [files.picture])
+        log.info("Simulating a photon-counting scan of water, iodine and gadolinium.")
+        simulation = ctrecon.simulate("contrast", "photon_counting")
+        result = ctrecon.reconstruct(simulation.scan, callback=log_objective, **_options(arguments))
+        files.save(result)
+    _sum_up(result)
+    log.info("Wrote %s and %s.", files.result, files.picture)
     rows: list[tuple[object, ...]] = [("region", "material", "true mg/cm³", "found")]
     for region, mask in simulation.regions.items():
         for name, found in result.region(mask).items():
@@ -76,25 +85,26 @@ def demo(arguments: Namespace) -> None:
 
 
 def sweep(arguments: Namespace) -> None:
-    outputs = {strength: arguments.output / f"strength_{strength:g}.h5" for strength in arguments.strengths}
-    if len(set(outputs.values())) < len(outputs):
+    folder, strengths = arguments.output, list(dict.fromkeys(arguments.strengths))
+    outputs = [folder / f"strength_{strength:g}.h5" for strength in strengths]
+    if len(set(outputs)) < len(outputs):
         raise InputError("--strengths: two of them agree to six digits, and so would share a file")
-    picture, table = arguments.output / "sweep.png", arguments.output / "sweep.csv"
+    states = [state_path(folder, strength) for strength in strengths]
+    picture, table = folder / "sweep.png", folder / "sweep.csv"
     scan = ctrecon.load_scan(arguments.scan)
-    if table.resolve() in scan.files():
-        raise InputError(f"{table} is one of the scan's own files, which are never changed")
-    for output in outputs.values():
-        claim(output, arguments.overwrite)
-    for output in (picture, table):
-        claim(output)
-    results = ctrecon.sweep(scan, arguments.strengths, callback=log_objective, **_options(arguments))
-    for strength, result in results.items():
-        result.save(outputs[strength])
-    from ctrecon.export.figures import draw_sweep
-    from ctrecon.export.strengths import sweep_table
+    own = [
+        path for path in (*outputs, *states) if arguments.resume and path.exists()
+    ]  # the sweep checks whose they are
+    own += [table, picture] if set(outputs) <= set(own) else []
+    with reserved([table, picture, *states, *outputs], arguments.overwrite, scan.files(), own):
+        outdated_by(outputs, [table, picture])
+        results = commands.sweep(scan, strengths, _options(arguments), log_objective, folder, arguments.overwrite)
+        from ctrecon.export.figures import draw_sweep
+        from ctrecon.export.strengths import sweep_table
 
-    write_csv(table, rows := sweep_table(results))
-    draw_sweep(results, picture)
+        with together():
+            write_csv(table, rows := sweep_table(results))
+            draw_sweep(results, picture)
     if not arguments.quiet:
         print_table(rows)
     log.info("A good strength has a low roughness, and a bright mean that has not yet begun to fall.")

@@ -2,12 +2,15 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ctrecon.io.output import write_text
 
-_FORMULA_SIGNS = ("=", "+", "-", "@")  # a spreadsheet works out a cell that begins with one, even in quotes
+# A spreadsheet works out a cell that begins with one of these signs or their wide forms, even in quotes.
+# In many countries it also begins a cell after a semicolon, and some do so after a tab or at a new line.
+_FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[-=+@\uff0d\uff1d\uff0b\uff20])")
 
 
 def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
@@ -19,4 +22,4 @@ def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
 
 def _as_text(name: str) -> str:
     """An apostrophe in front is the spreadsheets' own mark of text."""
-    return f"'{name}" if name.lstrip().startswith(_FORMULA_SIGNS) else name
+    return _FORMULA.sub("'", name)

@@ -47,6 +47,7 @@ class _Reservation:
 
     replaceable: dict[Path, bool] = field(default_factory=dict)  # True if the user asked, or we wrote it ourselves
     waiting: dict[Path, Path] | None = None  # inside `together`, the partial file of each output
+    summaries: dict[Path, list[Path]] = field(default_factory=dict)  # by output, the files that show or list it
     appeared: Path | None = None  # someone else's file, which came after the check
     refuge: Path | None = None  # the folder that takes our files from then on
 
@@ -196,6 +197,13 @@ def together(obsolete: Iterable[Path] = ()) -> Iterator[None]:
                 partial.unlink(missing_ok=True)
 
 
+def outdated_by(sources: Iterable[Path], summaries: list[Path]) -> None:
+    """Inside `reserved`: an old picture or table goes as soon as a file that it speaks of is replaced."""
+    work = _reservation.get()
+    assert work
+    work.summaries |= {source.absolute(): summaries for source in sources}
+
+
 def discard(path: Path) -> None:
     """Remove a reserved file that has served its turn, unless it is someone else's."""
     if (work := _holder(path)) and work.replaceable[path.absolute()]:
@@ -207,7 +215,8 @@ def _put(work: _Reservation, partials: dict[Path, Path], obsolete: Collection[Pa
     work.appeared = work.appeared or next(filter(os.path.lexists, unasked), None)
     if work.appeared and unasked:
         return _put_aside(work, partials)
-    for path in (*list(partials)[:0:-1], *obsolete):  # the first is replaced in one step
+    outdated = [summary for path in partials for summary in work.summaries.get(path, ())]
+    for path in (*list(partials)[:0:-1], *obsolete, *outdated):  # the first is replaced in one step
         discard(path)
     for n, (path, partial) in enumerate(partials.items()):
         if work.replaceable[path]:

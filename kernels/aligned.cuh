@@ -25,3 +25,24 @@ INLINE void project(num (&dual)[DIMS][M], const num (&line)[M], real along, num 
   const num share_off = at_most(across / at_least(wanted.length_off, TINY), 1);
   EACH(a, DIMS) EACH(m, M) dual[a][m] = share_on * wanted.on[a] * line[m] + share_off * wanted.off[a][m];
 }
+
+// One pixel's dual step at the edges `at_x` + `ahead`, as aligned_sweep.cu states it. `dual` is updated.
+template <bool stepped>
+struct DualStep {
+  num reflected[DIMS][M], value, residual;
+
+  INLINE DualStep(const num (&at_x)[DIMS][M], const num (&ahead)[DIMS][M], num (&dual)[DIMS][M], const num (&line)[M],
+                  real sigma, real along, num across) {
+    num next[DIMS][M], square = spread(0);
+    EACH(a, DIMS) EACH(m, M) next[a][m] = dual[a][m] + sigma * (stepped ? at_x[a][m] + ahead[a][m] : at_x[a][m]);
+    project(next, line, along, across);
+    EACH(a, DIMS) EACH(m, M) {
+      const num change = next[a][m] - dual[a][m];
+      square += change * change;
+      dual[a][m] = next[a][m];
+      reflected[a][m] = stepped ? next[a][m] + change - sigma * ahead[a][m] : next[a][m] + change;
+    }
+    const Parted given(at_x, line);
+    value = along * given.length_on + across * given.length_off, residual = square * (1 / sigma);
+  }
+};

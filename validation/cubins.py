@@ -38,6 +38,7 @@ def kernels(materials: int = 3, bins: int = 5) -> dict[str, Defines]:
     """The constants of one variant of each kernel: in a volume, with the log penalty and a curved detector."""
     listed = {case.kernel: case.defines for case in (*selfcheck.ray_cases(materials, bins), *selfcheck.image_cases())}
     rays = {"MATERIALS": materials, "DIMS": 3, "PARALLEL": False, "CURVED": True}
+    listed["aligned_sweep"] = {"MATERIALS": materials, "DIMS": 3, "AHEAD": True, "UPDATE": False, "SUMS": 0}
     listed["cosine_lines"] = cosine.defines(1920)
     return listed | {"joseph_forward": rays, "joseph_back": rays | {"STEEP": False}}
 

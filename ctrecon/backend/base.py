@@ -12,6 +12,7 @@ import scipy.fft
 from threadpoolctl import ThreadpoolController
 
 from ctrecon.arrays import PLAIN, Algebra, Array, Scalar
+from ctrecon.backend.transforms import CosineTransform
 from ctrecon.io.arguments import as_integer, wrong
 
 Defines = Mapping[str, Any]
@@ -70,8 +71,8 @@ class Backend(ABC):
         """As `launch`, but a GPU keeps the sums, and the host goes on without waiting for them."""
         return self.launch(kernel, work, defines, **arguments)
 
-    def cosine_filter(self, shape: tuple[int, ...]) -> Callable[[Array, Array, Array, Array], Array] | None:
-        """A `cosine.CosineFilter` for images of that shape, or None if `fft` must serve."""
+    def cosine_filter(self, shape: tuple[int, ...]) -> CosineTransform | None:
+        """A `cosine.CosineFilter` for images of that shape, if this is a GPU that can hold their lines."""
         return None
 
     def describe(self) -> str:

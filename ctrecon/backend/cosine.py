@@ -1,7 +1,6 @@
-"""A filter in the cosine transform on a GPU, by `kernels/cosine_lines.cu`.
+"""The cosine transform on a GPU, by `kernels/cosine_lines.cu`.
 
-It takes three passes over a slice and five over a volume, and one spare image. CuPy's own transform takes dozens, and
-eight spare images.
+It takes one pass for each axis, in place. CuPy's own transform takes dozens, and eight spare images.
 """
 
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ctrecon.arrays import Array
+from ctrecon.backend.transforms import CosineTransform, fourier_size, fourier_tables
 
 if TYPE_CHECKING:
     from ctrecon.backend.cuda import CudaBackend
@@ -23,18 +23,9 @@ _ITEMS_A_THREAD = 8  # one butterfly of the widest radix
 _MOST_THREADS = 512
 
 
-def _is_smooth(number: int) -> bool:
-    for prime in (2, 3, 5, 7):
-        while number % prime == 0:
-            number //= prime
-    return number == 1
-
-
 def defines(length: int, word: int = 4, shared: int = _LEAST_SHARED) -> dict[str, int]:
     """The kernel's constants. PAIRS is zero if lines of that length do not fit in `shared` bytes."""
-    size = length if _is_smooth(length) else 2 * length - 1
-    while not _is_smooth(size):
-        size += 1
+    size = fourier_size(length)
     pitch = (size + size // 16 + size // 256) | 1
     pairs = _MOST_PAIRS
     while pairs > _LEAST_PAIRS and pairs * size > _ITEMS:
@@ -47,35 +38,34 @@ def defines(length: int, word: int = 4, shared: int = _LEAST_SHARED) -> dict[str
 @dataclass(frozen=True)
 class _Axis:
     defines: dict[str, int]
-    lines: int  # in one material
+    lines: int  # in one slice
     inner: int  # the step from one number of a line to the next
     roots: Array
     chirp: Array | None
     shifts: Array
 
 
-class CosineFilter:
+class CosineFilter(CosineTransform):
+    backend: "CudaBackend"
+
     def __init__(self, backend: "CudaBackend", shape: tuple[int, ...]) -> None:
-        self.backend = backend
-        self.axes = [self._axis(shape, axis) for axis in range(len(shape))]
+        super().__init__(backend, shape)
+        self.columns, self.rows = (self._axis(self.shape, axis) for axis in range(2))
 
     @staticmethod
     def fits(backend: "CudaBackend", shape: tuple[int, ...]) -> bool:
-        return all(defines(length, backend.dtype.itemsize, backend.shared_memory)["PAIRS"] for length in shape)
+        return all(defines(length, backend.dtype.itemsize, backend.shared_memory)["PAIRS"] for length in shape[-2:])
 
-    def __call__(self, images: Array, before: Array, gains: Array, after: Array) -> Array:
-        """`after` × inverse transform(`gains` × transform(`before` × `images`)). The matrices mix the materials."""
-        outermost, *middle, innermost = self.axes
-        images = self.backend.xp.ascontiguousarray(images)
-        modes, out = np.empty_like(images), np.empty_like(images)
-        self._pass(innermost, images, modes, forward=True, matrix=before)
-        for axis in middle:
-            self._pass(axis, modes, modes, forward=True)
-        self._pass(outermost, modes, modes, forward=True, gains=gains, inverse=True)
-        for axis in middle:
-            self._pass(axis, modes, modes, inverse=True)
-        self._pass(innermost, modes, out, inverse=True, matrix=after)
-        return out
+    def filter(self, images: Array, before: Array, gains: Array, after: Array, out: Array) -> None:
+        """In three launches rather than five, as their cost is what a single slice waits for."""
+        modes = np.empty_like(images)
+        self._pass(self.rows, images, modes, forward=True, matrix=before)
+        self._pass(self.columns, modes, modes, forward=True, gains=gains, inverse=True)
+        self._pass(self.rows, modes, out, inverse=True, matrix=after)
+
+    def _transform(self, given: Array, out: Array, inverse: bool) -> None:
+        self._pass(self.rows, given, out, forward=not inverse, inverse=inverse)
+        self._pass(self.columns, out, out, forward=not inverse, inverse=inverse)
 
     def _pass(
         self,
@@ -98,15 +88,9 @@ class CosineFilter:
         )  # fmt: skip
 
     def _axis(self, shape: tuple[int, ...], axis: int) -> _Axis:
-        def table(values: np.ndarray) -> Array:
-            return self.backend.array(values.view(float))
-
-        length, chirps = shape[axis], None
+        length = shape[axis]
         constants = defines(length, self.backend.dtype.itemsize, self.backend.shared_memory)
-        size, places = constants["SIZE"], np.arange(length)
-        if size > length:
-            chirp, wrapped = np.exp(-1j * np.pi * (places**2 % (2 * length)) / length), np.zeros(size, complex)
-            wrapped[places] = wrapped[-places] = chirp.conj()
-            chirps = table(np.concatenate([chirp, np.fft.fft(wrapped) / size]))
-        roots, shifts = np.exp(-2j * np.pi * np.arange(size) / size), np.exp(-0.5j * np.pi * places / length)
-        return _Axis(constants, prod(shape) // length, prod(shape[axis + 1 :]), table(roots), chirps, table(shifts))
+        roots, shifts, chirp = (
+            self.backend.array(table.view(float)) if table.size else None for table in fourier_tables(length)
+        )
+        return _Axis(constants, prod(shape) // length, prod(shape[axis + 1 :]), roots, chirp, shifts)

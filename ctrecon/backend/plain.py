@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ctrecon.backend.base import Backend, Defines
-from ctrecon.backend.twins import aligned, images, rays, sums
+from ctrecon.backend.twins import aligned, images, modes, rays, sums
 
 _TWINS: dict[str, Callable[..., list[float] | None]] = {
     twin.__name__: twin
@@ -13,6 +13,7 @@ _TWINS: dict[str, Callable[..., list[float] | None]] = {
         *(images.differences, images.penalty, images.edge_split, images.smear),
         *(aligned.whitened_edges, aligned.whitened_adjoint),
         *(aligned.aligned_split, aligned.aligned_sweep, aligned.aligned_line),
+        *(modes.mode_gains, modes.mode_recurrence),
         *(sums.inner_product, sums.movement),
     )
 }

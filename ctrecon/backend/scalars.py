@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctrecon.arrays import Algebra, Array, Scalar
+from ctrecon.slabs import each_slab, total_over
 
 if TYPE_CHECKING:
     from ctrecon.backend.cuda import CudaBackend
@@ -40,7 +41,7 @@ class DeviceScalar:
 
 
 class DeviceAlgebra(Algebra):
-    """Nothing here waits for the device, except `movement`."""
+    """Nothing here waits for the device, except `movement` and the sums over a split volume."""
 
     def __init__(self, backend: "CudaBackend") -> None:
         self.backend, self.page = backend, _Page(backend.xp)
@@ -61,6 +62,9 @@ class DeviceAlgebra(Algebra):
         return [DeviceScalar(self.page, index) for index in range(self.page.used - count, self.page.used)]
 
     def inner(self, a: Array, b: Array) -> Scalar:
+        return total_over(a, [self._inner(*slab.arrays) for slab in each_slab([a, b])])
+
+    def _inner(self, a: Array, b: Array) -> Scalar:
         a, b = (self.backend.xp.ascontiguousarray(array, self.backend.dtype) for array in (a, b))
         defines = {"MATERIALS": 1, "METRIC": False}
         return self.backend.enqueue("inner_product", (1, a.size), defines, matrix=None, a=a, b=b)[0]
@@ -78,18 +82,23 @@ class DeviceAlgebra(Algebra):
         return length
 
     def advance(self, x: Array, length: Scalar, direction: Array) -> None:
-        self._advance(_operand(length), direction, x)
+        for slab in each_slab([direction], [x]):
+            self._advance(_operand(length), *slab.arrays)
 
     def scale_and_advance(self, x: Array, length: Scalar, change: Array) -> None:
-        self._scale_and_advance(_operand(length), change, x)
+        for slab in each_slab(change=[change, x]):
+            self._scale_and_advance(_operand(length), *slab.arrays)
 
     def movement(self, x: Array, anchor: Array, where: Array | None) -> tuple[np.ndarray, np.ndarray]:
-        count = len(x)
-        mask = np.ones_like(x[0]) if where is None else where.astype(x.dtype)
-        defines = {"MATERIALS": count, "SUMS": 2 * count + 1}
-        *squares, pixels = self.backend.launch("movement", (1, mask.size), defines, mask=mask, x=x, anchor=anchor)
+        shares = [self._squares(*slab.arrays) for slab in each_slab([x, anchor, where])]
+        *squares, pixels = (float(total_over(x, each)) for each in zip(*shares, strict=True))
         rms = np.sqrt(np.array(squares) / pixels)
-        return rms[:count], rms[count:]
+        return rms[: len(x)], rms[len(x) :]
+
+    def _squares(self, x: Array, anchor: Array, where: Array | None) -> Sequence[Scalar]:
+        mask = np.ones_like(x[0]) if where is None else where.astype(x.dtype)
+        defines = {"MATERIALS": len(x), "SUMS": 2 * len(x) + 1}
+        return self.backend.enqueue("movement", (1, mask.size), defines, mask=mask, x=x, anchor=anchor)
 
 
 def _operand(scalar: Scalar) -> Array:

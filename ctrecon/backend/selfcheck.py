@@ -119,6 +119,8 @@ def image_cases(dims: int = 3, penalties: Iterable[Penalty] = (L1(), Log())) -> 
         tables = {"weight": np.array([0.6, 0.6]), "scale": np.array([1.0, 2.0]), "sigma": np.array([1.5, 6.0])}
         arguments = {
             "materials": 2,
+            "first": 1,
+            "last": work[0] - 1,
             "shape": penalty.shape,
             "target": edges,
             "u": edges[::-1] / 2,
@@ -155,7 +157,9 @@ def _aligned_cases(random: np.random.Generator, work: tuple[int, int], shape: tu
     yield Case("aligned_split", work, sizes | {"UPDATE": True}, arguments | learnt)
     arguments = {"height": shape[-2], "lean": 0.02, "snap": 2, "snap_width": 0.1, "weight": 3, "knee": 0.7}
     window = {"REACH": 3, "SLICES": 0} if dims == 2 else {"REACH": 2, "SLICES": 2}
-    yield Case("aligned_line", work, sizes | window, arguments | learnt | {"pure": pure, "edges": edges})
+    arguments |= {"first": 0, "last": work[0], "hidden": 0.9, "whitening": pure.T.copy(), "pure": pure}
+    images = {"x": 0.1 * random.normal(size=line.shape), "u": edges}
+    yield Case("aligned_line", work, sizes | window, arguments | learnt | images)
 
 
 def _blas_error(backend: Backend) -> float:

@@ -88,7 +88,7 @@ def _image_job(backend: Backend, name: str, side: int) -> _Job:
     if name.endswith("FFT"):
         run = partial(backend.fft.dctn, images, axes=(1, 2))
     elif name == "cosine_lines" and (fused := backend.cosine_filter((side, side))):
-        run = partial(fused, images, matrix, images, matrix)
+        run = partial(fused.filter, images, matrix, images, matrix, np.empty_like(images))
     return _Job(run, f"{side}²", side**2)
 
 

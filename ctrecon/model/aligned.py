@@ -5,14 +5,16 @@ The prior learns that line at each pixel, and charges an edge little for followi
 """
 
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from ctrecon.arrays import Array, Scalar, Stored
-from ctrecon.backend.base import Backend, Defines
-from ctrecon.model.edges import Differences, EdgeBlock
+from ctrecon.backend.aligned_step import aligned_step
+from ctrecon.backend.base import Backend
+from ctrecon.model.edges import Differences, EdgeBlock, totals, value_and_gradient
 from ctrecon.projectors.geometry import Grid
+from ctrecon.slabs import Slab, each_slab, zeros_like
 from ctrecon.solvers.blocks import Move, Update
 
 # Edges are whitened, so every size here is in deviations of one pixel with all others held.
@@ -25,6 +27,7 @@ _SNAP = 10.0  # how strongly a line is drawn to a pure material that explains th
 _SNAP_WIDTH = 0.035  # the rms edge that such a material may leave unexplained
 _HIDDEN = 0.075  # the share of the multiplier that is added to the edges: it shows those that the prior has flattened
 _WINDOW = {2: (3, 0), 3: (2, 2)}  # by the image's axes: pixels each way within a slice, and slices each way
+_LEARNING_HALO = _WINDOW[3][1] + 1  # slices: enough to learn a slab's lines and those of the slice below it
 
 
 class WhitenedDifferences(Differences):
@@ -40,34 +43,13 @@ class WhitenedDifferences(Differences):
         self.matrix = backend.array(self.whitening)
         self.sizes = {"MATERIALS": len(order), "DIMS": grid.dims}
 
-    def forward(self, x: Array, out: Array | None = None) -> Array:
-        out = self.backend.empty(len(x), self.grid.dims, *self.grid.shape) if out is None else out
-        self.enqueue("whitened_edges", {"ADD": False, "SUMS": 0}, share=0, x=x, extra=None, edges=out)
-        return out
-
-    def forward_plus(self, x: Array, share: float, extra: Array, out: Array) -> Array:
-        """DWx + `share` × `extra`."""
-        self.enqueue("whitened_edges", {"ADD": True, "SUMS": 0}, share=share, x=x, extra=extra, edges=out)
-        return out
-
-    def square(self, x: Array, factor: float) -> Scalar:
-        """`factor` × |DWx|²."""
-        return self.enqueue("whitened_edges", {"ADD": False, "SUMS": 1}, share=factor, x=x, extra=None, edges=None)[0]
-
-    def adjoint(self, y: Array, add_to: Array | None = None) -> Array:
-        add_to = self.backend.zeros(len(y), *self.grid.shape) if add_to is None else add_to
-        return self.adjoint_plus(y, add_to, add_to)
-
-    def adjoint_plus(self, y: Array, base: Array, out: Array) -> Array:
-        """(DW)ᵀy + `base`."""
-        self.enqueue("whitened_adjoint", {}, edges=y, base=base, out=out)
-        return out
-
-    def enqueue(self, kernel: str, defines: Defines, **arguments: Any) -> Sequence[Scalar]:
-        """Run a kernel that takes whitened differences."""
-        return self.backend.enqueue(
-            kernel, self.work, {**self.sizes, **defines}, height=self.grid.box[1], whitening=self.matrix, **arguments
-        )
+    def _launch(self, x: Array, edges: Array, adjoint: bool) -> None:
+        work, shared = self.work(x), {"height": self.height, "whitening": self.matrix, "edges": edges}
+        if adjoint:
+            self.backend.enqueue("whitened_adjoint", work, self.sizes, base=x, out=x, **shared)
+        else:
+            defines = self.sizes | {"SUMS": 0}
+            self.backend.enqueue("whitened_edges", work, defines, first=0, last=work[0], share=0, x=x, **shared)
 
 
 class AlignedPrior:
@@ -81,25 +63,29 @@ class AlignedPrior:
         self._pure = self.backend.array((whitening / np.linalg.norm(whitening, axis=0)).T)
         self._sizes = differences.sizes
 
-    def first_lines(self) -> tuple[Array, Array]:
-        """Total attenuation everywhere, and the full weight off it."""
-        shape = self.differences.grid.shape
-        line = self.backend.zeros(len(self.information), *shape)
-        line[0] = 1
-        return line, self.backend.zeros(*shape) + self.strength * _ACROSS
+    def first_lines(self, x: Array) -> tuple[Array, Array]:
+        """Total attenuation everywhere, and the full weight off it. They are held as x is."""
+        line, across = np.zeros_like(x), zeros_like(x, dims=self.differences.grid.dims)
+        line[0].fill(1)
+        across.fill(self.strength * _ACROSS)
+        return line, across
 
-    def learn(self, x: Array, multiplier: Array, line: Array, across: Array, room: Array) -> None:
-        """Bring `line` and `across` up to date. It overwrites `room` with edges."""
-        edges = self.differences.forward_plus(x, _HIDDEN / self.strength, multiplier, room)
-        reach, slices = _WINDOW[self.differences.grid.dims]
+    def learn(self, x: Array, u: Array, line: Array, across: Array, first: int, last: int) -> None:
+        """Bring those rows of a slab's `line` and `across` up to date."""
+        differences = self.differences
+        reach, slices = _WINDOW[differences.grid.dims]
         self.backend.launch(
-            "aligned_line", self.differences.work, self._sizes | {"REACH": reach, "SLICES": slices},
-            height=self.differences.grid.box[1], lean=_LEAN**2, snap=_SNAP, snap_width=_SNAP_WIDTH**2,
-            weight=self.strength * _ACROSS, knee=_KNEE, pure=self._pure, edges=edges, line=line, across=across,
+            "aligned_line", differences.work(x), self._sizes | {"REACH": reach, "SLICES": slices},
+            height=differences.height, first=first, last=last, hidden=_HIDDEN / self.strength, lean=_LEAN**2,
+            snap=_SNAP, snap_width=_SNAP_WIDTH**2, weight=self.strength * _ACROSS, knee=_KNEE,
+            whitening=differences.matrix, pure=self._pure, x=x, u=u, line=line, across=across,
         )  # fmt: skip
 
     def smoothed(self, edges: Array, line: Array, across: Array, softness: float) -> tuple[float, Array]:
         """The value and gradient, with both corners rounded over `softness`."""
+        return value_and_gradient(partial(self._smoothed, softness=softness), edges, line, across)
+
+    def _smoothed(self, edges: Array, line: Array, across: Array, softness: float) -> tuple[float, Array]:
         on = line[:, None] * (line[:, None] * edges).sum(0)
         value, gradient = 0.0, np.zeros_like(edges)
         for part, weight in ((on, self.along), (edges - on, across)):
@@ -129,7 +115,7 @@ class AlignedPrior:
     ) -> Sequence[Scalar]:
         """The value at `target` and ADMM's residual. With no `u`, only the value is found."""
         return self.backend.enqueue(
-            "aligned_split", self.differences.work, self._sizes | {"UPDATE": u is not None},
+            "aligned_split", self.differences.work(target), self._sizes | {"UPDATE": u is not None},
             sigma=sigma, along=self.along, line=line, across=across, target=target, u=u, reflected=reflected,
         )  # fmt: skip
 
@@ -144,14 +130,18 @@ class AlignedBlock(EdgeBlock):
     def __init__(self, prior: AlignedPrior, sigma: float, store: dict[str, Array], learning: bool) -> None:
         super().__init__(prior.differences, np.full(len(prior.information), sigma), store)
         self.prior, self.sigma, self.learning = prior, sigma, learning
+
+    def reset(self, x: Array) -> None:
+        super().reset(x)
         if self.line is None:
-            self.line, self.across = prior.first_lines()
+            self.line, self.across = self.prior.first_lines(x)
 
     def learn(self, x: Array) -> None:
-        self.prior.learn(x, self.u, self.line, self.across, self.edges)
+        for slab in each_slab([x, self.u], [self.line, self.across], halo=_LEARNING_HALO):
+            self.prior.learn(*slab.arrays, **self.operator.own_rows(slab))
 
     def curvature(self, direction: Array) -> Scalar:
-        return self.prior.differences.square(direction, self.sigma)
+        return self.operator.square(direction, self.operator.matrix, self.sigma)
 
     def follow(self, move: Move) -> tuple[Array, Array]:
         if self.learning:
@@ -159,16 +149,34 @@ class AlignedBlock(EdgeBlock):
         return super().follow(move)
 
     def value(self, ax: Array) -> float:
-        return float(self.prior.split(self.sigma, self.line, self.across, ax, None, None)[0])
+        return float(self._split(ax, None, None)[0])
 
     def update(self, target: Array, out: Array) -> Update:
-        value, residual = self.prior.split(self.sigma, self.line, self.across, target, self.u, out)
-        return Update(out, value, residual)
+        return Update(out, *self._split(target, self.u, out))
 
-    def update_ahead(self, x: Array, direction: Array, base: Array) -> Array:
-        differences = self.prior.differences
-        differences.enqueue(
-            "aligned_sweep", {}, sigma=self.sigma, along=self.prior.along, line=self.line, across=self.across,
-            x=x, step=direction, u=self.u, out=self.edges,
+    def fused_step(self, move: Move, gradient: Array) -> Sequence[Scalar]:
+        """One walk both learns and steps."""
+        read, lines = [move.x, None, gradient], [self.line, self.across]
+        if self.learning:
+            slabs = each_slab(read, [*lines, self.u], [gradient], halo=_LEARNING_HALO)
+        else:
+            slabs = each_slab(read + lines, [self.u], [gradient], halo=1)
+        return totals(gradient, [self._step(slab, self.learning) for slab in slabs])
+
+    def update_ahead(self, x: Array, direction: Array, base: Array | None, out: Array) -> None:
+        for slab in each_slab([x, direction, base, self.line, self.across], [self.u], [out], halo=1):
+            self._step(slab, learn=False)
+
+    def _step(self, slab: Slab, learn: bool) -> Sequence[Scalar]:
+        x, direction, base, line, across, u, out = slab.arrays
+        prior, rows = self.prior, self.operator.own_rows(slab)
+        if learn:  # the slice below steps too, as its edges reach into this slab
+            prior.learn(x, u, line, across, max(rows["first"] - self.operator.height, 0), rows["last"])
+        return aligned_step(
+            prior.backend, x, direction, **rows, sigma=self.sigma, along=prior.along, whitening=self.operator.matrix,
+            line=line, across=across, base=base, u=u, out=out,
         )  # fmt: skip
-        return differences.adjoint_plus(self.edges, base, np.empty_like(base))
+
+    def _split(self, target: Array, u: Array | None, out: Array | None) -> list[Scalar]:
+        slabs = each_slab([self.line, self.across, target], [u], [out])
+        return totals(target, [self.prior.split(self.sigma, *slab.arrays) for slab in slabs])

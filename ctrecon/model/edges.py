@@ -1,42 +1,84 @@
 """Priors on the differences between neighbouring pixels."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from math import prod
 
 import numpy as np
 
-from ctrecon.arrays import Array, Scalar, Stored
+from ctrecon.arrays import Array, Scalar
 from ctrecon.backend.base import Backend
 from ctrecon.penalties import L1, Penalty
 from ctrecon.projectors.geometry import Grid
+from ctrecon.slabs import Slab, SlabArray, each_slab, total_over, zeros_like
 from ctrecon.solvers import Term
-from ctrecon.solvers.blocks import Block, Move, Update
+from ctrecon.solvers.blocks import Block, Move, Update, starting_from
 
 
 class Differences:
-    """D, from images [material, ...] to edges [material, axis, ...]."""
+    """D, from images [material, ...] to edges [material, axis, ...]. They may be split volumes, or any slab of one."""
 
     def __init__(self, grid: Grid, backend: Backend) -> None:
-        self.grid, self.backend = grid, backend
-        self.work = (grid.box[0] * grid.box[1], grid.box[2])
+        self.grid, self.backend, self.height = grid, backend, grid.box[1]
 
     def forward(self, x: Array, out: Array | None = None) -> Array:
-        out = self.backend.empty(len(x), self.grid.dims, *self.grid.shape) if out is None else out
-        self._launch(x, out, adjoint=False)
+        if out is None and isinstance(x, SlabArray):
+            out = SlabArray.empty(x.slabs, (len(x), self.grid.dims), x.dtype)
+        elif out is None:
+            out = self.backend.empty(len(x), self.grid.dims, *x.shape[1:])
+        for slab in each_slab(read=[x], write=[out], halo=1):
+            self._launch(slab.arrays[0], slab.arrays[1], adjoint=False)
         return out
 
     def adjoint(self, y: Array, add_to: Array | None = None) -> Array:
-        add_to = self.backend.zeros(len(y), *self.grid.shape) if add_to is None else add_to
-        self._launch(add_to, y, adjoint=True)
+        add_to = zeros_like(y, len(y), dims=self.grid.dims) if add_to is None else add_to
+        for slab in each_slab(read=[y], change=[add_to], halo=1):
+            self._launch(slab.arrays[1], slab.arrays[0], adjoint=True)
         return add_to
+
+    def square(self, x: Array, matrix: Array, factor: float = 1.0) -> Scalar:
+        """`factor` × |D `matrix` x|², for a matrix across the materials."""
+        defines, shares = {"MATERIALS": len(x), "DIMS": self.grid.dims, "SUMS": 1}, []
+        for slab in each_slab(read=[x], halo=1):
+            shares += self.backend.enqueue(
+                "whitened_edges", self.work(slab.arrays[0]), defines, height=self.height, **self.own_rows(slab),
+                share=factor, whitening=matrix, x=slab.arrays[0], edges=None,
+            )  # fmt: skip
+        return total_over(x, shares)
+
+    def work(self, block: Array) -> tuple[int, int]:
+        """A kernel's table of work for that image or slab: all its rows, by its columns."""
+        return prod(block.shape[-self.grid.dims : -1]), block.shape[-1]
+
+    def own_rows(self, slab: Slab) -> dict[str, int]:
+        """A kernel's `first` and `last`: the rows of work that are not halo."""
+        first, last, _ = slab.own.indices(len(slab.slices) if self.grid.dims == 3 else 1)
+        return {"first": first * self.height, "last": last * self.height}
 
     def _launch(self, x: Array, edges: Array, adjoint: bool) -> None:
         defines = {"DIMS": self.grid.dims, "ADJOINT": adjoint}
         self.backend.launch(
-            "differences", self.work, defines, materials=len(x), height=self.grid.box[1], x=x, edges=edges
+            "differences", self.work(x), defines, materials=len(x), height=self.height, x=x, edges=edges
         )
 
     def per_material(self, values: np.ndarray) -> Array:
         return self.backend.array(np.reshape(values, (-1, *[1] * (self.grid.dims + 1))))
+
+
+def totals(image: Array, shares: Sequence[Sequence[Scalar]]) -> list[Scalar]:
+    """Of each of the sums that a kernel gave for the image's slabs."""
+    return [total_over(image, each) for each in zip(*shares, strict=True)]
+
+
+def value_and_gradient(find: Callable[..., tuple[float, Array]], edges: Array, *others: Array) -> tuple[float, Array]:
+    """From a function that treats each pixel alone, and takes plain arrays."""
+    if not isinstance(edges, SlabArray):
+        return find(edges, *others)
+    values, gradient = [], np.empty_like(edges)
+    for slab in each_slab(read=[edges, *others], write=[gradient]):
+        value, slab.arrays[-1][...] = find(*slab.arrays[:-1])
+        values.append(value)
+    return float(total_over(edges, values)), gradient
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +102,19 @@ class EdgePrior:
         return self.differences.per_material(self.weight[:1] if self.joint else self.weight)
 
     def value(self, edges: Array) -> float:
-        return float((self._weights() * self.penalty.profile(self.lengths(edges))).sum(dtype=float))
+        return float(total_over(edges, [self._value(self.lengths(*slab.arrays)) for slab in each_slab([edges])]))
+
+    def _value(self, lengths: Array) -> float:
+        return float((self._weights() * self.penalty.profile(lengths)).sum(dtype=float))
 
     def smoothed(self, edges: Array, softness: np.ndarray) -> tuple[float, Array]:
         """The value and gradient, with the corner at zero rounded over `softness` [material]."""
+        return value_and_gradient(lambda block: self._smoothed(block, softness), edges)
+
+    def _smoothed(self, edges: Array, softness: np.ndarray) -> tuple[float, Array]:
         lengths = self.lengths(edges, self.differences.per_material(self.scale * softness)) + 1e-12
         factor = self._weights() * self.penalty.slope(lengths) / lengths * self.differences.per_material(self.scale**2)
-        return float((self._weights() * self.penalty.profile(lengths)).sum(dtype=float)), factor * edges
+        return self._value(lengths), factor * edges
 
     def stiffness(self, height: np.ndarray) -> np.ndarray:
         """K such that the prior pulls on a lone edge of that `height` [..., material] with K height, for each pixel."""
@@ -107,16 +155,15 @@ class EdgeBlock(Block):
 
     KEPT: tuple[str, ...] = ("u",)
     warm_start = True
-    edges = Stored()  # room for Dx
 
     def __init__(self, differences: Differences, sigma: np.ndarray, store: dict[str, Array]) -> None:
         super().__init__(differences, store)
         self.image_sigma = differences.per_material(sigma)[:, 0]
 
     def reset(self, x: Array) -> None:
-        self.edges = self.operator.forward(x, self.edges)
         if self.u is None:
-            self.u = np.zeros_like(self.edges)
+            dims = self.operator.grid.dims
+            self.u = zeros_like(x, len(x), dims, dims=dims)
 
     def times_sigma(self, change: Array) -> Array:
         return self.image_sigma[:, None] * change
@@ -124,13 +171,9 @@ class EdgeBlock(Block):
     def probe(self, direction: Array) -> None:
         """`follow` takes the differences afresh."""
 
-    def curvature(self, direction: Array) -> Scalar:
-        edges = self.operator.forward(self.image_sigma**0.5 * direction, self.edges)
-        return self.algebra.inner(edges, edges)
-
     def follow(self, move: Move) -> tuple[Array, Array]:
         """Dx⁺ twice: an update may work in place, and `extrapolate` needs no change."""
-        edges = self.operator.forward(move.x, self.edges)
+        edges = self.operator.forward(move.x)
         return edges, edges
 
     def extrapolate(self, move: Move, theta: float, ax: Array, change: Array) -> Array:
@@ -138,11 +181,6 @@ class EdgeBlock(Block):
 
     def y_after(self, target: Array, update: Update) -> Array:
         return target - (update.reflected - self.u) / self.image_sigma[:, None]
-
-    def update_ahead(self, x: Array, direction: Array, base: Array) -> Array:
-        edges = self.operator.forward(x + direction, self.edges)
-        gradient = self.operator.adjoint(self.update(edges, out=edges).reflected, base.copy())
-        return self.operator.adjoint(self.operator.forward(-self.image_sigma * direction, edges), gradient)
 
 
 class PenaltyBlock(EdgeBlock):
@@ -154,22 +192,41 @@ class PenaltyBlock(EdgeBlock):
         self.tables = {
             k: self.backend.array(v) for k, v in (("weight", prior.weight), ("scale", prior.scale), ("sigma", sigma))
         }
+        self.root_sigma = self.backend.array(np.diag(np.sqrt(sigma)))
+
+    def curvature(self, direction: Array) -> Scalar:
+        return self.prior.differences.square(direction, self.root_sigma)
 
     def value(self, ax: Array) -> float:
         return self.prior.value(ax)
 
     def update(self, target: Array, out: Array) -> Update:
-        prior, dims = self.prior, self.prior.differences.grid.dims
+        shares = [self._split(slab, *slab.arrays) for slab in each_slab([target], [self.u], [out])]
+        return Update(out, *totals(target, shares))
+
+    def fused_step(self, move: Move, gradient: Array) -> Sequence[Scalar]:
+        slabs = each_slab([move.x], [self.u, gradient], halo=1)
+        return totals(gradient, [self._step(slab, *slab.arrays) for slab in slabs])
+
+    def update_ahead(self, x: Array, direction: Array, base: Array | None, out: Array) -> None:
+        for slab in each_slab([x, direction, base], [self.u], [out], halo=1):
+            self._step_ahead(slab, *slab.arrays)
+
+    def _step(self, slab: Slab, x: Array, u: Array, gradient: Array) -> Sequence[Scalar]:
+        edges = self.operator.forward(x)
+        sums = self._split(slab, edges, u, edges)
+        self.operator.adjoint(edges, gradient)
+        return sums
+
+    def _step_ahead(self, slab: Slab, x: Array, direction: Array, base: Array | None, u: Array, out: Array) -> None:
+        self._step(slab, x + direction, u, starting_from(base, out))
+        self.operator.adjoint(self.operator.forward(-self.image_sigma * direction), out)
+
+    def _split(self, slab: Slab, target: Array, u: Array, reflected: Array) -> Sequence[Scalar]:
+        prior, differences, dims = self.prior, self.prior.differences, self.prior.differences.grid.dims
         groups = {"GROUP_M": len(target) if prior.joint else 1, "GROUP_D": dims if prior.isotropic else 1}
-        value, residual = self.backend.enqueue(
-            "edge_split",
-            prior.differences.work,
-            {"PENALTY": prior.penalty, "DIMS": dims, **groups},
-            materials=len(target),
-            shape=prior.penalty.shape,
-            target=target,
-            u=self.u,
-            reflected=out,
-            **self.tables,
-        )
-        return Update(out, value, residual)
+        return self.backend.enqueue(
+            "edge_split", differences.work(target), {"PENALTY": prior.penalty, "DIMS": dims, **groups},
+            materials=len(target), **differences.own_rows(slab), shape=prior.penalty.shape, **self.tables,
+            target=target, u=u, reflected=reflected,
+        )  # fmt: skip

@@ -1,52 +1,69 @@
 """Approximate inverses of PᵀΣP + DᵀΣ_D D, across materials and across the image."""
 
+from abc import abstractmethod
 from collections.abc import Iterable
 
 import numpy as np
 from scipy.linalg import eigh
 
 from ctrecon.arrays import Array, mix
+from ctrecon.backend.transforms import cosine_transform
+from ctrecon.model.along_z import VolumeFilter
 from ctrecon.model.problem import Part, Problem
+from ctrecon.slabs import each_slab
 from ctrecon.solvers.steps import Preconditioner
 
 
-class Diagonal(Preconditioner):
-    """The inverse of data[pixel] × `matrix` + prior[pixel] × `sigma` + `constant`, all matrices across materials.
+class _Decoupled(Preconditioner):
+    """The inverse of data × `matrix` + prior × `sigma` + `constant`, with those three matrices across materials.
 
-    One basis makes the first two diagonal. If it leaves the third full, a diagonal that bounds it stands in.
+    One basis makes the first two matrices the identity and the diagonal `ratios`. If it leaves the third full, a
+    diagonal that `bounds` it stands in.
     """
 
-    def __init__(
-        self, problem: Problem, matrix: np.ndarray, sigma: np.ndarray, constant: np.ndarray, data: Array, prior: Array
-    ) -> None:
+    def __init__(self, problem: Problem, matrix: np.ndarray, sigma: np.ndarray, constant: np.ndarray) -> None:
         ratios, basis = eigh(sigma, matrix)
         constant = basis.T @ constant @ basis
         sizes = np.sqrt(np.diag(constant).clip(1e-300))
-        bounds = sizes * (np.abs(constant) @ (1 / sizes))  # Gershgorin's, after scaling to a unit diagonal
-        self.backend = problem.backend
-        self.into, self.back, self.back_downhill = map(self.backend.array, (basis.T, basis, -basis))
-        pairs = zip(ratios.clip(0).tolist(), bounds.tolist(), strict=True)
-        self.gains = self.backend.empty(*problem.shape)
-        for gain, (ratio, bound) in zip(self.gains, pairs, strict=True):
-            gain[...] = 1 / (data + ratio * prior + bound)
+        self.ratios = ratios.clip(0)
+        self.bounds = sizes * (np.abs(constant) @ (1 / sizes))  # Gershgorin's, after scaling to a unit diagonal
+        self.into, self.back, self.back_downhill = map(problem.backend.array, (basis.T, basis, -basis))
 
     def __call__(self, gradient: Array) -> Array:
-        return self._apply(gradient, self.back)
+        return self._apply(gradient, self.back, np.empty_like(gradient))
 
-    def descent(self, gradient: Array) -> Array:
-        return self._apply(gradient, self.back_downhill)
+    def descent(self, gradient: Array, out: Array | None = None) -> Array:
+        return self._apply(gradient, self.back_downhill, np.empty_like(gradient) if out is None else out)
 
-    def _apply(self, gradient: Array, back: Array) -> Array:
-        return mix(back, self._filter(mix(self.into, gradient)))
-
-    def _filter(self, modes: Array) -> Array:
-        modes *= self.gains
-        return modes
+    @abstractmethod
+    def _apply(self, gradient: Array, back: Array, out: Array) -> Array:
+        """Fill `out`, with `back` as the way from the basis to the materials."""
 
 
-class Fourier(Diagonal):
+class Diagonal(_Decoupled):
+    """`data` is a weight for each pixel, and `prior` one for all."""
+
+    def __init__(
+        self, problem: Problem, matrix: np.ndarray, sigma: np.ndarray, constant: np.ndarray, data: Array, prior: float
+    ) -> None:
+        super().__init__(problem, matrix, sigma, constant)
+        self.data, self.offsets = data, (self.ratios * prior + self.bounds).tolist()
+
+    def _apply(self, gradient: Array, back: Array, out: Array) -> Array:
+        for slab in each_slab(read=[gradient, self.data], write=[out]):
+            self._apply_to_slab(back, *slab.arrays)
+        return out
+
+    def _apply_to_slab(self, back: Array, gradient: Array, data: Array, out: Array) -> None:
+        modes = mix(self.into, gradient)
+        for mode, offset in zip(modes, self.offsets, strict=True):
+            mode /= data + offset
+        np.matmul(back, modes.reshape(len(out), -1), out=out.reshape(len(out), -1))
+
+
+class Fourier(_Decoupled):
     """PᵀP is near a convolution with the symbol (column sum) × step/(π|f|), f being the frequency within a slice;
-    DᵀD is the Laplacian, which the cosine transform makes diagonal.
+    DᵀD is the Laplacian, whose part within a slice the cosine transform makes diagonal.
 
     `matrix` holds the column sum.
     """
@@ -54,29 +71,34 @@ class Fourier(Diagonal):
     def __init__(
         self, problem: Problem, matrix: np.ndarray, step: float, sigma: np.ndarray, constant: np.ndarray | None = None
     ) -> None:
-        shape, array = problem.grid.shape, problem.backend.array
-        frequencies = np.meshgrid(*(np.arange(n) / (2 * n) for n in shape), indexing="ij", sparse=True)
-        radius = np.hypot(np.hypot(*frequencies[-2:]), 1 / (np.pi * max(shape[-2:])))
-        laplacian = sum(array(4 * np.sin(np.pi * f) ** 2) for f in frequencies)
-        constant = np.zeros_like(matrix) if constant is None else constant
-        super().__init__(problem, matrix, sigma, constant, array(step / (np.pi * radius)), laplacian)
-        self.fused = self.backend.cosine_filter(shape)
+        super().__init__(problem, matrix, sigma, np.zeros_like(matrix) if constant is None else constant)
+        shape = problem.grid.shape
+        frequencies = np.meshgrid(*(np.arange(n) / (2 * n) for n in shape[-2:]), indexing="ij", sparse=True)
+        radius = np.hypot(np.hypot(*frequencies), 1 / (np.pi * max(shape[-2:])))
+        laplacian = sum(4 * np.sin(np.pi * f) ** 2 for f in frequencies)
+        ratios, bounds = self.ratios[:, None, None], self.bounds[:, None, None]
+        symbol = step / (np.pi * radius) + ratios * laplacian + bounds
+        self.transform = cosine_transform(problem.backend, shape)
+        self.volume_filter = VolumeFilter(self.transform, shape[0], symbol, ratios) if len(shape) == 3 else None
+        self.gains = None if self.volume_filter else problem.backend.array(1 / symbol)
 
-    def _apply(self, gradient: Array, back: Array) -> Array:
-        return self.fused(gradient, self.into, self.gains, back) if self.fused else super()._apply(gradient, back)
-
-    def _filter(self, modes: Array) -> Array:
-        fft, axes = self.backend.fft, tuple(range(1, modes.ndim))
-        return fft.idctn(super()._filter(fft.dctn(modes, axes=axes, overwrite_x=True)), axes=axes, overwrite_x=True)
+    def _apply(self, gradient: Array, back: Array, out: Array) -> Array:
+        if self.volume_filter:
+            self.volume_filter(gradient, self.into, back, out)
+        else:
+            self.transform.filter(gradient, self.into, self.gains, back, out)
+        return out
 
 
 def row_sums(problem: Problem, part: Part) -> Array:
-    return part.projector.forward(problem.backend.zeros(1, *problem.grid.shape) + 1)[0]
+    ones = problem.zeros(1)
+    ones.fill(1)
+    return part.projector.forward(ones)[0]
 
 
 def column_sums(problem: Problem, weighted: Iterable[tuple[Part, Array]]) -> Array:
     """Pᵀ of a weight for each ray, over all ranks."""
-    total = problem.backend.zeros(1, *problem.grid.shape)
+    total = problem.zeros(1)
     for part, weights in weighted:
         part.projector.adjoint(problem.backend.zeros(1, *part.projector.sinogram_shape) + weights, total)
     return problem.ranks.add_up(total)[0]

@@ -45,6 +45,8 @@ class ADMM(Splitting):
         return self._finish(self._dual_steps(move))
 
     def _dual_step(self, block: Block, move: Move) -> Report:
+        if fused := block.fused_step(move, self.dual_gradient):  # the four lines below, in less memory
+            return Report(fused[0], fused[1])
         ax, change = block.follow(move)  # Ax⁺
         update = block.update(ax, out=change)  # y⁺ and u⁺
         block.operator.adjoint(update.reflected, self.dual_gradient)  # Aᵀ(u⁺ + Σr)

@@ -1,7 +1,7 @@
 """One term g(Ax) of an objective, with its split variable y ≈ Ax and its multiplier u."""
 
 from abc import ABC, abstractmethod
-from collections.abc import MutableMapping
+from collections.abc import MutableMapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -99,11 +99,27 @@ class Block(ABC):
     def y_after(self, target: Array, update: Update) -> Array:
         return self.y
 
-    def update_ahead(self, x: Array, direction: Array, base: Array) -> Array:
-        """Update at x + `direction`, which x has not gone to. Returns `base` plus this block's gradient at x."""
+    def fused_step(self, move: Move, gradient: Array) -> Sequence[Scalar] | None:
+        """ADMM's `follow`, `update` and adjoint all at once, if the block has a way that needs no room for Ax.
+
+        It adds Aᵀ(reflected) to `gradient`, and returns the value and the residual.
+        """
+        return None
+
+    def update_ahead(self, x: Array, direction: Array, base: Array | None, out: Array) -> None:
+        """Update at x + `direction`, which x has not gone to. `out` becomes `base` plus this block's gradient at x."""
         change = self.operator.forward(direction)
         reflected = self.update(self.operator.forward(x + direction), np.empty_like(change)).reflected
-        return self.operator.adjoint(reflected - self.times_sigma(change), base.copy())
+        self.operator.adjoint(reflected - self.times_sigma(change), starting_from(base, out))
+
+
+def starting_from(base: Array | None, out: Array) -> Array:
+    """`out`, set to `base`, which may be `out` itself, or None for zero."""
+    if base is None:
+        out.fill(0)
+    elif base is not out:
+        np.copyto(out, base)
+    return out
 
 
 class Split(Block):

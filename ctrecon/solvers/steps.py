@@ -24,8 +24,8 @@ class Preconditioner(ABC):
     def __call__(self, gradient: Array) -> Array: ...
 
     @abstractmethod
-    def descent(self, gradient: Array) -> Array:
-        """−Q⁻¹ gradient."""
+    def descent(self, gradient: Array, out: Array | None = None) -> Array:
+        """−Q⁻¹ gradient, in `out` if that is given."""
 
 
 class FixedStep:

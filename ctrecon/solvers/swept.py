@@ -13,12 +13,13 @@ from ctrecon.solvers.steps import LineSearch, Preconditioner
 from ctrecon.solvers.terms import Term
 
 
-def sweep(x: Array, direction: Array, base: Array, blocks: Sequence[Block]) -> Array:
-    """Make the blocks' dual step at x + direction. Returns the gradient at x of ADMM's quadratic that follows."""
-    gradient = base
+def sweep(x: Array, direction: Array, base: Array | None, blocks: Sequence[Block], out: Array) -> Array:
+    """Make the blocks' dual step at x + direction. `out` becomes the gradient at x of ADMM's quadratic that follows,
+    which is `base` without them."""
     for block in blocks:
-        gradient = block.update_ahead(x, direction, gradient)
-    return gradient
+        block.update_ahead(x, direction, base, out)
+        base = out
+    return out
 
 
 def denoise(
@@ -30,16 +31,17 @@ def denoise(
 ) -> Array:
     """Near the minimum of the blocks plus |· − x|²_Q/2, where `preconditioner` inverts Q + AᵀΣA.
 
-    `before` is called ahead of each sweep, with its number and the image so far.
+    `before` is called ahead of each sweep, with its number and the image so far, which it must not keep.
     """
-    direction, base = np.zeros_like(x), np.zeros_like(x)
+    direction, room = np.zeros_like(x), np.empty_like(x)
     for block in blocks:
         block.reset(x)
     for number in range(sweeps):
         if before:
-            before(number, x + direction)
-        direction = preconditioner.descent(sweep(x, direction, base, blocks))
-    return x + direction
+            before(number, np.add(x, direction, out=room))
+        preconditioner.descent(sweep(x, direction, None, blocks, room), out=direction)
+    direction += x
+    return direction
 
 
 class SweptADMM(ADMM):
@@ -58,7 +60,8 @@ class SweptADMM(ADMM):
         add_up: Callable[[Array], Array],
     ) -> None:
         super().__init__(x, blocks, step, f, add_up=add_up, algebra=step.algebra)
-        self.sweeps = sweeps
+        assert isinstance(step.size, Preconditioner)
+        self.sweeps, self.preconditioner = sweeps, step.size
         self.local_gradient = np.zeros_like(x)  # the local blocks' share of `dual_gradient`
 
     def step(self) -> Progress:
@@ -67,8 +70,8 @@ class SweptADMM(ADMM):
         direction, _ = self.x_step.direction(self.x, gradient, self.f)
         base = self._plus_smooth_part(self.local_gradient, self.x)
         for _ in range(self.sweeps - 1 if cheap else 0):
-            gradient = sweep(self.x, direction, base, cheap)
-            direction, _ = self.x_step.direction(self.x, gradient, self.f)
+            gradient = sweep(self.x, direction, base, cheap, out=self.dual_gradient)  # which the dual steps make anew
+            self.preconditioner.descent(gradient, out=direction)
         move = self._move(direction, gradient)
         return self._finish(self._dual_steps(move))
 

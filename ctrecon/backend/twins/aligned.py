@@ -5,7 +5,7 @@ from scipy.ndimage import uniform_filter
 
 from ctrecon.arrays import Array, inner, mix
 from ctrecon.backend.base import Defines
-from ctrecon.backend.twins.images import differences
+from ctrecon.backend.twins.images import differences, rows_of
 
 _POWER_STEPS, _RIVALRY, _FAINTEST = 3, 2, -25
 
@@ -17,19 +17,18 @@ def _edges(x: Array, whitening: Array) -> Array:
 
 
 def whitened_edges(
-    defines: Defines, height: int, share: float, whitening: Array, x: Array, extra: Array, edges: Array
+    defines: Defines, height: int, first: int, last: int, share: float, whitening: Array, x: Array, edges: Array
 ) -> list[float]:
     found = _edges(x, whitening)
-    if defines["ADD"]:
-        found += share * extra
     if defines["SUMS"]:
-        return [share * inner(found, found)]
+        counted = rows_of(found, defines["DIMS"], first, last)
+        return [share * inner(counted, counted)]
     edges[...] = found
     return []
 
 
 def whitened_adjoint(defines: Defines, height: int, whitening: Array, edges: Array, base: Array, out: Array) -> None:
-    image = np.zeros_like(base)
+    image = np.zeros_like(out)
     differences({"DIMS": defines["DIMS"], "ADJOINT": True}, image, edges)
     out[...] = base + mix(whitening.T, image)
 
@@ -64,6 +63,8 @@ def aligned_split(
 def aligned_sweep(
     defines: Defines,
     height: int,
+    first: int,
+    last: int,
     sigma: float,
     along: float,
     whitening: Array,
@@ -71,12 +72,22 @@ def aligned_sweep(
     across: Array,
     x: Array,
     step: Array,
+    base: Array | None,
     u: Array,
     out: Array,
-) -> None:
-    change = _projected(u + sigma * _edges(x + step, whitening), line, along, across) - u
+) -> list[float]:
+    at_x, ahead = _edges(x, whitening), _edges(step, whitening) if defines["AHEAD"] else 0
+    change = _projected(u + sigma * (at_x + ahead), line, along, across) - u
+    if not defines["UPDATE"]:
+        reflected = u + 2 * change - sigma * ahead
+        whitened_adjoint(defines, height, whitening, reflected, 0 if base is None else base, out)
+        return []
     u += change
-    out[...] = u + change - sigma * _edges(step, whitening)
+    if not defines["SUMS"]:
+        return []
+    on, off = _parted(at_x, line)
+    terms = along * _length(on) + across * _length(off), change**2 / sigma
+    return [float(rows_of(term, defines["DIMS"], first, last).sum(dtype=float)) for term in terms]
 
 
 def _moments(edges: Array, reach: int, slices: int) -> Array:
@@ -96,16 +107,22 @@ def _unit(vector: Array) -> Array:
 def aligned_line(
     defines: Defines,
     height: int,
+    first: int,
+    last: int,
+    hidden: float,
     lean: float,
     snap: float,
     snap_width: float,
     weight: float,
     knee: float,
+    whitening: Array,
     pure: Array,
-    edges: Array,
+    x: Array,
+    u: Array,
     line: Array,
     across: Array,
 ) -> None:
+    edges = _edges(x, whitening) + hidden * u
     moments = _moments(edges, defines["REACH"], defines["SLICES"])
     moments[0, 0] += lean
     leading = line
@@ -118,7 +135,8 @@ def aligned_line(
     for axis, fit in zip(axes, fits, strict=True):
         share = snap * np.maximum(fit - _RIVALRY * edged * (fits.sum(0) - fit), 0)
         snapped += np.where((axis * leading).sum(0) < 0, -share, share) * axis
-    line[...] = _unit(snapped)
+    learnt = _unit(snapped)
     nearest = _moments(edges, 1, min(defines["SLICES"], 1))
-    off = np.sqrt(np.maximum(np.trace(nearest) - _quadratic(nearest, line), 0))
-    across[...] = weight / (1 + off / knee)
+    off = np.sqrt(np.maximum(np.trace(nearest) - _quadratic(nearest, learnt), 0))
+    for kept, found in ((line, learnt), (across, weight / (1 + off / knee))):
+        rows_of(kept, defines["DIMS"], first, last)[...] = rows_of(found, defines["DIMS"], first, last)

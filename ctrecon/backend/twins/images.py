@@ -8,6 +8,11 @@ from ctrecon.arrays import Array
 from ctrecon.backend.base import Defines
 
 
+def rows_of(values: Array, dims: int, first: int, last: int) -> Array:
+    """A view of those rows of work."""
+    return values.reshape(*values.shape[:-dims], -1, values.shape[-1])[..., first:last, :]
+
+
 def differences(defines: Defines, x: Array, edges: Array, **sizes: int) -> None:
     for axis in range(defines["DIMS"]):
         image, edge = np.moveaxis(x, axis + 1, 0), np.moveaxis(edges[:, axis], axis + 1, 0)
@@ -25,6 +30,8 @@ def penalty(defines: Defines, shape: float, tau: float, w: Array, out: Array) ->
 
 def edge_split(
     defines: Defines,
+    first: int,
+    last: int,
     weight: Array,
     scale: Array,
     sigma: Array,
@@ -43,7 +50,8 @@ def edge_split(
     change = sigma * (length - kept) / np.maximum(length, np.finfo(u.dtype).tiny) * moved - u
     u += change
     reflected[...] = u + change
-    return [float((weight[groups] * phi.profile(given)).sum(dtype=float)), float((change**2 / sigma).sum(dtype=float))]
+    terms = weight[groups] * phi.profile(given), change**2 / sigma
+    return [float(rows_of(term, defines["DIMS"], first, last).sum(dtype=float)) for term in terms]
 
 
 def smear(

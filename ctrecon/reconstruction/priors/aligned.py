@@ -102,7 +102,7 @@ class AlignedTV(Prior):
             return self.term.smoothed(edges, block.line, block.across, SOFTNESS)
 
         block.reset(x)
-        block.u = rounded(block.edges)[1]
+        block.u = rounded(self.differences.forward(x))[1]
         block.learn(x)
         return Smoothed(on_differences(self.differences, rounded), _CURVATURE * self.term.information)
 

@@ -23,6 +23,7 @@ class Method:
 
     takes: ClassVar[frozenset[str]] = frozenset()  # of the options that only some methods have
     needs_exact_gradient = False  # as a line search does, so the projector's pair must be matched
+    keeps_start = False  # it needs the start image again after the solver has it
 
     def __init__(self, setup: Setup, options: Options) -> None:
         self.setup, self.problem, self.statistics, self.options = setup, setup.problem, setup.statistics, options
@@ -50,6 +51,14 @@ class Method:
     def set_up(cls, problem: Problem, options: Options) -> Setup:
         return cls.start_image(problem, options)
 
+    def take_start(self) -> Array:
+        """The start image, which the setup then no longer holds. If it has been taken before, it is made again."""
+        if (x := self.setup.start) is None:
+            return self.start_image(self.problem, self.options).start
+        if not self.keeps_start:
+            self.setup.start = None
+        return x
+
 
 class IterativeMethod(Method, ABC):
     takes: ClassVar[frozenset[str]] = frozenset({"prior", "loss"})
@@ -59,6 +68,10 @@ class IterativeMethod(Method, ABC):
     @abstractmethod
     def solver(self, x: Array, stage: Stage) -> Solver:
         """Ready to step from `x`."""
+
+    def solver_to_restore(self, x: Array, stage: Stage) -> Solver:
+        """One whose state a checkpoint is about to replace, so that no work need be spent on it."""
+        return self.solver(x, stage)
 
     @classmethod
     def default_prior(cls, options: Options) -> str:

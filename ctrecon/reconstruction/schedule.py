@@ -16,7 +16,8 @@ from ctrecon.solvers import Diverged, History
 from ctrecon.solvers.loop import Settling, Solver, run
 
 TOLERANCE = 0.01
-_USUAL_ITERATIONS = 35  # of the default solver, on the textured bodies
+_USUAL_ITERATIONS = {2: 35, 3: 16}  # of the default solver on the textured bodies, by the image's axes
+_WATCHFUL_ITERATIONS = 24  # of the default solver in a volume, where a pass costs far more than a look at the maps
 _LEAST_ATTENUATION = 0.1  # of the whole image's: a map that is nearly empty is judged against this
 _ROUNDING = 1e-7  # of the counts: an objective below this, a misfit of 0.05 %, is judged as if it were this large
 # An objective this many times the first is divergence. The papers' iterations swing widely on their way down.
@@ -25,6 +26,9 @@ log = logging.getLogger("ctrecon")
 
 
 class Schedule:
+    solver: Solver
+    settling: Settling
+
     def __init__(self, method: IterativeMethod, clock: Callable[[], float] = lambda: 0.0) -> None:
         self.method, self.problem, self.options, self.clock = method, method.problem, method.options, clock
         self.history = History()
@@ -37,6 +41,7 @@ class Schedule:
         self.warm_up = min(stages.warm_up * method.pace, self.limit // 2)
         self.levels, self.level_length = stages.levels, stages.level_length * method.pace
         self.stage.convex = self.warm_up > 0
+        self.object: Array | None = None  # the pixels in which convergence is judged
         self.checkpoint = None
         if options.checkpoint:
             self.checkpoint = Checkpoint(options.checkpoint, options, method.setup.prior_store)
@@ -53,31 +58,46 @@ class Schedule:
             return min(self.warm_up + self.level_length * (stage.level + 1), self.limit)
         return self.limit
 
-    def solve(self, x: Array, callback: Callable[[], object] = lambda: None, resume: bool = False) -> Array:
-        """`callback` is called after each iteration, and may end the run with StopIteration."""
-        options, history = self.options, self.history
-        if resume and self.checkpoint:
-            self.stage = self.checkpoint.read_stage(self.problem)
-        if not (options.published or self.method.setup.prior_store):
-            x = self.method.prior.denoised(x)
-        self.object = object_mask(self.problem, x)
-        self._begin(x)
-        if resume and self.checkpoint:
-            self.checkpoint.restore(self.problem, self.solver, self.settling, history)
-            log.info("Resuming after iteration %d.", len(history.objective))
-            self.earlier = max(history.seconds[-1] - self.clock(), 0.0) if history.seconds else 0.0
+    def solve(
+        self, x: Array | None = None, callback: Callable[[], object] = lambda: None, resume: bool = False
+    ) -> Array:
+        """From `x`, or else the method's start image, of which no copy is then kept beside the solver's.
 
+        `callback` is called after each iteration, and may end the run with StopIteration.
+        """
+        x = self.method.take_start() if x is None else x
+        if resume and self.checkpoint:
+            self._resume(x, self.checkpoint)
+        else:
+            x = self._denoised(x)
+            self.object = object_mask(self.problem, x)
+            self._begin(x)
+        del x
         with phase("Solving", self._iterations_left()) as solving:
-            self._run_stages(x, solving, callback)
+            self._run_stages(solving, callback)
         return self.answer()
+
+    def _denoised(self, x: Array) -> Array:
+        return x if self.options.published or self.method.setup.prior_store else self.method.prior.denoised(x)
+
+    def _resume(self, x: Array, checkpoint: Checkpoint) -> None:
+        history = self.history
+        self.stage = checkpoint.read_stage(self.problem)
+        self.solver, self.settling = self.method.solver_to_restore(x, self.stage), self._new_settling()
+        checkpoint.restore(self.problem, self.solver, self.settling, history)
+        saved = self.settling.where  # older checkpoints have none
+        self.object = self.settling.where = object_mask(self.problem, self.solver.x) if saved is None else saved > 0
+        log.info("Resuming after iteration %d.", len(history.objective))
+        self.earlier = max(history.seconds[-1] - self.clock(), 0.0) if history.seconds else 0.0
 
     def _iterations_left(self) -> int:
         """A guess, for the time left: most runs take the usual number, and a slower one a quarter more than so far."""
         done = len(self.history.objective)
-        expected = max(_USUAL_ITERATIONS * self.method.pace, done + done // 4 + 1) if self.tolerance else self.limit
+        usual = _USUAL_ITERATIONS[self.problem.grid.dims] * self.method.pace
+        expected = max(usual, done + done // 4 + 1) if self.tolerance else self.limit
         return min(expected, self.limit) - done
 
-    def _run_stages(self, x: Array, solving: Phase, callback: Callable[[], object]) -> None:
+    def _run_stages(self, solving: Phase, callback: Callable[[], object]) -> None:
         options, history = self.options, self.history
 
         def after(solver: Solver) -> None:
@@ -91,20 +111,20 @@ class Schedule:
             callback()
 
         while True:
-            judged = self.settling if self.tolerance and not self.stage.convex else None
             limit = self.end_of(self.stage)
             try:
-                run(self.solver, history, limit, lambda: self.clock() + self.earlier, judged, after, self._ceiling)
+                run(self.solver, history, limit, self._seconds, self._judge(), after, self._ceiling)
             except StopIteration:
                 break
             except Diverged as error:
-                self._recover(error)
-                self._begin(x)
+                self._take_care(error)
+            else:
+                if history.converged or limit == self.limit:
+                    break
+                self.stage = self.stage.following()
+                self._begin(self.solver.x)
                 continue
-            if history.converged or limit == self.limit:
-                break
-            self.stage = self.stage.following()
-            self._begin(self.solver.x)
+            self._begin_again()  # here, where the traceback no longer holds the solver
 
     def repeat(self, x: Array, steps: int) -> Array:
         """Go through the stages again from `x`, for `steps` iterations in all, on whatever signal there now is."""
@@ -116,6 +136,7 @@ class Schedule:
             if solver.stalled and not stage.convex:
                 return solver.x
             x, stage = solver.x, stage.following()
+            del solver
         return x
 
     def answer(self) -> Array:
@@ -129,18 +150,38 @@ class Schedule:
     def _ceiling(self) -> float:
         return self.stage.ceiling
 
+    def _seconds(self) -> float:
+        return self.clock() + self.earlier
+
+    def _judge(self) -> Settling | None:
+        return self.settling if self.tolerance and not self.stage.convex else None
+
+    def _let_go(self) -> None:
+        """Free the memory of one solver before the next is made."""
+        for name in ("solver", "settling"):
+            vars(self).pop(name, None)
+
     def _begin(self, x: Array) -> None:
+        self._let_go()
+        self.solver, self.settling = self.method.solver(x, self.stage), self._new_settling()
+
+    def _begin_again(self) -> None:
+        self._let_go()
+        self.method.setup.forget()
+        x = self._denoised(self.method.take_start())
+        self.method.setup.forget()  # the denoising's multipliers too, which suit longer steps
+        self._begin(x)
+
+    def _new_settling(self) -> Settling:
         statistics = self.method.statistics
-        vars(self).pop("solver", None)  # free its memory before the next is made
-        self.solver: Solver = self.method.solver(x, self.stage)
         floors = _LEAST_ATTENUATION * statistics.level / self.problem.typical
         floors = np.maximum(floors, self.method.prior.noise_left * statistics.deviations())
         least, algebra = _ROUNDING * statistics.counts, self.problem.backend.algebra
-        self.settling = Settling(self.tolerance, floors, least, self.object, algebra)
+        watchful = _WATCHFUL_ITERATIONS if self.problem.grid.dims == 3 and self.method.pace == 1 else 0
+        return Settling(self.tolerance, floors, least, self.object, algebra, watchful=watchful)
 
-    def _recover(self, error: Diverged) -> None:
+    def _take_care(self, error: Diverged) -> None:
         if remedy := self.method.remedy(self.stage):
             raise Diverged(f"{error}{remedy}")
         self.warnings.append(f"{error}, and began again with cautious steps.")
         self.stage.cautious = True
-        self.method.setup.forget()

@@ -42,11 +42,15 @@ class SplittingMethod(IterativeMethod):
         """The paper's own iteration, with its own steps."""
 
     def solver(self, x: Array, stage: Stage) -> Splitting:
+        solver = self.solver_to_restore(x, stage)
+        if not self.options.published:
+            solver.prime()
+        return solver
+
+    def solver_to_restore(self, x: Array, stage: Stage) -> Splitting:
         if self.options.published:
             return self.published(np.zeros_like(x), self.options.sigma or self.published_sigma)
-        solver = self.tuned(x, stage)
-        solver.prime()
-        return solver
+        return self.tuned(x, stage)
 
     @classmethod
     def default_prior(cls, options: Options) -> str:
@@ -100,15 +104,14 @@ class SplittingMethod(IterativeMethod):
         regulariser = self.prior.split_under(np.full(problem.shape[0], sigma / 2))
         if regulariser.blocks:
             each = 2 * np.diag(regulariser.sigma).reshape(-1, *[1] * problem.grid.dims)
-            q = q + problem.backend.array(each * _neighbours(problem.grid.shape))
+            q = q + problem.backend.array(each) * _neighbours(problem)
         f = replace(regulariser.f, prox=nonnegative().prox) if self.options.nonnegative else regulariser.f
         return [*(Newton(part) for part in parts), *regulariser.blocks], FixedStep(1 / q), f
 
 
-def _neighbours(shape: tuple[int, ...]) -> np.ndarray:
-    count = np.zeros(shape)
-    for axis in range(len(shape)):
-        along = np.moveaxis(count, axis, 0)
-        along[1:] += 1
-        along[:-1] += 1
+def _neighbours(problem: Problem) -> Array:
+    """How many each pixel has."""
+    count, shape = problem.zeros(), problem.grid.shape
+    for places, length in zip(np.indices(shape, sparse=True), shape, strict=True):
+        count += problem.backend.array(np.minimum(places, 1) + np.minimum(length - 1 - places, 1))
     return count

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from ctrecon.arrays import Array, inner
+from ctrecon.slabs import zeros_like
 from ctrecon.solvers.loop import Progress, Solver
 
 _TRIALS = 12  # lengths that a line search tries
@@ -37,7 +38,7 @@ class LBFGS(Solver):
         self.function, self.preconditioner, self.nonnegative = function, preconditioner, nonnegative
         self.x = np.maximum(x, 0) if nonnegative else x * 1.0
         self.value, self.gradient = function(self.x)
-        self.moves, self.changes = (np.zeros_like(self.x, shape=(memory, *x.shape)) for _ in range(2))
+        self.moves, self.changes = (zeros_like(self.x, memory, *x.shape[:-3]) for _ in range(2))
         self.stored, self.evaluations = 0, 1
 
     def step(self) -> Progress:

@@ -69,10 +69,16 @@ class Settling:
 
     With `floors`, each x[m] is judged alone, and counts as at least that large (rms). With `where`, a mask on each
     x[m], the rest of it is not looked at.
+
+    One window follows another, as each needs a copy of x. In the first `watchful` iterations, a window that has
+    already changed too much is given up, and the next opens at once. Only a whole window can end the run.
     """
 
-    SAVED: ClassVar[Mapping[str, str]] = {name: name for name in ("anchor", "anchor_objective", "count", "due")}
+    SAVED: ClassVar[Mapping[str, str]] = {
+        name: name for name in ("anchor", "anchor_objective", "count", "due", "opened", "where")
+    }
     WINDOW = 4  # iterations, at least
+    SLOWING = 0.25  # a step over the one a window before, in a brisk run; the default solver's is 0.3 to 0.5
 
     tolerance: float
     floors: np.ndarray | None = None
@@ -84,22 +90,44 @@ class Settling:
     count: int = 0
     due: int = 1
     movement: float = math.inf
+    opened: int = 0
+    watchful: int = 0
 
     def __call__(self, x: Array, progress: Progress) -> bool:
         self.count += 1
         if self.count < self.due:
+            if self.count <= self.watchful and not self._is_within(self._share_by_now(), x, progress):
+                self._open_window(x, progress)
             return False
-        self.due = self.count + max(self.WINDOW, self.count // 4)
-        if self.anchor is not None:
-            now, before, floors = (
-                (x[None], self.anchor[None], 0) if self.floors is None else (x, self.anchor, self.floors)
-            )
-            moved, size = self.algebra.movement(now, before, self.where)
-            self.movement = float((moved / np.maximum(size, floors + 1e-30)).max())
+        settled = self._is_within(1.0, x, progress) and progress.residual <= self._allowed(progress)
+        self._open_window(x, progress)
+        return settled
+
+    def _allowed(self, progress: Progress) -> float:
+        return self.tolerance * max(abs(progress.objective), self.least_objective or 0)
+
+    def _is_within(self, share: float, x: Array, progress: Progress) -> bool:
+        """Whether the changes since the window opened are within that share of the tolerance."""
         change = 0 if self.least_objective is None else abs(self.anchor_objective - progress.objective)
-        self.anchor, self.anchor_objective = x.copy(), progress.objective
-        allowed = self.tolerance * max(abs(progress.objective), self.least_objective or 0)
-        return self.movement <= self.tolerance and max(progress.residual, change) <= allowed
+        if self.anchor is None or change > share * self._allowed(progress):
+            return False
+        now, before, floors = (x[None], self.anchor[None], 0) if self.floors is None else (x, self.anchor, self.floors)
+        moved, size = self.algebra.movement(now, before, self.where)
+        self.movement = float((moved / np.maximum(size, floors + 1e-30)).max())
+        return self.movement <= share * self.tolerance
+
+    def _share_by_now(self) -> float:
+        """Of a window's change, that a run which settles briskly has made by this iteration."""
+        elapsed = (self.count - self.opened) / (self.due - self.opened)
+        return (1 - self.SLOWING**elapsed) / (1 - self.SLOWING)
+
+    def _open_window(self, x: Array, progress: Progress) -> None:
+        self.opened, self.due = self.count, self.count + max(self.WINDOW, self.count // 4)
+        self.anchor_objective = progress.objective
+        if self.anchor is None:
+            self.anchor = x.copy()
+        else:
+            np.copyto(self.anchor, x)
 
 
 def run(

@@ -24,8 +24,8 @@ class NonconvexADMM(SplittingMethod):
     pace = 1
     published_prior = "joint-tv"
 
-    def solver(self, x: Array, stage: Stage) -> ADMM:
-        solver = super().solver(x, stage)
+    def solver_to_restore(self, x: Array, stage: Stage) -> ADMM:
+        solver = super().solver_to_restore(x, stage)
         assert isinstance(solver, ADMM)
         if self.options.mean:
             solver.keep_mean()
@@ -42,7 +42,7 @@ class NonconvexADMM(SplittingMethod):
             return ADMM(x, *self.with_prior(rays, steps, stage), add_up=problem.ranks.add_up)
 
         penalties = [factor * penalty for penalty in self.prior.ray_penalties()]
-        regulariser = self.prior.split(factor, stage)
+        regulariser = self.prior.split_for_sweeps(factor, stage)
         constraints, constant = self.constraints(regulariser)
         blocks: list[Block] = [GaussNewton(part, penalties[n], self.robust_loss) for n, part in problem.each_part()]
         blocks += regulariser.blocks + constraints

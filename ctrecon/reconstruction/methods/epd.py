@@ -17,6 +17,7 @@ from ctrecon.solvers.blocks import Block
 
 class ExtendedPrimalDual(SplittingMethod):
     takes: ClassVar[frozenset[str]] = SplittingMethod.takes | {"scheme"}
+    keeps_start = True  # each stage's steps are sized at it
     published_sigma = 0.2
     steadier_sigma = "a smaller"
 

@@ -5,9 +5,11 @@ from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
+from scipy.linalg import eigh
 
 from ctrecon.arrays import Array
 from ctrecon.model.aligned import AlignedBlock, AlignedPrior, WhitenedDifferences
+from ctrecon.model.information import Information
 from ctrecon.model.memory import Footprint
 from ctrecon.model.partial_volume import account_for_partial_volume
 from ctrecon.model.preconditioners import Fourier
@@ -28,16 +30,20 @@ _BRIGHTEST = 3.0  # times a thick ray's count: the most that any ray counts for,
 _FEW_PHOTONS = 30  # that any bin may count for: a weight that followed so noisy a count would bias the fit
 _RAY_PENALTY = 0.4  # times the rays' harmonic mean; a stiffer one leaves iodine in bone for hundreds of passes
 _EDGE_PENALTY = 3.5  # a lower one is slow to flatten noise, and a higher one slow to raise an edge
+# The default solver's penalties in a volume, where a voxel has six edges to hold it and a pass is dear. They were
+# chosen on cones of the balls phantom, a rod of bone, and the random bodies with the seeds 2 and 3.
+_VOLUME_EDGE_PENALTY = 2.0
+_AGREED_RAY_PENALTY = 1.0  # times the harmonic mean, along a mixture of which all rays know alike
 _CURVATURE = 12  # of the rounded prior, as L-BFGS's preconditioner takes it
 # Of each material's own information, that every mixture is credited with. Along a mixture that the bins can hardly
 # see, a weight that followed the noise would let the least error in the spectra fill the maps.
 _LEAST_INFORMATION = 2e-4
-_FIRST_SWEEPS = {2: 16, 3: 10}  # on the start image, by its axes
+_FIRST_SWEEPS = {2: 16, 3: 6}  # on the start image, by its axes
 _NOISY_SWEEPS = 3  # of those, that pass before any line is learnt
 
 
 class AlignedTV(Prior):
-    sweeps: ClassVar[dict[int, int]] = {2: 8, 3: 3}
+    sweeps: ClassVar[dict[int, int]] = {2: 8, 3: 6}
     noise_left = 0.2  # as seen at low dose
 
     def __init__(self, setup: Setup, options: Options) -> None:
@@ -48,6 +54,7 @@ class AlignedTV(Prior):
         information += _LEAST_INFORMATION * np.diag(np.diag(information))
         self.differences = WhitenedDifferences(problem.grid, problem.backend, information, problem.typical)
         self.term = AlignedPrior(self.differences, options.strength)
+        self.swept_penalty = _VOLUME_EDGE_PENALTY if problem.grid.dims == 3 else _EDGE_PENALTY
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
@@ -71,7 +78,7 @@ class AlignedTV(Prior):
         return AlignedBlock(self.term, sigma, self.setup.prior_store, learning)
 
     def denoised(self, x: Array) -> Array:
-        block, statistics = self._block(_EDGE_PENALTY, learning=True), self.statistics
+        block, statistics = self._block(self.swept_penalty, learning=True), self.statistics
 
         def learn(sweep: int, image: Array) -> None:
             if sweep >= _NOISY_SWEEPS and sweep % 2 == 1:
@@ -85,12 +92,24 @@ class AlignedTV(Prior):
         """A group with fewer bins than materials leans on the others, and needs the stiffer penalty."""
         groups = zip(self.problem.groups, self.statistics.rays, super().ray_penalties(), strict=True)
         materials = self.problem.shape[0]
-        return [
-            stiff if len(group.labels) < materials else _RAY_PENALTY * rays.harmonic for group, rays, stiff in groups
-        ]
+        return [stiff if len(group.labels) < materials else self._ray_penalty(rays) for group, rays, stiff in groups]
+
+    def _ray_penalty(self, rays: Information) -> np.ndarray:
+        """In a volume it is soft only along mixtures of which some rays, such as those through bone, know little."""
+        if self.problem.grid.dims == 2:
+            return _RAY_PENALTY * rays.harmonic
+        spreads, mixtures = eigh(rays.mean, rays.harmonic)  # the mean over the harmonic mean, along each mixture
+        axes = rays.harmonic @ mixtures
+        return (axes * np.maximum(_AGREED_RAY_PENALTY / spreads, _RAY_PENALTY)) @ axes.T
 
     def split(self, size: float, stage: Stage) -> Regulariser:
-        block, information = self._block(size * _EDGE_PENALTY, learning=stage.level == 0), self.term.information
+        return self._split(size, _EDGE_PENALTY, stage)
+
+    def split_for_sweeps(self, size: float, stage: Stage) -> Regulariser:
+        return self._split(size, self.swept_penalty, stage)
+
+    def _split(self, size: float, edge_penalty: float, stage: Stage) -> Regulariser:
+        block, information = self._block(size * edge_penalty, learning=stage.level == 0), self.term.information
         # Midway between what a pixel knows of a material with the others held, and with them free.
         positivity = size * np.sqrt(np.diag(information) / np.diag(np.linalg.inv(information)))
         return Regulariser(block.sigma * information, positivity, [block])

@@ -85,6 +85,10 @@ class Prior:
         """Under `size` times its usual penalty."""
         return Regulariser(np.diag(0 * self.edge_penalty), size * self.edge_penalty)
 
+    def split_for_sweeps(self, size: float, stage: Stage) -> Regulariser:
+        """The same for the default solver, which takes several steps on the prior for each pass over the rays."""
+        return self.split(size, stage)
+
     def split_under(self, sigma: np.ndarray) -> Regulariser:
         """Under that penalty [material], as a paper's iteration asks."""
         return Regulariser(np.diag(0 * sigma), sigma)

@@ -82,7 +82,8 @@ class Penalised(Prior):
         if not self.options.tv_limit:
             return True
         term = self.term()
-        totals = to_host(term.lengths(term.differences.forward(x)).reshape(len(x), -1).sum(1, dtype=float))
+        lengths = term.lengths(term.differences.forward(x))
+        totals = to_host(lengths.sum(tuple(range(1, lengths.ndim)), dtype=float))
         return bool((totals <= (1 + tolerance) * per_material(self.options.tv_limit, len(x), "tv_limit")).all())
 
     def split(self, size: float, stage: Stage) -> Regulariser:

@@ -11,6 +11,7 @@ from ctrecon.model.diagonal import Steps
 from ctrecon.model.likelihood import Newton
 from ctrecon.model.memory import Footprint
 from ctrecon.model.preconditioners import column_sums, row_sums
+from ctrecon.model.problem import Problem
 from ctrecon.model.start import Statistics
 from ctrecon.reconstruction.method import IterativeMethod
 from ctrecon.reconstruction.options import Options

@@ -1,6 +1,7 @@
 """NIfTI files. Their axes are (column, row, slice), and their right, anterior and superior are −x, y and z."""
 
 from pathlib import Path
+from typing import Any
 
 import nibabel
 import numpy as np
@@ -13,6 +14,7 @@ from ctrecon.analysis.volumes import Computed, Volume
 from ctrecon.errors import InputError
 from ctrecon.io.arrays import reading
 from ctrecon.io.mapped import release
+from ctrecon.io.output import one_line
 from ctrecon.io.text import existing
 from ctrecon.slabs.scratch import Scratch
 
@@ -37,7 +39,7 @@ def write(path: Path, image: Volume, pixel_mm: float, note: str, centre_mm: Poin
     header.set_qform(affine, "scanner")
     header.set_sform(affine, "scanner")
     header.set_xyzt_units("mm")
-    header["descrip"] = note.encode()[-79:]
+    header["descrip"] = one_line(note).encode()[-79:].decode(errors="ignore").encode()
     with Opener(str(path), "wb") as file:
         header.write_to(file)
         for block in volumes.blocks(image):
@@ -50,7 +52,7 @@ def read_onto(path: Path, grid: PlacedGrid) -> np.ndarray:
     Viewers may turn, flip and crop what they save, so the file's affine says where each voxel goes.
     """
     with reading(str(path)):
-        file = nibabel.load(existing(path), mmap=False, keep_file_open=True)
+        file: Any = nibabel.load(existing(path), mmap=False, keep_file_open=True)
         shape = file.shape
     if any(length != 1 for length in shape[3:]):
         raise InputError(f"{path} has the shape {shape}, but should be one image or volume")

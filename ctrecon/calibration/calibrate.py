@@ -12,6 +12,7 @@ from ctrecon.backend.base import limited_threads
 from ctrecon.calibration.contents import Anchor, Contents
 from ctrecon.calibration.draft import Draft
 from ctrecon.calibration.fitted import Calibration
+from ctrecon.calibration.kept import keeping_steps
 from ctrecon.calibration.known import fit_known
 from ctrecon.calibration.own import OwnFit
 from ctrecon.calibration.rays import Sample
@@ -26,6 +27,7 @@ from ctrecon.scan.acquisition import Acquisition
 from ctrecon.scan.faults.causes import Cause
 from ctrecon.scan.hardware import build_spectra
 from ctrecon.scan.phantom import Phantom
+from ctrecon.scan.portable import files_named_in
 from ctrecon.scan.reading import Reading
 from ctrecon.scan.scan import Scan, described, load_scan
 
@@ -48,6 +50,8 @@ def calibrate(
     kvp: float | None = None,
     predict: ArraySource = None,
     threads: int | None = None,
+    checkpoint: str | Path | None = None,
+    resume: bool = False,
     **unknown: Never,
 ) -> Calibration | WedgeCalibration:
     """Fit the spectra to a `wedge`, to a file of `slabs`, to a `known` phantom, or else to the scan itself.
@@ -71,8 +75,14 @@ def calibrate(
         predict: With `wedge`, other thicknesses in mm, as a list or a text file. The result's `predicted` then has a
             row for each, in the form of `wedge`. Default: none.
         threads: The most CPU threads to use. Default: every core that the process may use.
+        checkpoint: A folder in which each step of the work is saved as it ends. A wedge, which takes seconds, saves
+            none. Default: none.
+        resume: Whether to go on from the steps in that folder. Default: False.
     """
-    refuse_unknown(unknown, (*KEYWORDS, "threads"))
+    refuse_unknown(unknown, (*KEYWORDS, "threads", "checkpoint", "resume"))
+    checkpoint, resume = _optional_path("checkpoint", checkpoint), as_flag("resume", resume)
+    if resume and not checkpoint:
+        raise InputError("resume needs a checkpoint")
     slabs, known = _optional_path("slabs", slabs), _optional_path("known", known)
     if anchor is not None and not isinstance(anchor, str):
         raise wrong("anchor", "the name of a material", anchor)
@@ -96,12 +106,14 @@ def calibrate(
         raise InputError("give just one of slabs, known, and anchor with density or vials")
     if per_pixel and not slabs:
         raise InputError("per_pixel goes with slabs")
-    with limited_threads(threads):
+    with limited_threads(threads), keeping_steps(checkpoint, resume, scan):
         if slabs:
-            return _on_slabs(scan, slabs, per_pixel)
+            return replace(_on_slabs(scan, slabs, per_pixel), _other_inputs=frozenset(files_named_in(slabs)))
+        if not known:
+            return _on_object(scan, _anchor(scan, anchor, density), vials)
         with about("known"):
-            phantom = Phantom(known) if known else None
-        return _on_object(scan, phantom or _anchor(scan, anchor, density), vials)
+            phantom = Phantom(known)
+        return replace(_on_object(scan, phantom, vials), _other_inputs=frozenset(files_named_in(phantom.path)))
 
 
 def _on_slabs(scan: Scan, path: Path, per_pixel: bool) -> Calibration:

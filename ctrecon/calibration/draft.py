@@ -8,6 +8,7 @@ import numpy as np
 from ctrecon.arrays import to_host
 from ctrecon.backend.ranks import Ranks
 from ctrecon.backend.selection import choose_backend
+from ctrecon.calibration import kept
 from ctrecon.calibration.rays import Sample
 from ctrecon.projectors.choose import make_projector
 from ctrecon.projectors.fbp import FilteredBackProjection
@@ -46,6 +47,9 @@ class Draft:
         """The scan's maps, and then empty ones to make up `count`."""
         for acquisition, response in zip(self.scan.acquisitions, responses, strict=True):
             acquisition.response = response
+        return kept.step([responses, count, self.grid], lambda: self._solve(count))
+
+    def _solve(self, count: int) -> np.ndarray:
         log.addFilter(silence := lambda record: False)
         try:
             result = reconstruct(

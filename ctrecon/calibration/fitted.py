@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
+from ctrecon.calibration.files import paths_of, save_set
 from ctrecon.calibration.verdict import Curve
-from ctrecon.io.arguments import as_flag, as_path
-from ctrecon.io.output import claim, write_text
+from ctrecon.io.arguments import as_path
+from ctrecon.io.output import toml_comments
 from ctrecon.scan.description import FORMAT
 from ctrecon.scan.portable import rebased
-from ctrecon.scan.response import Response, save_calibration
+from ctrecon.scan.response import Response
 from ctrecon.scan.scan import Scan
 
 
@@ -22,6 +23,7 @@ class Calibration:
     _responses: list[Response]
     _curves: list[Curve]
     warnings: list[str] = field(default_factory=list)
+    _other_inputs: frozenset[Path] = frozenset()  # the files of the slabs or the phantom
 
     def __repr__(self) -> str:
         rows = (f"{name}: {before:.3g} → {after:.3g}" for name, before, after in self.misfits_over_noise)
@@ -53,19 +55,17 @@ class Calibration:
         For a scan of arrays in memory, only the last two: pass the first of them as the key `calibration`.
         """
         path = as_path("path", path)
-        claim(path, as_flag("overwrite", overwrite))
-        stored = path.with_suffix(".calibration.h5")
         notes = self.notes + [f"Warning: {warning}" for warning in self.warnings]
-        save_calibration(stored, self._responses, notes)
-        self._draw(path.with_suffix(".png"))
-        if self._scan.path is None:
-            return
+        text = f"{toml_comments(notes)}\n{self._description(path)}" if self._scan.path else None
+        save_set(path, overwrite, self._scan.files() | self._other_inputs, self._responses, notes, self._draw, text)
+
+    def _description(self, path: Path) -> str:
+        stored = paths_of(path)[1]
         description = rebased(self._scan.description, self._scan.folder, path.parent)
         given = description["acquisition"]
         listed = given if isinstance(given, list) else [given]
         description["acquisition"] = [keys | {"calibration": f"{stored.name}:{n}"} for n, keys in enumerate(listed)]
-        comments = "".join(f"# {note}\n" for note in notes)
-        write_text(path, f"{comments}\n{tomli_w.dumps({'ctrecon_format': FORMAT} | description)}")
+        return tomli_w.dumps({"ctrecon_format": FORMAT} | description)
 
     def _draw(self, path: Path) -> None:
         from ctrecon.analysis import pictures

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import lsq_linear
 
+from ctrecon.calibration import kept
 from ctrecon.io.progress import steps as counted
 
 _ROBUST = 2.0  # deviations past which a residual counts only linearly
@@ -51,6 +52,18 @@ def fit(
     Errors that many rays share do not average out, so all together they count as at most `evidence` independent ones
     against the priors. `last_slopes` gives the derivatives [parameter, residual] for the last parameters of the list.
     """
+    beginning = [residuals(values), parameters, values, evidence, steps]
+    return kept.step(beginning, lambda: _descend(residuals, parameters, values, evidence, last_slopes, steps))
+
+
+def _descend(
+    residuals: Residuals,
+    parameters: list[Parameter],
+    values: np.ndarray,
+    evidence: float,
+    last_slopes: Residuals | None,
+    steps: int,
+) -> np.ndarray:
     rows = [(p.scale, p.start, p.low, p.high) for p in parameters]
     scale, start, low, high = np.array(rows, float).T
 

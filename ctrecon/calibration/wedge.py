@@ -13,17 +13,19 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from ctrecon.calibration.files import paths_of, save_set
 from ctrecon.calibration.fitting import Parameter, fit
 from ctrecon.calibration.verdict import Curve
 from ctrecon.calibration.wedge_table import read_thicknesses, read_wedge
 from ctrecon.errors import InputError, about
-from ctrecon.io.arguments import as_flag, as_number, as_path, wrong
-from ctrecon.io.output import claim, write_text
+from ctrecon.io.arguments import as_number, as_path, wrong
+from ctrecon.io.output import toml_comments
 from ctrecon.io.progress import steps
 from ctrecon.physics.materials import Material, known_material
 from ctrecon.physics.spectra import Spectra
 from ctrecon.physics.tube import tube_spectrum
-from ctrecon.scan.response import Response, save_calibration
+from ctrecon.scan.portable import files_of
+from ctrecon.scan.response import Response
 
 _USUAL_AL_MM, _ANODE_ANGLE_DEG = 2.5, 12
 _WAVES = 8  # cosines in the log of a bin's spectrum
@@ -44,6 +46,7 @@ class WedgeCalibration:
     _material: Material
     _mm: np.ndarray
     _curve: Curve  # each plate as it was modelled when held out; NaN where it never was
+    _inputs: frozenset[Path] = frozenset()  # the tables' files
 
     def __repr__(self) -> str:
         rows = (
@@ -60,16 +63,14 @@ class WedgeCalibration:
     def save(self, path: str | Path, *, overwrite: bool = True) -> None:
         """Write NEW.toml, which holds one acquisition with this beam, and NEW.calibration.h5 and NEW.png beside it."""
         path = as_path("path", path)
-        claim(path, as_flag("overwrite", overwrite))
-        stored, notes = path.with_suffix(".calibration.h5"), self.notes + [f"Warning: {text}" for text in self.warnings]
-        save_calibration(stored, [self._response], notes)
-        self._draw(path.with_suffix(".png"))
-        notes += [
+        notes = self.notes + [f"Warning: {text}" for text in self.warnings]
+        advice = [
             "Add materials above [[acquisition]], and below it counts, axes, a flat and a geometry.",
             'If the detector integrates, add detector = { kind = "integrating" } too.',
         ]
-        comments = "".join(f"# {note}\n" for note in notes)
-        write_text(path, f"{comments}\n[[acquisition]]\n{tomli_w.dumps({'calibration': f'{stored.name}:0'})}")
+        keys = tomli_w.dumps({"calibration": f"{paths_of(path)[1].name}:0"})
+        text = f"{toml_comments(notes + advice)}\n[[acquisition]]\n{keys}"
+        save_set(path, overwrite, self._inputs, [self._response], notes, self._draw, text)
 
     def _draw(self, path: Path) -> None:
         from ctrecon.analysis import pictures
@@ -164,7 +165,8 @@ def fit_wedge(table: Any, name: Any, density: float | None, kvp: Any, predict: A
     for warning in warnings:
         log.warning(warning)
     predicted = np.column_stack([wanted, _transmissions(response, material, wanted)])
-    return WedgeCalibration(notes, warnings, predicted, response, material, mm, curve)
+    files = frozenset(files_of({"table": [table, predict]}, Path()))
+    return WedgeCalibration(notes, warnings, predicted, response, material, mm, curve, files)
 
 
 def _fit_bin(beam: _Beam, mm: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:

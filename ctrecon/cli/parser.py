@@ -156,6 +156,9 @@ def build_parser() -> Parser:
 
     _add_regions(command("results.report", "write one self-contained HTML page", "result", "REPORT.html"))
 
+    subparser = command("results.provenance", "say what made a result, and whether its inputs have changed", "result")
+    subparser.add_argument("--scan", type=Path, metavar="SCAN.toml", help="if the result's scan has moved")
+
     subparser = command(
         "results.regions", "means, errors and volumes in regions; -o writes them as CSV", "result", "[TABLE.csv]"
     )

@@ -13,7 +13,7 @@ from ctrecon.cli.run_files import RunFiles
 from ctrecon.errors import InputError
 from ctrecon.io import stored
 from ctrecon.io.output import beside, claim, shortened
-from ctrecon.reconstruction import provenance
+from ctrecon.reconstruction import sameness
 from ctrecon.reconstruction.options import Options
 from ctrecon.reconstruction.result import FORMAT
 from ctrecon.scan.portable import files_of
@@ -36,7 +36,7 @@ class Place(RunFiles):
 
     def differences(self, scan: Path, options: Options) -> str:
         """In words, how its result's making differs from that; nothing if it does not."""
-        return "; ".join(provenance.differences(self.result, load_scan(scan), options))
+        return sameness.difference(self.result, load_scan(scan), options)
 
     def owner(self) -> Path | None:
         """The description that its result names, or else its log."""

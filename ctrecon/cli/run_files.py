@@ -9,7 +9,7 @@ from typing import Self
 from ctrecon.cli.terminal import log
 from ctrecon.errors import InputError
 from ctrecon.io.output import beside, outdated_by, reserved
-from ctrecon.reconstruction import commands, methods, provenance
+from ctrecon.reconstruction import commands, methods, sameness
 from ctrecon.reconstruction.checkpoint import read_header
 from ctrecon.reconstruction.options import Options
 from ctrecon.reconstruction.result import Result, load_result
@@ -34,7 +34,7 @@ class RunFiles:
         """As a kill between the two leaves it."""
         with suppress(InputError):
             if self.is_finished() and not self.picture.exists():
-                return not provenance.differences(self.result, scan, options)
+                return not sameness.difference(self.result, scan, options)
         return False
 
     def add_picture(self, inputs: Iterable[Path]) -> None:
@@ -73,7 +73,7 @@ def checkpoint_to_resume(files: RunFiles, options: Options, prior_given: bool) -
     if files.checkpoint.exists() or not older.is_file():
         return files.checkpoint
     with suppress(InputError):
-        saved, now = methods.stored_options(read_header(older).settings).defining(), options.defining()
+        saved, now = methods.stored_options(read_header(older).origin.settings).defining(), options.defining()
         if not prior_given and saved["prior"] == "tv":
             now["prior"] = "tv"
         if saved == now:  # else it is another run's, such as that of run_0.7

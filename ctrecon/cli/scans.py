@@ -7,7 +7,7 @@ from pathlib import Path
 
 import ctrecon
 from ctrecon.cli.terminal import log, print_table
-from ctrecon.errors import InputError
+from ctrecon.errors import InputError, RunError
 from ctrecon.io.output import beside, reserved
 from ctrecon.scan.portable import files_named_in
 
@@ -43,6 +43,7 @@ def inspect(arguments: Namespace) -> None:
 
 def calibrate(arguments: Namespace) -> None:
     from ctrecon.calibration.calibrate import KEYWORDS
+    from ctrecon.calibration.files import paths_of
     from ctrecon.calibration.wedge import WedgeCalibration
     from ctrecon.cli.run_files import refuse_earlier_run
     from ctrecon.reconstruction.pieces import Pieces
@@ -50,7 +51,7 @@ def calibrate(arguments: Namespace) -> None:
     scan, output = arguments.scan and ctrecon.load_scan(arguments.scan), arguments.output
     if output.suffix.lower() != ".toml":
         raise InputError(f"{output}: the output should be a new .toml file")
-    paths = [output, beside(output, ".calibration.h5"), beside(output, ".png")]
+    paths = paths_of(output)
     inputs, kept = _calibration_inputs(arguments) | (scan.files() if scan else set()), beside(output, ".checkpoint")
     cut_short = arguments.resume and kept.is_dir() and not output.exists()  # perhaps between its files
     own = [path for path in paths if cut_short and path.exists()]
@@ -58,9 +59,14 @@ def calibrate(arguments: Namespace) -> None:
         with reserved(paths, arguments.overwrite, inputs, own):
             refuse_earlier_run(kept, arguments.overwrite or arguments.resume)
             keywords = {key: getattr(arguments, key) for key in KEYWORDS}
-            calibration = ctrecon.calibrate(scan, **keywords | {"checkpoint": kept, "resume": arguments.resume})
-            calibration.save(output)
-        Pieces(kept).discard()
+            try:
+                calibration = ctrecon.calibrate(scan, **keywords, checkpoint=kept, resume=arguments.resume)
+                calibration.save(output)
+            except KeyboardInterrupt:
+                if not kept.is_dir():
+                    raise
+                raise RunError(f"stopped. The finished steps are in {kept}; go on with --resume") from None
+            Pieces(kept).discard()
         if not arguments.quiet:
             print(*calibration.notes, sep="\n")
             if isinstance(calibration, WedgeCalibration):

@@ -18,7 +18,7 @@ from pydicom.valuerep import format_number_as_ds
 
 from ctrecon.analysis import volumes
 from ctrecon.export.image import Image
-from ctrecon.io.output import atomic
+from ctrecon.io.output import atomic, one_line
 from ctrecon.reconstruction.result import Result
 
 # For each unit: the factor to DICOM's, its rescale type, and its code (value, scheme, meaning).
@@ -134,7 +134,7 @@ def _series(study: Dataset, image: Image, number: int) -> tuple[Dataset, Iterato
     series = copy.deepcopy(study)
     series.update(_item(
         ImageType=["DERIVED", "PRIMARY", "AXIAL", image.kind], SeriesInstanceUID=generate_uid(), SeriesNumber=number,
-        SeriesDescription=image.name.replace("\\", "/").encode()[:64].decode(errors="ignore"),
+        SeriesDescription=one_line(image.name).replace("\\", "/").encode()[:64].decode(errors="ignore"),
         Rows=image.values.shape[-2], Columns=image.values.shape[-1],
         RescaleIntercept=0, RescaleSlope=_decimal(slope), RescaleType=rescale,
         WindowCenter=_decimal(_WINDOW_CENTRE_HU if image.unit == "HU" else (low + high) / 2),

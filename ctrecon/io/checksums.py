@@ -27,7 +27,9 @@ _VERDICT = "verdict: "
 
 def record(file: h5py.File) -> dict[str, int]:
     """Store the checksums of all that the file holds. Returns the CRC-32 of each dataset's values."""
-    entries = [{"path": path, "attribute": name} | _checksum(file, path, name) for path, name in _contents(file)]
+    entries: list[dict[str, Any]] = [
+        {"path": path, "attribute": name} | _checksum(file, path, name) for path, name in _contents(file)
+    ]
     file.attrs[ATTRIBUTE] = json.dumps(entries)
     return {entry["path"]: entry["crc32"] for entry in entries if entry["attribute"] is None}
 

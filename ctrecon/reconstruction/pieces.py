@@ -15,6 +15,7 @@ import numpy as np
 
 from ctrecon.errors import InputError, RunError
 from ctrecon.io import stored
+from ctrecon.io.locks import clear_partials
 from ctrecon.io.output import atomic
 
 FORMAT = 1
@@ -50,6 +51,7 @@ class Pieces:
 
     def discard(self) -> None:
         """Whatever else is in the folder stays."""
+        clear_partials(self.folder)
         with suppress(OSError):
             for path in [path for path in self.folder.iterdir() if path.name.endswith(_ENDING)]:
                 path.unlink()

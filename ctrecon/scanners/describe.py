@@ -9,7 +9,7 @@ from types import ModuleType
 from ctrecon.errors import InputError, about, suggest
 from ctrecon.io.arguments import as_flag, as_path, wrong
 from ctrecon.io.arrays import reading, split_reference
-from ctrecon.io.output import claim, write_text
+from ctrecon.io.output import reserved, write_text
 from ctrecon.io.series import natural
 from ctrecon.io.text import existing
 from ctrecon.scan.scan import described
@@ -67,21 +67,27 @@ def describe(
     if path and path.suffix.lower() != ".toml":
         raise InputError(f"output: {path} should end in .toml; give several sources as one list")
     with about("sources"):
-        drafts = [draft for reference in references for draft in _read_source(reference)]
-    _compare(drafts)
-    materials = _materials(drafts)
-    text = as_toml(materials, drafts, path and path.absolute().parent)
-    if path:
-        claim(path, overwrite)
-        write_text(path, text)
+        inputs = [_located(reference)[0] for reference in references]
+    with reserved([path] if path else [], overwrite, inputs):
+        with about("sources"):
+            drafts = [draft for reference in references for draft in _read_source(reference)]
+        _compare(drafts)
+        materials = _materials(drafts)
+        text = as_toml(materials, drafts, path and path.absolute().parent)
+        if path:
+            write_text(path, text)
     missing = _lines(drafts, Standing.WANTED, Standing.ABSENT) or _faults(text, path or Path("scan.toml"))
     assumed = [f"materials: {materials.comment}", *_lines(drafts, Standing.ASSUMED)]
     assumed += [f"acquisition[{n}]: {doubt}" for n, draft in enumerate(drafts) for doubt in draft.doubts]
     return Description(text, path, missing, assumed)
 
 
+def _located(reference: str) -> tuple[Path, str | None]:
+    return (Path(reference), None) if Path(reference).is_dir() else split_reference(reference, Path())
+
+
 def _read_source(reference: str) -> list[Draft]:
-    path, part = (Path(reference), None) if Path(reference).is_dir() else split_reference(reference, Path())
+    path, part = _located(reference)
     path = path.absolute()
     with reading(str(path)):
         drafts = _read_folder(path) if path.is_dir() else _read_file(path)

@@ -84,7 +84,8 @@ class Simulation:
 
     def _on_disk(self) -> tuple[dict[str, Any], dict[str, np.ndarray | Path]]:
         """The description as it is saved, and what goes into each file that it names."""
-        listed, side_files = [], {}
+        listed = []
+        side_files: dict[str, np.ndarray | Path] = {}
         for n, keys in enumerate(self.scan.description["acquisition"]):
             names = _side_files(n, keys)
             side_files |= {name: Path(keys[key]) if key == "spectra" else keys[key] for key, name in names.items()}

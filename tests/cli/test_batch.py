@@ -40,7 +40,6 @@ def test_a_batch_goes_on_past_a_bad_scan_and_then_does_only_what_is_missing(cli,
     assert ctrecon.load_result(tmp_path / "out" / "last.h5").settings["options"]["prior"] == "log"
     shutil.copy(three_scans[0], three_scans[1])
     assert statuses(cli(*words)) == ["skipped", "done", "skipped"]
-    assert "both be written" in cli(*words[:2], tmp_path / "out" / "first.toml", *words[2:], status=2)
 
 
 def asked(scans, given=None, **options):

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from ctrecon.analysis import nifti
+from ctrecon.analysis.places import PlacedGrid
 from ctrecon.calibration.wedge_table import read_thicknesses, read_wedge
-from ctrecon.io import lists, nifti, tables
+from ctrecon.io import lists, tables
 from ctrecon.io.arrays import open_array
 from validation.fuzzing.mutations import as_saved, spoil_bytes, spoil_text
 
@@ -136,7 +138,7 @@ def volume(folder: Path, random: Random | None) -> Callable[[], object]:
         content = content[:start] + spoil_bytes(content[start:], random, length)
     path = folder / ("a.nii.gz" if packed else "a.nii")
     path.write_bytes(gzip.compress(content) if packed else content)
-    return lambda: nifti.read_onto(path, FRAMES.shape, 2.0)
+    return lambda: nifti.read_onto(path, PlacedGrid(FRAMES.shape, 0.2))
 
 
 _WRITERS: dict[str, Callable[[io.BytesIO], object]] = {

@@ -4,9 +4,15 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
+_KEPT_CHARACTERS = 1200  # at each end of a message that quotes a vast piece of its input
+
 
 class InputError(ValueError):
     """The input or the call is at fault. The command line exits with status 2."""
+
+    def __str__(self) -> str:
+        text = super().__str__()
+        return text if len(text) <= 2 * _KEPT_CHARACTERS else f"{text[:_KEPT_CHARACTERS]} … {text[-_KEPT_CHARACTERS:]}"
 
 
 class RunError(RuntimeError):

@@ -22,14 +22,16 @@ from validation.kills import CASES, Bench
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=sum(case.share for case in CASES.values()) * 5 // 2)
+    parser.add_argument("--each", type=int, metavar="N", help="so many kills of every case, in place of --kills")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES), metavar="CASE", help=", ".join(CASES))
     arguments = parser.parse_args()
     most = max(case.share for case in CASES.values())
     names = [name for n in range(most) for name in arguments.only if n < CASES[name].share]
+    chosen = arguments.only * arguments.each if arguments.each else list(islice(cycle(names), arguments.kills))
     trials = []
     with tempfile.TemporaryDirectory() as folder:
-        for trial in Bench(Path(folder).resolve()).trials(list(islice(cycle(names), arguments.kills)), arguments.seed):
+        for trial in Bench(Path(folder).resolve()).trials(chosen, arguments.seed):
             trials.append(trial)
             for fault in trial.faults:
                 print(f"FAULT in kill {len(trials)}, of {trial.case} at {trial.moment}: {fault}", flush=True)

@@ -1,12 +1,13 @@
 """Kills each command that writes, looks at what it leaves, and runs it again."""
 
+import io
 import os
 import random
 import shutil
 import signal
 import tomllib
 from collections.abc import Iterator
-from contextlib import chdir
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from matplotlib.image import imread
 
 import ctrecon
 from ctrecon.cli import main
+from ctrecon.export.figures import draw_result
 from ctrecon.io import stored
 from ctrecon.scan.response import load_calibration
 from validation.victims import Ending, Moment, forked, on_two_ranks
@@ -101,10 +103,10 @@ class Bench:
         self.inputs = _files(folder / "in")
 
     def trials(self, names: list[str], seed: int) -> Iterator[Trial]:
-        """A kill for each of the names. A moment that the command does not live to see is drawn again."""
+        """A kill for each name, with each signal in turn. A moment that it does not live to see is drawn again."""
         for n, name in enumerate(names):
-            chance = random.Random(f"{seed} {n}")
-            while not (trial := self._trial(name, SIGNALS[n % len(SIGNALS)], chance)):
+            chance, turn = random.Random(f"{seed} {n}"), seed + names.index(name) + names[:n].count(name)
+            while not (trial := self._trial(name, SIGNALS[turn % len(SIGNALS)], chance)):
                 pass
             yield trial
 
@@ -114,8 +116,8 @@ class Bench:
         if words not in self.costs:
             for path in (old, new):
                 path.mkdir()
-            with chdir(old):
-                assert main([*words.replace(*earlier).split(), "--quiet"]) == 0
+            with chdir(old), redirect_stdout(io.StringIO()), redirect_stderr(said := io.StringIO()):
+                assert main([*words.replace(*earlier).split(), "--quiet"]) == 0, said.getvalue()
             self.costs[words] = ending = forked(words.split(), Moment(), new, self.notes)
             assert ending.status == 0, ending.printed
         return old, new, self.costs[words]
@@ -143,7 +145,7 @@ class Bench:
     def _run_again(self, words: list[str], new: Path, number: int) -> tuple[list[str], bool]:
         ending = forked(words, Moment(), self.work, self.notes)
         finished = set(_outputs(self.work)) == set(_outputs(new))
-        refused = ending.status == 2 and "exists; use --overwrite" in ending.printed
+        refused = ending.status == 2 and "; use --overwrite to replace it" in ending.printed
         needed_flag = refused and not finished and number == signal.SIGKILL and "reconstruct" not in words
         if needed_flag:
             ending = forked([*words, "--overwrite"], Moment(), self.work, self.notes)
@@ -165,6 +167,7 @@ def _make_inputs(folder: Path) -> None:
         scan = ctrecon.simulate(folder / f"{name}.toml", scanner, seed=seed, threads=1).save(folder / name)
         result = ctrecon.reconstruct(scan, iterations=3, tolerance=0, threads=1)
         result.save(folder / f"{name}.h5")
+    draw_result(result, folder / "maps.png")
     maps = {name: np.stack([image * n for n in (1, 2, 3, 4)]) for name, image in result.materials.items()}
     replace(result, materials=maps).save(folder / "volume.h5")
     for count in (4, 5):
@@ -202,8 +205,10 @@ def _disk_faults(case: Case, work: Path, earlier: dict[str, bytes], new: Path) -
     fresh = {name for name in found if found[name] != earlier.get(name)}
     for name in fresh:
         content, whole = _content(work / name), _content(new / name)
-        if not _alike(content, whole) and not (isinstance(whole, list) and _alike(content, whole[:1])):
-            faults.append(f"{name} is neither the earlier file nor the new one")  # maps may come before their errors
+        if "--uncertainty" in case.words and len(_content(work / case.kept) or ()) == 1:  # the maps come first
+            whole = whole[:1] if name == case.kept else _content(new.parent / "in" / "maps.png")
+        if not _alike(content, whole):
+            faults.append(f"{name} is neither the earlier file nor the new one")
     if old and fresh and not (case.apart and all(Path(name).match(case.apart) for name in old)):
         faults.append(f"the earlier {sorted(old)} stand beside the new {sorted(fresh)}")
     if case.key in found and set(found) != set(unbroken):

@@ -57,7 +57,7 @@ def keeping_steps(folder: Path | None, resume: bool, scan: Scan) -> Iterator[Non
 
 
 def step(beginning: list[Any], make: Callable[[], np.ndarray]) -> np.ndarray:
-    """What `make` returns. Beside the scan, it may depend only on the arrays, numbers and dataclasses in `beginning`."""
+    """What `make` returns. It may depend only on the scan, and the arrays, numbers and dataclasses in `beginning`."""
     if not (work := _work.get()):
         return make()
     name = _hash([work.origin, beginning])

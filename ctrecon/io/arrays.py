@@ -61,7 +61,7 @@ class Stored:
     def __post_init__(self) -> None:
         if self.dtype.kind not in "biuf":
             raise InputError(f"{self.name} holds {self.dtype}, not real numbers")
-        if not self.size:
+        if min(self.shape, default=1) <= 0:
             raise InputError(f"{self.name} is empty: it has the shape {self.shape}")
         if self.size > MOST_VALUES:
             raise InputError(
@@ -83,7 +83,10 @@ class Stored:
 
     def part(self, index: tuple[slice, ...]) -> np.ndarray:
         with reading(self.name):
-            return to_host(self.fetch(index))
+            values = to_host(self.fetch(index))
+            if values.shape != tuple(len(range(n)[part]) for n, part in zip(self.shape, index, strict=True)):
+                raise ValueError(f"its values do not have the shape {self.shape} that it states")
+            return values
 
     def all(self) -> np.ndarray:
         if self.size > MOST_SIDE_VALUES:

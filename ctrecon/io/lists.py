@@ -122,7 +122,10 @@ def _choose(path: Path, numbers: np.ndarray, titles: list[str], among: list[int]
     if not among:
         raise InputError(f"{path} holds no column of numbers")
     if len(among) == 1:
-        return among[0]
+        (only,) = among
+        if key in _TITLES and _VIEW_NUMBER.fullmatch(words(titles[only])) and _is_counter(numbers[only]):
+            raise which_column(path, "its only column of numbers counts the views", titles, among)
+        return only
     left = [n for n in among if not is_aside(titles[n])]
     for pattern in _TITLES.get(key, ()):
         if found := [n for n in left if re.search(rf"\b({pattern})\b", _title_words(titles[n]))]:
@@ -147,7 +150,8 @@ def _turning(numbers: np.ndarray, among: list[int], key: str) -> list[int]:
 
 def _same(columns: np.ndarray) -> bool:
     """Whether they are one quantity in several units."""
-    scaled = columns / np.abs(columns).max(1, keepdims=True, initial=1e-300)
+    with np.errstate(invalid="ignore"):
+        scaled = columns / np.abs(columns).max(1, keepdims=True, initial=1e-300)
     return np.allclose(scaled, scaled[:1], 0, 1e-3)
 
 

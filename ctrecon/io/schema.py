@@ -4,9 +4,12 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Self, get_args
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from ctrecon.errors import InputError, suggest
+
+# No quantity comes near this or its inverse, and products of a few such are still finite.
+LARGEST = 1e30
 
 
 def _no_truth_value(value: Any) -> Any:
@@ -15,13 +18,25 @@ def _no_truth_value(value: Any) -> Any:
     return value
 
 
+def _not_vast(value: float) -> float:
+    if abs(value) > LARGEST:
+        raise ValueError(f"{value:g} is too large")
+    return value
+
+
+def _not_minute(value: float) -> float:
+    if value < 1 / LARGEST:
+        raise ValueError(f"{value:g} is too small")
+    return value
+
+
 def _listed(value: Any) -> Any:
     value = value.tolist() if isinstance(value, np.ndarray) else value
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
-Number = Annotated[float, BeforeValidator(_no_truth_value)]
-Positive = Annotated[Number, Field(gt=0)]
+Number = Annotated[float, BeforeValidator(_no_truth_value), AfterValidator(_not_vast)]
+Positive = Annotated[Number, Field(gt=0), AfterValidator(_not_minute)]
 NotNegative = Annotated[Number, Field(ge=0)]
 Fraction = Annotated[Number, Field(ge=0, lt=1)]
 WholeNumber = Annotated[int, BeforeValidator(_no_truth_value)]

@@ -96,6 +96,8 @@ def build_spectra(keys: AcquisitionKeys, layout: Layout, folder: Path) -> Spectr
     if keys.bowtie:
         passed, mm = bowtie_profile(keys.bowtie, spectra.energies, layout, folder)
         spectra = spectra.filtered(passed[:, None, None] ** mm)
+        if not spectra.open_beam().any(0).all():
+            raise InputError(f"bowtie: it lets no photons through where it is {mm.max():g} mm thick")
     return spectra
 
 

@@ -33,6 +33,7 @@ def finite_list(given: Any, folder: Path) -> np.ndarray:
     values = stored.all().ravel()
     if not np.isfinite(values).all():
         raise InputError(f"{stored.name} holds a number that is not finite")
+    _check_size(values)
     return values
 
 

@@ -76,7 +76,7 @@ def _set_axes(draft: Draft, data: Any) -> list[str]:
 
 def _set_angles(draft: Draft, group: Any, views: int | None) -> np.ndarray | None:
     theta, said = fields.item(group, "theta"), "the file has no theta"
-    if fields.is_numbers(theta):
+    if fields.is_list(theta):
         values = np.ravel(theta).astype(float)
         if views in (None, len(values)) and np.isfinite(values).all() and np.ptp(values):
             return fields.set_angles(draft, f"{draft.name}/theta", values, fields.units(theta))

@@ -7,6 +7,7 @@ from typing import Any, TypeGuard
 import h5py
 import numpy as np
 
+from ctrecon.errors import InputError
 from ctrecon.scanners.draft import Draft, as_pitch
 
 MM = {"m": 1e3, "meter": 1e3, "metre": 1e3, "cm": 10.0, "centimeter": 10.0, "mm": 1.0, "millimeter": 1.0}
@@ -14,7 +15,9 @@ MM |= {"millimetre": 1.0, "nm": 1e-6, "nanometer": 1e-6, "angstrom": 1e-7, "å":
 MM |= dict.fromkeys(("um", "µm", "μm", "micron", "micrometer", "micrometre"), 1e-3)
 KEV = {"kev": 1.0, "kiloelectron_volt": 1.0, "ev": 1e-3, "electron_volt": 1e-3, "j": 6.241509e15, "joule": 6.241509e15}
 _X_RAYS_KEV = (1, 1000)  # outside this, an energy is a placeholder or the storage ring's
-_DEEPEST = 6  # groups within groups, so that a link back to a parent ends
+_DEEPEST = 6  # groups within groups
+_MOST_PATHS = 100_000  # in a file. Groups that link to each other have far more paths than members
+_LONGEST_LIST = 10**7  # one value for each frame
 _MOST_RADIANS = 4.01 * np.pi  # angles with no unit that span more are degrees
 
 
@@ -34,11 +37,18 @@ def item(group: Any, name: str) -> Any:
 
 def walk(group: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     """Every path and what it leads to, with None for a broken link."""
+    for count, found in enumerate(_walk(group, path, ())):
+        if count == _MOST_PATHS:
+            raise InputError(f"{group.file.filename} has over {_MOST_PATHS} groups and datasets, and is not searched")
+        yield found
+
+
+def _walk(group: Any, path: str, parents: tuple[Any, ...]) -> Iterator[tuple[str, Any]]:
     for name in group:
         inside, found = f"{path}/{name}".lstrip("/"), item(group, name)
         yield inside, found
-        if isinstance(found, h5py.Group) and inside.count("/") < _DEEPEST:
-            yield from walk(found, inside)
+        if isinstance(found, h5py.Group) and inside.count("/") < _DEEPEST and found not in (group, *parents):
+            yield from _walk(found, inside, (group, *parents))
 
 
 def text(value: Any) -> str:
@@ -54,11 +64,16 @@ def is_numbers(found: Any) -> TypeGuard[Any]:
     return isinstance(found, h5py.Dataset) and found.dtype.kind in "iuf" and bool(found.size)
 
 
+def is_list(found: Any) -> TypeGuard[Any]:
+    """Numbers that are few enough to be read whole."""
+    return is_numbers(found) and found.size <= _LONGEST_LIST
+
+
 def quantity(group: Any, names: list[str], scales: dict[str, float]) -> Quantity:
     """The size of the first of these that holds a number other than 0. A unit is never guessed."""
     unusable = ""
     for name in names:
-        if is_numbers(dataset := item(group, name)) and np.isfinite(value := abs(float(np.median(dataset)))) and value:
+        if is_list(dataset := item(group, name)) and np.isfinite(value := abs(float(np.median(dataset)))) and value:
             unit = units(dataset)
             if scale := scales.get(unit.lower()) or scales.get(unit.lower().removesuffix("s")):
                 return Quantity(value * scale, name)

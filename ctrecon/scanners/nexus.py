@@ -50,7 +50,7 @@ def read(path: Path) -> list[Draft]:
 
 def _stacks(items: dict[str, Any]) -> list[tuple[str, str]]:
     """The paths of each image_key and its frames. If links lead to no frames at all, those of the likeliest."""
-    keys = [name for name, found in items.items() if name.endswith("/image_key") and fields.is_numbers(found)]
+    keys = [name for name, found in items.items() if name.endswith("/image_key") and fields.is_list(found)]
     keys.sort(key=lambda name: ("/instrument/" not in name, not _CAMERA.search(name.split("/")[-2]), name))
 
     def fits(data: str, key: str) -> bool:

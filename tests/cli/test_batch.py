@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -30,8 +31,8 @@ def three_scans(write_scan, tmp_path):
     return [tmp_path / f"{name}.toml" for name in ("first", "bad", "last")]
 
 
-def statuses(printed):
-    return [line.split()[1] for line in printed.strip().splitlines()[-3:]]
+def statuses(printed, count=3):
+    return [line.split()[1] for line in printed.strip().splitlines()[-count:]]
 
 
 def test_a_batch_goes_on_past_a_bad_scan_and_then_does_only_what_is_missing(cli, three_scans, tmp_path):
@@ -40,6 +41,59 @@ def test_a_batch_goes_on_past_a_bad_scan_and_then_does_only_what_is_missing(cli,
     assert ctrecon.load_result(tmp_path / "out" / "last.h5").settings["options"]["prior"] == "log"
     shutil.copy(three_scans[0], three_scans[1])
     assert statuses(cli(*words)) == ["skipped", "done", "skipped"]
+
+
+def test_scans_of_one_name_are_told_apart_and_done_only_as_they_stand(cli, tmp_path):
+    one, other = (simulated(seed=n).save(tmp_path / name) for n, name in enumerate(("a", "b"), start=1))
+    words, out = ("-o", tmp_path / "out", "--solver", "two-step"), tmp_path / "out"
+    cli("batch", one, *words)
+    assert statuses(cli("batch", other, one, *words), 2) == ["done", "skipped"]
+    made = {path.name: ctrecon.load_result(path).provenance["description"] for path in out.glob("*.h5")}
+    assert made == {"scan.h5": str(one), "b_scan.h5": str(other)}
+    assert "nonnegative was False" in cli("batch", one, *words, "--nonnegative", status=1)
+    one.write_text(f"# a remark\n{one.read_text()}")
+    assert statuses(cli("batch", one, *words, "--threads", 1), 1) == ["skipped"]
+    one.write_text(one.read_text().replace("pixel_mm = 2.0", "pixel_mm = 2.1"))
+    shutil.copy(tmp_path / "a" / "counts_0.npy", tmp_path / "b")
+    printed = cli("batch", one, other, *words, status=1)
+    assert "another description" in printed
+    assert "other data: acquisition[0].counts" in printed
+
+
+def test_a_log_that_is_not_ours_is_kept(cli, write_scan, tmp_path):
+    (tmp_path / "scan.log").write_text("my notes")
+    assert "scan.log exists" in cli("batch", write_scan(), "-o", tmp_path, status=1)
+    assert (tmp_path / "scan.log").read_text() == "my notes"
+
+
+def test_a_rival_is_refused_and_sigterm_ends_the_child_with_its_state_saved(cli, write_scan, tmp_path):
+    scan, out = write_scan(), tmp_path / "out"
+    words = ["batch", str(scan), "-o", str(out), "--iterations=100000", "--tolerance=0"]
+    with subprocess.Popen([*COMMAND, *words], stderr=subprocess.PIPE, text=True) as batch:
+        try:
+            while not ((out / "scan.log").exists() and "Iteration" in (out / "scan.log").read_text()):
+                assert batch.poll() is None
+                time.sleep(0.05)
+            assert "another run is writing" in cli("reconstruct", scan, "-o", out / "scan.h5", "--overwrite", status=2)
+        finally:
+            batch.terminate()
+        assert "1 of 1 scans unfinished" in batch.communicate()[1]
+    assert sorted(os.listdir(out)) == ["scan.checkpoint.h5", "scan.log"]  # and so no lock of a living child
+
+
+def test_a_users_words_cannot_leave_their_line_of_a_slurm_script(cli, write_scan, tmp_path, monkeypatch):
+    pytest.importorskip("submitit")
+    (tools := tmp_path / "bin").mkdir()
+    for name in ("sbatch", "srun", "sinfo"):
+        (tools / name).write_text(f'#!/bin/sh\n[ {name} = sbatch ] && cp "$1" {tmp_path}/script.sh\nexit 1\n')
+        (tools / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tools}:{os.environ['PATH']}")
+    words = ("batch", write_scan(), "-o", tmp_path / "a $(b) c" / "5%j\nd", "--slurm", "--sbatch")
+    assert "on one line" in cli(*words, "comment=a\nb", status=2)
+    assert "Slurm refused" in cli(*words, "comment=a; $(b) #c", status=2)
+    lines = [shlex.split(line) for line in (tmp_path / "script.sh").read_text().splitlines() if "$(b)" in line]
+    assert ["#SBATCH", "--comment=a; $(b) #c"] in lines
+    assert lines[-1][-1] == str(tmp_path / "a $(b) c" / "ctrecon-slurm")
 
 
 def asked(scans, given=None, **options):

@@ -7,6 +7,7 @@ import xraylib
 import ctrecon
 from ctrecon import InputError
 from ctrecon.calibration.wedge_table import read_wedge
+from ctrecon.io.lists import read_list
 from ctrecon.physics.materials import known_material
 
 KEV = np.array([10.0, 15, 20, 30, 40, 50, 60, 80, 100, 150])
@@ -274,3 +275,10 @@ def test_angles_in_doubt_are_refused(text, key, words, tmp_path):
 
 def test_the_column_of_angles_can_be_named(tmp_path):
     assert np.allclose(angles(tmp_path, rows(2 * ANGLES, ANGLES), columns=":B"), ANGLES)
+
+
+def test_the_numbers_of_the_frames_are_not_taken_for_missing_angles(tmp_path):
+    (path := tmp_path / "angles.csv").write_text("frame,angle\n" + "".join(f"{n},\n" for n in range(360)))
+    with pytest.raises(ctrecon.InputError, match="counts the views"):
+        read_list(path, None, "angles_deg")
+    assert read_list(path, "A", "angles_deg")[-1] == 359

@@ -23,7 +23,8 @@ _NIKON = """[XTekCT]\nName=part\nUnits=mm\nSrcToObject=100\nSrcToDetector=400\nD
 DetectorPixelSizeX=2\nDetectorPixelSizeY=3\nDetectorOffsetX=0.5\nObjectOffsetX=0.1\nObjectRoll=1\nObjectTilt=0
 WhiteLevel=3000\nProjections=4\nInitialAngle=10\nAngularStep=90\nXraykV=0\nXrayuA=80\nFilter_ThicknessMM=0.5
 Filter_Material=Copper\n"""
-_BRUKER = """[System]\nScanner=SkyScan\nCamera Pixel Size (um)=9\n[Acquisition]\nFilename Prefix=part_\nNumber of Files=4
+_BRUKER = """[System]\nScanner=SkyScan\nCamera Pixel Size (um)=9\n[Acquisition]\nFilename Prefix=part_
+Number of Files=4
 Number of Rows=6\nNumber of Columns=8\nObject to Source (mm)=50\nCamera to Source (mm)=200\nImage Pixel Size (um)=9
 Camera binning=4x4\nOptical Axis (line)=3\nRotation Step (deg)=90\nRotation Direction=CW\nReference Intensity=5000
 Filter=Al 0.5 mm + Cu 38um\nScanning position=12 mm\nImage Rotation=0.1\n"""
@@ -144,6 +145,7 @@ def helsinki(folder: Path, random: Random | None) -> Callable[[], object]:
 def frames(folder: Path, random: Random | None) -> Callable[[], object]:
     """A plain folder, where the names are what is parsed."""
     shutil.rmtree(inner := folder / "frames", ignore_errors=True)
+    inner.mkdir()
     names = "\n".join([*(f"80kV_th{b}_{n:02}.npy" for b in (20, 50) for n in range(3)), "flat_th20.npy", "dark/1.npy"])
     if random:
         names = spoil_text(names, random) if random.random() < 0.7 else names.replace("0", random.choice(PIECES))
@@ -153,6 +155,5 @@ def frames(folder: Path, random: Random | None) -> Callable[[], object]:
             path.parent.mkdir(parents=True, exist_ok=True)
             with path.open("wb") as file:
                 np.save(file, _FRAMES[0])
-    inner.mkdir(exist_ok=True)
     write(inner / "angles.txt", rows("", _DEGREES[:3]), None)
     return _describing(inner)

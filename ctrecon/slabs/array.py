@@ -123,7 +123,7 @@ class SlabArray(Split, NDArrayOperatorsMixin):
         def joined(pieces: Any) -> np.ndarray:
             return reduce(_REDUCTIONS[name], pieces) if z in axes else np.concatenate(list(pieces), z)
 
-        if max(axes) < z:
+        if all(axis < z for axis in axes):
             return slabwise(reduced, self)
         mine = joined(to_host(reduced(slab.arrays[0], True)) for slab in each_slab([self]))
         whole = joined(self.slabs.gather(mine))

@@ -33,7 +33,7 @@ EXACT = {"precision": "double", "iterations": 4}
         {"solver": "lbfgs", "prior": "tv", "nonnegative": True},
         {"solver": "two-step"},
         {"published": True, "weight": 1},
-        {"published": True, "solver": "epd", "weight": 1e-3},
+        {"published": True, "solver": "epd", "weight": 1e-3, "sigma": 0.01},
         {"published": True, "solver": "mocca", "weight": 1},
         {"uncertainty": True, "iterations": 2},
         {"slices": "4:18"},

@@ -4,10 +4,10 @@
 
 // A pixel's edges, parted into a multiple of its line on each axis and the rest.
 struct Parted {
-  num on[DIMS], off[DIMS][M], length_on, length_off;
+  num on[DIMS], off[DIMS][M], square_on, square_off, length_on, length_off;
 
   INLINE Parted(const num (&edges)[DIMS][M], const num (&line)[M]) {
-    num square_on = spread(0), square_off = spread(0);
+    square_on = square_off = spread(0);
     EACH(a, DIMS) {
       on[a] = spread(0);
       EACH(m, M) on[a] += line[m] * edges[a][m];
@@ -18,11 +18,13 @@ struct Parted {
   }
 };
 
+// The share of a `length` that does not exceed its `weight`.
+INLINE num share_within(num weight, num length) { return at_most(weight / at_least(length, TINY), 1); }
+
 // Moves a multiplier to the nearest point at which neither of its parts exceeds its weight.
 INLINE void project(num (&dual)[DIMS][M], const num (&line)[M], real along, num across) {
   const Parted wanted(dual, line);
-  const num share_on = at_most(along / at_least(wanted.length_on, TINY), 1);
-  const num share_off = at_most(across / at_least(wanted.length_off, TINY), 1);
+  const num share_on = share_within(spread(along), wanted.length_on), share_off = share_within(across, wanted.length_off);
   EACH(a, DIMS) EACH(m, M) dual[a][m] = share_on * wanted.on[a] * line[m] + share_off * wanted.off[a][m];
 }
 

@@ -20,10 +20,8 @@ struct TileSums {
   Products products[DEEP][TILE_ROWS + 2 * REACH];  // of the last DEEP slices
   Products wide_along_z[TALL], near_along_z[TALL];  // of the last TALL rows
   Products wide_along_y, near_along_y, wide;
-  ImageRun<PADDED> x;
-  Runs<M * DIMS, PADDED> u;
+  Runs<M * DIMS, PADDED> edges;
   Runs<M, PADDED> line;
-  Runs<1, PADDED> across;
 
   INLINE void find_products(i64 slice, i64 row, Products& found) {
     if (slice < 0 || slice >= volume.slices || row < 0 || row >= volume.height) {
@@ -32,16 +30,22 @@ struct TileSums {
     }
     const i64 wanted = tile.left - REACH, from = wanted < 0 ? 0 : wanted;
     const int count = (wanted + span > volume.width ? volume.width : wanted + span) - from, skipped = from - wanted;
-    const RunPlace place(volume.slices, volume.height, volume.width, slice, row, from, count);
-    x.read(volume.x, volume.size(), place);
-    u.read(volume.u + place.flat, volume.size(), count);
-    EACH_VECTOR(i, count) {
-      num edges[DIMS][M], each[PRODUCTS];
-      x.edges_at(i, volume.whitening, edges);
-      EACH(a, DIMS) EACH(m, M) edges[a][m] += volume.hidden * load(u.of[m * DIMS + a] + i);
-      products_of(edges, each);
-      found.set(skipped + i, each);
-    }
+    const RunPlace place(volume.slices, volume.height, volume.width, slice, row, from, count, volume.width);
+    const i64 size = volume.size();
+    const real *x = volume.x, *u = volume.u + place.flat, hidden = volume.hidden;
+    place.each_vector([&](auto at) IN_PLACE {
+      num plain[DIMS][M];
+      place.edges_of(at, x, size, volume.whitening, plain);
+      EACH(a, DIMS) EACH(m, M) store(edges.of[m * DIMS + a] + at.i, plain[a][m]);
+    });
+    place.each_vector([&](auto at) IN_PLACE {
+      num shown[DIMS][M], each[PRODUCTS];
+      EACH(a, DIMS) EACH(m, M) {
+        shown[a][m] = load(edges.of[m * DIMS + a] + at.i) + hidden * at.stream(u + (m * DIMS + a) * size);
+      }
+      products_of(shown, each);
+      found.set(skipped + at.i, each);
+    });
     EACH(p, PRODUCTS) store(found.of[p] + skipped + count, spread(0));
     if (skipped + count + WIDTH < span) EACH(p, PRODUCTS) store(found.of[p] + skipped + count + WIDTH, spread(0));
   }
@@ -82,10 +86,15 @@ struct TileSums {
 
   // Each stage waits long for its roots and quotients, so it has a loop of its own, whose turns can overlap.
   INLINE void learn_row(i64 slice, i64 row, const Learner& learner) {
-    const i64 flat = (slice * volume.height + row) * volume.width + tile.left;
+    const RunPlace place(volume.slices, volume.height, volume.width, slice, row, tile.left, tile.columns, volume.width);
+    const i64 size = volume.size();
+    real *lines = volume.line + place.flat, *across = volume.across + place.flat;
     num sums[PRODUCTS], moments[M][M], direction[M];
-    line.read(volume.line + flat, volume.size(), tile.columns);
-    EACH_VECTOR(i, tile.columns) sum_along_x<REACH>(wide_along_y, i, sums), wide.set(i, sums);
+    place.each_vector([&](auto at) IN_PLACE {
+      EACH(m, M) direction[m] = at.stream(lines + m * size);
+      sum_along_x<REACH>(wide_along_y, at.i, sums);
+      wide.set(at.i, sums), line.set(at.i, direction);
+    });
     for (int n = 0; n < POWER_STEPS; ++n) EACH_VECTOR(i, tile.columns) {
       wide.get(i, sums), line.get(i, direction);
       learner.moments_of(sums, moments);
@@ -98,12 +107,11 @@ struct TileSums {
       learner.snap_to_materials(moments, direction);
       line.set(i, direction);
     }
-    EACH_VECTOR(i, tile.columns) {
-      sum_along_x<1>(near_along_y, i, sums), line.get(i, direction);
-      store(across.of[0] + i, learner.across(sums, direction));
-    }
-    line.write(volume.line + flat, volume.size(), tile.columns);
-    across.write(volume.across + flat, 0, tile.columns);
+    place.each_vector([&](auto at) IN_PLACE {
+      sum_along_x<1>(near_along_y, at.i, sums), line.get(at.i, direction);
+      EACH(m, M) at.store(lines + m * size, direction[m]);
+      at.ask_ahead(across), at.store(across, learner.across(sums, direction));
+    });
   }
 };
 

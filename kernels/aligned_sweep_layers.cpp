@@ -6,15 +6,15 @@
 #include "aligned.cuh"
 #include "host_runs.h"
 
-constexpr int RUN = 128;  // pixels, so that all their copies stay in the first cache
+constexpr int RUN = 128;  // pixels
 
-struct Copies {
-  ImageRun<RUN> x, step;
-  Runs<M * DIMS, RUN> u;
-  Runs<M, RUN> line, out;
-  Runs<M, RUN> carried[DIMS];  // along each axis, from the pixels before and then to those after
-  Runs<M, RUN> net;
-  Runs<1, RUN> across;
+// A run goes through several short loops, as a processor cannot overlap the turns of one long one.
+struct Stages {
+  Runs<M * DIMS, RUN> wanted;  // the multiplier before it is projected
+  Runs<M * DIMS, RUN> taken;   // what `reflected` lacks of twice the new multiplier
+  Runs<DIMS, RUN> on;
+  Runs<2, RUN> shares;  // first the squares of both parts of `wanted`
+  Runs<M, RUN> net, along_row;  // entry i of the second is from the pixel before pixel i
 };
 
 INLINE void unwhiten(const real* whitening, const num (&net)[M], num (&image)[M]) {
@@ -29,65 +29,99 @@ KERNEL(i64 height, i64 width, i64 slices, i64 thickness, i64 first, i64 last, do
   const i64 end = most < slices * height ? most : slices * height;
   real* from_layer = carried + task.first * M * layer_size;
   real* from_row = (real*)__builtin_alloca(sizeof(real) * M * width);
-  Copies run;
+  real scaled[M * M];
+  EACH(n, M * M) scaled[n] = sigma * whitening[n];
+  Stages run;
   Sum total, gap;
   for (i64 row = begin; row < end; ++row) for (i64 column = 0; column < width; column += RUN) {
     const int count = width - column < RUN ? width - column : RUN;
-    const RunPlace place(slices, height, width, row / height, row % height, column, count);
+    const RunPlace place(slices, height, width, row / height, row % height, column, count, 2 * RUN);
     real* carries[2] = {from_layer + row % layer_rows * width + column, from_row + column};
     const i64 apart[2] = {layer_size, width};
     const bool follows[2] = {row >= begin + layer_rows, row % height > 0};
-
-    run.x.read(x, size, place);
-    if (AHEAD) run.step.read(step, size, place);
-    run.u.read(u + place.flat, size, count), run.line.read(line + place.flat, size, count);
-    run.across.read(across + place.flat, 0, count);
-    if (base) run.out.read(base + place.flat, size, count);
-    EACH(a, DIMS - 1) if (follows[a]) run.carried[a].read(carries[a], apart[a], count);
-    Runs<M, RUN>& along_row = run.carried[DIMS - 1];  // entry i is from the pixel before pixel i
-    EACH(m, M) along_row.of[m][0] = column ? along_row.of[m][RUN] : 0;
-
+    const real* lines = line + place.flat;
+    real* duals = u + place.flat;
     num value = spread(0), residual = spread(0);
-    EACH_VECTOR(i, count) {
-      num direction[M], at_x[DIMS][M], ahead[DIMS][M] = {}, dual[DIMS][M], net[M];
-      run.line.get(i, direction);
-      run.x.edges_at(i, whitening, at_x);
-      if (AHEAD) run.step.edges_at(i, whitening, ahead);
-      EACH(a, DIMS) EACH(m, M) dual[a][m] = load(run.u.of[m * DIMS + a] + i);
-      const DualStep<AHEAD> found(at_x, ahead, dual, direction, real(sigma), real(along), load(run.across.of[0] + i));
-      EACH(a, DIMS) EACH(m, M) store(run.u.of[m * DIMS + a] + i, dual[a][m]);
 
-      const num lane = lane_numbers() + real(i);
-      EACH(m, M) net[m] = -pick(lane < real(count - place.ends_row), found.reflected[DIMS - 1][m], spread(0));
-      along_row.set(i + 1, found.reflected[DIMS - 1]);
-      EACH(a, DIMS - 1) {
-        if (follows[a]) EACH(m, M) net[m] += load(run.carried[a].of[m] + i);
-        if (place.next[a]) EACH(m, M) net[m] -= found.reflected[a][m];
-        run.carried[a].set(i, found.reflected[a]);
+    if (AHEAD) place.each_vector([&](auto at) IN_PLACE {
+      num edges[DIMS][M];
+      place.edges_of(at, step, size, scaled, edges);
+      EACH(a, DIMS) EACH(m, M) store(run.taken.of[m * DIMS + a] + at.i, edges[a][m]);
+    });
+    place.each_vector([&](auto at) IN_PLACE {
+      num edges[DIMS][M];
+      place.edges_of(at, x, size, scaled, edges);
+      EACH(a, DIMS) EACH(m, M) store(run.wanted.of[m * DIMS + a] + at.i, edges[a][m]);
+    });
+    if (SUMS) place.each_vector([&](auto at) IN_PLACE {
+      num edges[DIMS][M], direction[M];
+      EACH(m, M) direction[m] = at.load(lines + m * size);
+      EACH(a, DIMS) EACH(m, M) edges[a][m] = load(run.wanted.of[m * DIMS + a] + at.i);
+      const Parted given(edges, direction);
+      value += at.only_live(real(along) * given.length_on + at.load(across + place.flat) * given.length_off);
+    });
+    place.each_vector([&](auto at) IN_PLACE {
+      num wanted[DIMS][M], direction[M];
+      EACH(m, M) direction[m] = at.stream(lines + m * size);
+      EACH(a, DIMS) EACH(m, M) {
+        const int n = m * DIMS + a;
+        num taken = at.stream(duals + n * size);
+        if (AHEAD) taken += load(run.taken.of[n] + at.i);
+        wanted[a][m] = taken + load(run.wanted.of[n] + at.i);
+        store(run.taken.of[n] + at.i, taken), store(run.wanted.of[n] + at.i, wanted[a][m]);
       }
-      run.net.set(i, net);
-      if (SUMS) {
-        value += pick(lane < real(count), found.value, spread(0));
-        residual += pick(lane < real(count), found.residual, spread(0));
-      }
-    }
-    if (SUMS && row >= first && row < last) total.add(one_row(WIDTH), value), gap.add(one_row(WIDTH), residual);
+      const Parted parts(wanted, direction);
+      run.on.set(at.i, parts.on), run.shares.set(at.i, {parts.square_on, parts.square_off});
+    });
+    place.each_vector([&](auto at) IN_PLACE {
+      num squares[2];
+      run.shares.get(at.i, squares);
+      const num share_off = share_within(at.stream(across + place.flat), root(squares[1]));
+      run.shares.set(at.i, {share_within(spread(along), root(squares[0])) - share_off, share_off});
+    });
 
-    EACH_VECTOR(i, count) {
-      num net[M], image[M] = {};
-      if (base) run.out.get(i, image);
-      EACH(m, M) net[m] = load(run.net.of[m] + i) + load(along_row.of[m] + i);
-      unwhiten(whitening, net, image);
-      run.out.set(i, image);
+    for (int m = 0; m < M; ++m) {
+      real* along_row = run.along_row.of[m];
+      along_row[0] = column ? along_row[RUN] : 0;
+      place.each_vector([&](auto at) IN_PLACE {
+        num shares[2], reflected[DIMS];
+        run.shares.get(at.i, shares);
+        const num towards_line = shares[0] * at.load(lines + m * size);
+        EACH(a, DIMS) {
+          const int n = m * DIMS + a;
+          const num dual = shares[1] * load(run.wanted.of[n] + at.i) + towards_line * load(run.on.of[a] + at.i);
+          const num change = dual - load(run.taken.of[n] + at.i);
+          at.store(duals + n * size, dual);
+          reflected[a] = dual + change;
+          if (SUMS) residual += at.only_live(change * change);
+        }
+        num net = -at.unless_last_column(reflected[DIMS - 1]);
+        store(along_row + at.i + 1, reflected[DIMS - 1]);
+        EACH(a, DIMS - 1) {
+          if (follows[a]) net += at.load(carries[a] + m * apart[a]);
+          if (place.next[a]) net -= reflected[a];
+          at.store(carries[a] + m * apart[a], reflected[a]);
+        }
+        store(run.net.of[m] + at.i, net);
+      });
     }
-    if (row >= end - layer_rows) EACH_VECTOR(i, count) {
+    place.each_vector([&](auto at) IN_PLACE {
       num net[M], image[M] = {};
-      run.carried[0].get(i, net);
+      if (base) EACH(m, M) image[m] = at.stream(base + m * size + place.flat);
+      EACH(m, M) net[m] = load(run.net.of[m] + at.i) + load(run.along_row.of[m] + at.i);
       unwhiten(whitening, net, image);
-      run.carried[0].set(i, image);
+      EACH(m, M) at.ask_ahead(out + m * size + place.flat), at.store(out + m * size + place.flat, image[m]);
+      EACH(m, M) at.ask_ahead(carries[0] + m * layer_size);
+    });
+    if (row >= end - layer_rows) place.each_vector([&](auto at) IN_PLACE {
+      num net[M], image[M] = {};
+      EACH(m, M) net[m] = at.load(carries[0] + m * layer_size);
+      unwhiten(whitening, net, image);
+      EACH(m, M) at.store(carries[0] + m * layer_size, image[m]);
+    });
+    if (SUMS && row >= first && row < last) {
+      total.add(one_row(WIDTH), value * real(1 / sigma)), gap.add(one_row(WIDTH), residual * real(1 / sigma));
     }
-    run.u.write(u + place.flat, size, count), run.out.write(out + place.flat, size, count);
-    EACH(a, DIMS - 1) run.carried[a].write(carries[a], apart[a], count);
   }
   if (SUMS) total.report(sums, 0), gap.report(sums, 1);
 }

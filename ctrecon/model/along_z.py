@@ -11,6 +11,7 @@ from ctrecon.arrays import Array, to_host
 from ctrecon.backend.ranks import Ranks
 from ctrecon.backend.transforms import CosineTransform
 from ctrecon.slabs import SlabArray, each_slab
+from ctrecon.slabs.layout import cut
 
 
 class VolumeFilter:
@@ -21,6 +22,7 @@ class VolumeFilter:
         decay = 2 * b / (a + 2 * b + np.sqrt(a * (a + 4 * b)))  # the root of b (1 − r)² = a r that is below one
         decay = np.minimum(decay, 1 - np.finfo(self.backend.dtype).eps)
         self.decay, self.gains = self.backend.array(decay), self.backend.array(1 / a)
+        self.laps = self.backend.array(1 / (1 - to_host(self.decay).astype(float) ** (2 * slices)))  # see `_in_slabs`
 
     def __call__(self, images: Array, before: Array, after: Array, out: Array) -> None:
         """As `CosineTransform.filter`."""
@@ -33,16 +35,18 @@ class VolumeFilter:
         self.transform.inverse(out)
 
     def _in_slabs(self, images: Array, before: Array, after: Array, out: SlabArray) -> None:
-        ends, powers = [], {len(slices): np.empty_like(self.decay) for slices in out.slabs.mine}
-        for slab in each_slab(read=[images], write=[out]):
+        thickness = len(out.slabs.owned) if out.slabs.at_once else out.slabs.thickness
+        lengths = [len(slices) for slices in cut(out.slabs.owned, thickness)]
+        ends, powers = [], {length: np.empty_like(self.decay) for length in set(lengths)}
+        for slab in each_slab(read=[images], write=[out], thickness=thickness):
             self.transform.forward(*slab.arrays)
             ends.append(self.backend.empty(2, *self.decay.shape))
             self._recur(slab.arrays[1], ends[-1], powers[len(slab.slices)], before, after, solve=False)
         # Up the volume and down again is one period of the mirrored volume. A first lap finds what enters the second.
-        lap = _Lap(out, ends, [powers[len(slices)] for slices in out.slabs.mine])
+        lap = _Lap(out, ends, [powers[length] for length in lengths])
         period = lap.run(np.zeros_like(self.decay), keep=False)
-        lap.run(period / (1 - self.decay ** (2 * self.slices)), keep=True)
-        for n, slab in enumerate(each_slab(change=[out])):
+        lap.run(period * self.laps, keep=True)
+        for n, slab in enumerate(each_slab(change=[out], thickness=thickness)):
             self._recur(slab.arrays[0], ends[n], powers[len(slab.slices)], before, after, solve=True)
             self.transform.inverse(slab.arrays[0])
 

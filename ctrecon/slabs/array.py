@@ -152,7 +152,8 @@ def slabwise(function: Callable[..., "Array"], *operands: Any, out: "Array | Non
         return out
     if split is None:
         return function(*operands)
-    for slab in each_slab([operand if isinstance(operand, SlabArray) else None for operand in operands]):
+    arrays = [operand if isinstance(operand, SlabArray) else None for operand in operands]
+    for slab in each_slab(arrays, thickness=split.slabs.thickness):
         block = function(*_beside(operands, slab.arrays, slab.slices, split))
         out = SlabArray.empty(split.slabs, block.shape[:-3], block.dtype) if out is None else out
         out.write(slab.slices.start, block)

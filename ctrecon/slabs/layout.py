@@ -19,7 +19,7 @@ def cut(slices: range, thickness: int) -> list[range]:
 
 
 class Slabs:
-    """Each of the `ranks` owns a run of slices, and works on at most `thickness` of them at a time.
+    """Each of the `ranks` owns a run of slices, and copies at most `thickness` of them at a time.
 
     `xp` is NumPy or CuPy. Arrays stay in its memory until they come to `allowance` bytes; further ones wait in
     `overflow`, which is "host" or "disk". With no `ranks`, this process has every slice.
@@ -38,6 +38,7 @@ class Slabs:
         self.owned = ranks.share(shape[0]) if ranks else range(shape[0])
         self.mine = cut(self.owned, thickness)
         self.allowance, self.overflow = allowance, overflow
+        self.at_once = ranks is not None and allowance == inf  # kernels take all of a rank's slices, where they lie
         self._scratch = Scratch()
 
     def gather(self, value: Any) -> list[Any]:

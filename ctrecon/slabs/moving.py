@@ -63,7 +63,7 @@ def write_slabs(image: "Array", dataset: Any) -> None:
     if not isinstance(image, SlabArray):
         dataset[...] = to_host(image)
         return
-    for slab in each_slab([image]):
+    for slab in each_slab([image], thickness=image.slabs.thickness):
         dataset[..., slab.slices.start : slab.slices.stop, :, :] = to_host(slab.arrays[0])
 
 

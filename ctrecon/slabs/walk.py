@@ -55,11 +55,13 @@ def each_slab(
     halo: int = 0,
     thickness: int | None = None,
 ) -> Iterator[Slab]:
-    """This rank's slabs of those arrays, from the lowest up. What is in `own` of the last two kinds is kept.
+    """This rank's slabs of those arrays. What is in `own` of the last two kinds is kept.
 
     A halo has the values from before the walk, and none reaches past the volume's ends. With one, every rank must make
     the call. An entry may be None, or the same array as another. Plain arrays come once, as they are, unless a
-    `thickness` is given. Do not hold on to a slab's arrays, as the next slab's would be made beside them.
+    `thickness` is given; and so do a rank's slices, if `Slabs.at_once`, with thin slabs for its faces after them.
+    Otherwise slabs come from the lowest up. Do not hold on to a slab's arrays, as the next slab's would be made beside
+    them.
     """
     given = [*read, *change, *write]
     present = [array for array in given if array is not None]
@@ -70,34 +72,70 @@ def each_slab(
             yield Slab(given, range(slices), slice(None))
             return
         slabs = Slabs(present[0].shape[-3:], thickness, _module_of(present[0]))
-    arrays = {id(array): _as_split(array, slabs) for array in present}
-    wanted, kept = (
-        {id(array) for array in kinds if array is not None} for kinds in ((*read, *change), (*change, *write))
-    )
-    halos = {key: _Halos(array, halo) for key, array in arrays.items() if key in wanted}
-    for own in cut(slabs.owned, thickness or slabs.thickness):
-        slices = range(max(own.start - halo, 0), min(own.stop + halo, slabs.shape[0]))
+    walk = _Walk(slabs, read, change, write, halo)
+    at_once = slabs.at_once and thickness is None and len(slabs.owned) > 2 * halo
+    if at_once and all(_lend(array) is not None for array in walk.arrays.values()):
+        yield from walk.in_place()
+    else:
+        for own in cut(slabs.owned, thickness or slabs.thickness):
+            yield from walk.visit(own, walk.blocks(own))
+
+
+class _Walk:
+    """Arrays and their blocks are keyed by the identity of what was given."""
+
+    def __init__(
+        self, slabs: Slabs, read: Sequence["Array"], change: Sequence["Array"], write: Sequence["Array"], halo: int
+    ) -> None:
+        self.slabs, self.halo, self.given = slabs, halo, [*read, *change, *write]
+        self.arrays = {id(array): _as_split(array, slabs) for array in self.given if array is not None}
+        wanted, self.kept = ({id(array) for array in kinds} for kinds in ((*read, *change), (*change, *write)))
+        self.halos = {key: _Halos(array, halo) for key, array in self.arrays.items() if key in wanted}
+
+    def with_halo(self, own: range) -> range:
+        return range(max(own.start - self.halo, 0), min(own.stop + self.halo, self.slabs.shape[0]))
+
+    def blocks(self, own: range) -> dict[int, "Array"]:
+        """Copies, unless the slab is all that the rank has."""
+        slices, found = self.with_halo(own), {}
+        for key, array in self.arrays.items():
+            if own == slices == self.slabs.owned and (lent := _lend(array)) is not None:
+                found[key] = lent
+            else:
+                found[key] = self.halos[key].around(own, slices) if key in self.halos else array.room(len(slices))
+        return found
+
+    def visit(self, own: range, blocks: dict[int, "Array"], slices: range | None = None) -> Iterator[Slab]:
+        slices = slices or self.with_halo(own)
         inside = slice(own.start - slices.start, own.stop - slices.start)
-        lent = {key: _lend(array) if slices == slabs.owned else None for key, array in arrays.items()}
-        blocks = {key: block for key, block in lent.items() if block is not None}
-        for key in (key for key in arrays if key not in blocks):
-            blocks[key] = halos[key].around(own, slices) if key in wanted else arrays[key].room(len(slices))
-        slab = Slab([None if array is None else blocks[id(array)] for array in given], slices, inside)
+        slab = Slab([None if array is None else blocks[id(array)] for array in self.given], slices, inside)
         yield slab
-        for key in (key for key in kept if lent[key] is None):
-            arrays[key].write(own.start, blocks[key][..., inside, :, :])
+        for key, array in self.arrays.items():
+            if key in self.kept and blocks[key] is not array.resident:
+                array.write(own.start, blocks[key][..., inside, :, :])
         slab.arrays.clear()
         blocks.clear()
 
+    def in_place(self) -> Iterator[Slab]:
+        """The arrays themselves, whose outer slices serve as the halo. Those are then made good from thin slabs,
+        which were copied beforehand."""
+        owned, halo = self.slabs.owned, self.halo
+        start, stop = owned.start + halo * (owned.start > 0), owned.stop - halo * (owned.stop < self.slabs.shape[0])
+        faces = [(own, self.blocks(own)) for own in (range(owned.start, start), range(stop, owned.stop)) if own]
+        yield from self.visit(range(start, stop), {key: array.resident for key, array in self.arrays.items()}, owned)
+        for own, blocks in faces:
+            yield from self.visit(own, blocks)
+
 
 class _Halos:
-    """Reads an array's slabs in order, and remembers the slices of each that the next one will need."""
+    """Reads an array's slabs from the lowest up, and remembers the slices of each that the next one will need."""
 
     def __init__(self, array: Split, depth: int) -> None:
         self.array, self.depth = array, depth
         self.below: Array = None
         self.above: Array = None
         slabs = array.slabs
+        self.reached = slabs.owned.start  # `below` ends here
         if depth and slabs.ranks:
             if slabs.shape[0] // slabs.ranks.size < depth:
                 raise ValueError(f"a rank has fewer slices than a halo of {depth}")
@@ -106,14 +144,15 @@ class _Halos:
 
     def around(self, own: range, slices: range) -> "Array":
         array, owned = self.array, self.array.slabs.owned
-        block, lower, stop = array.room(len(slices)), own.start - slices.start, min(slices.stop, owned.stop)
+        block, stop = array.room(len(slices)), min(slices.stop, owned.stop)
+        lower = own.start - slices.start if own.start == self.reached else 0
         if lower:
             assign(block[..., :lower, :, :], self.below)
-        array.place.read(own.start - owned.start, block[..., lower : stop - slices.start, :, :])
+        array.place.read(slices.start + lower - owned.start, block[..., lower : stop - slices.start, :, :])
         if stop < slices.stop:
             assign(block[..., stop - slices.start :, :, :], self.above[..., : slices.stop - stop, :, :])
         if self.depth and own.stop < owned.stop:
-            end = own.stop - slices.start
+            end, self.reached = own.stop - slices.start, own.stop
             self.below = block[..., max(end - self.depth, 0) : end, :, :].copy()
         return block
 

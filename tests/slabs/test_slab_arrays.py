@@ -4,6 +4,7 @@ import tempfile
 
 import numpy as np
 import pytest
+from neighbours import on_threads
 
 from ctrecon.arrays import PLAIN, inner, mix
 from ctrecon.errors import RunError
@@ -62,6 +63,32 @@ def test_halos_hold_the_values_from_before_the_walk(split, plain):
     for slab in each_slab(change=[array], halo=2, thickness=2 if plain else None):
         smooth(slab.arrays[0])
     np.testing.assert_array_equal(collect(array), wanted)
+
+
+def test_a_slab_whose_halo_spans_the_volume_is_a_copy_like_the_others():
+    array, wanted = SlabArray.of(Slabs(SHAPE, 2), A), A.copy()
+    for slab in each_slab(change=[array], halo=5):
+        np.testing.assert_array_equal(slab.arrays[0], wanted[:, slab.slices.start : slab.slices.stop])
+        slab.arrays[0] += 1
+    np.testing.assert_array_equal(collect(array), A + 1)
+
+
+@pytest.mark.parametrize("halo", [1, 2, 3])  # three ranks have 3, 4 and 4 slices
+@pytest.mark.parametrize("size", [2, 3])
+def test_ranks_work_in_place_and_copy_only_their_faces(size, halo):
+    def smooth(block):
+        block[:, halo:-halo] = block[:, : -2 * halo] + block[:, 2 * halo :]
+
+    def share(ranks):
+        array, in_place = SlabArray.of(Slabs(SHAPE, 2, ranks=ranks), A), 0
+        for slab in each_slab(change=[array], halo=halo):
+            in_place += slab.arrays[0] is array.resident
+            smooth(slab.arrays[0])
+        assert in_place == (len(array.slabs.owned) > 2 * halo)
+        return array.resident
+
+    smooth(wanted := A.copy())
+    np.testing.assert_array_equal(np.concatenate(on_threads(size, share), 1), wanted)
 
 
 def test_large_maps_are_collected_in_a_file(split, monkeypatch):

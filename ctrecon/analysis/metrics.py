@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from itertools import product
 
 import numpy as np
 from scipy.ndimage import uniform_filter
@@ -12,7 +13,7 @@ from ctrecon.errors import InputError
 from ctrecon.io.arguments import wrong
 
 _WINDOW = 7  # pixels across, for the structural similarity
-_TILE = 64  # rows of windows taken at once, as each window needs a dozen numbers
+_TILE = 64  # rows and columns of windows taken at once, as each window needs a dozen numbers
 
 
 def compare(maps: dict[str, np.ndarray], truth: dict[str, np.ndarray]) -> dict[str, dict[str, float]]:
@@ -70,9 +71,10 @@ def ssim(image: np.ndarray, wanted: np.ndarray, span: float) -> float:
 
 def _tiles(image: np.ndarray, size: list[int]) -> Iterator[np.ndarray]:
     """Overlapping parts, such that each window of that size lies within just one."""
-    slices, rows, _ = volumes.box_of(image)
+    slices, rows, columns = volumes.box_of(image)
     for slab in volumes.slabs_of(image, least=2 * _WINDOW):
         if slab.start + size[0] <= slices:
             block = volumes.read(image, slice(slab.start, slab.stop + size[0] - 1))
-            for row in range(0, rows - size[1] + 1, _TILE):
-                yield block[:, row : row + _TILE + size[1] - 1].astype(float)
+            for row, column in product(range(0, rows - size[1] + 1, _TILE), range(0, columns - size[2] + 1, _TILE)):
+                yield block[:, row : row + _TILE + size[1] - 1, column : column + _TILE + size[2] - 1].astype(float)
+            del block  # before the next is read

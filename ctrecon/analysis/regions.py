@@ -13,6 +13,7 @@ from ctrecon.analysis.volumes import Computed, Volume
 from ctrecon.arrays import to_host
 from ctrecon.errors import InputError, about
 from ctrecon.io.arguments import refuse_unknown, wrong
+from ctrecon.io.schema import LARGEST
 from ctrecon.projectors.geometry import Grid
 
 log = logging.getLogger("ctrecon")
@@ -132,8 +133,13 @@ class _Shape:
         return any(sum([*nearest[:axis], rim, *nearest[axis + 1 :]]) <= self.limit for axis, rim in enumerate(rims))
 
 
+def _lengths(name: str, given: Any) -> np.ndarray:
+    """Cut to a size whose square is finite, and which still reaches beyond any maps."""
+    return _as_array(name, given, "numbers").ravel().astype(float).clip(-LARGEST, LARGEST)
+
+
 def _circle(given: Any) -> _Shape:
-    numbers = _as_array("circle_mm", given, "numbers").ravel().astype(float)
+    numbers = _lengths("circle_mm", given)
     if len(numbers) not in (3, 4):
         raise InputError(f"circle_mm: a circle is x, y and a radius, or x, y, z and a radius; not {numbers.tolist()}")
     if numbers[-1] <= 0:
@@ -142,7 +148,7 @@ def _circle(given: Any) -> _Shape:
 
 
 def _box(given: Any) -> _Shape:
-    numbers = _as_array("box_mm", given, "numbers").ravel().astype(float)
+    numbers = _lengths("box_mm", given)
     if len(numbers) not in (4, 6):
         raise InputError(f"box_mm: a box is two opposite corners, each x, y or x, y, z; not {numbers.tolist()}")
     low, high = np.sort(numbers.reshape(2, -1), 0)

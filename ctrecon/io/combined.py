@@ -9,7 +9,7 @@ import numpy as np
 from ctrecon.errors import InputError
 from ctrecon.io.formats import Index, Opened
 
-_RANGE = re.compile(r"(\d+)|(\d*):(\d*)(?::([1-9]\d*))?")
+_RANGE = re.compile(r"(\d{1,18})|(\d{0,18}):(\d{0,18})(?::([1-9]\d{0,17}))?")
 
 
 def stacked(names: Sequence[str], opener: Callable[[int], Opened], outer: tuple[int, ...]) -> Opened:

@@ -17,6 +17,7 @@ Opened = tuple[tuple[int, ...], np.dtype, Callable[[Index], Any]]
 _PIECE = 1 << 24  # bytes read at a time
 _KEPT = 1 << 26  # bytes of an .npz member that are kept once read, as reaching any part unpacks all before it
 _SKIP = 1 << 16  # bytes in a frame, above which it pays to pass over the rows that are not wanted
+_MOST_PACKING = 10**5  # times, by which even an empty image can be compressed
 
 
 def _choose(path: Path, inside: str | None, names: Iterable[str]) -> str:
@@ -176,15 +177,25 @@ def tiff(path: Path) -> Opened:
         elif series.dataoffset is not None:  # not compressed, and in one piece
             stored = dtype.newbyteorder(file.byteorder)
             return _streamed(lambda: path.open("rb"), path.stat().st_size, series.dataoffset, shape, stored, False)
+        if math.prod(shape) * dtype.itemsize > _MOST_PACKING * file.filehandle.size and not series.is_multifile:
+            raise ValueError(f"its {file.filehandle.size} bytes cannot hold the shape {shape}")
         paged = shape[len(shape) - len(page) :] == page and len(file.pages) * math.prod(page) == math.prod(shape)
     outer = len(shape) - len(page)
+
+    def checked(page: Any) -> Any:
+        """tifffile would set aside as much memory as a page claims to have in the file."""
+        if page is not None and max(page.databytecounts, default=0) > page.parent.filehandle.size:
+            raise ValueError("a page is longer than the file")
+        return page
 
     def fetch(index: Index) -> np.ndarray:
         with tifffile.TiffFile(path) as file:
             if not paged:
+                for page in file.series[0]:
+                    checked(page)
                 return file.series[0].asarray()[index].copy()
             numbers = np.arange(math.prod(shape[:outer])).reshape(shape[:outer])[index[:outer]]
-            pages = np.stack([file.pages[int(n)].asarray()[index[outer:]] for n in np.ravel(numbers)])
+            pages = np.stack([checked(file.pages[int(n)]).asarray()[index[outer:]] for n in np.ravel(numbers)])
         return pages.reshape(np.shape(numbers) + pages.shape[1:])
 
     return shape, dtype, fetch

@@ -121,6 +121,8 @@ def _formula(text: str) -> tuple[dict, float | None] | None:
         xraylib.CS_Total(max(found["Elements"]), 50.0)
     except (ValueError, TypeError):
         return None
+    if not np.isfinite(found["massFractions"]).all():  # a count has overflowed
+        return None
     lone = len(found["Elements"]) == 1
     return found, xraylib.ElementDensity(found["Elements"][0]) if lone else None
 

@@ -32,7 +32,7 @@ _INCIDENTAL = {
 def _bytes(size: Any) -> Any:
     if not isinstance(size, str):
         return size
-    found = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?)b?|b?)\s*", size.lower())
+    found = re.fullmatch(r"\s*(\d{1,30}(?:\.\d*)?|\.\d+)\s*(?:([kmgt])(i?)b?|b?)\s*", size.lower())
     if not found:
         raise ValueError(f"{size!r} is not a size such as 8GB or 500MB")
     return round(float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " "))

@@ -82,11 +82,11 @@ def test_a_calibration_goes_on_from_its_last_step(cli, watch, write_scan, tmp_pa
     assert sorted(os.listdir(out)) == ["fit.calibration.h5", "fit.png", "fit.toml"]
 
 
-def test_a_calibration_takes_no_step_of_other_data(watch, write_scan, tmp_path):
+def test_a_calibration_takes_no_step_of_other_data(watch, write_scan, tmp_path, monkeypatch):
     drafts = watch(Draft, "_solve")
+    monkeypatch.setattr(fitting, "_descend", lambda *_: 1 / 0)  # the first draft is enough
     for seed in (1, 1, 2):
-        with pytest.MonkeyPatch.context() as patch, pytest.raises(ZeroDivisionError):
-            patch.setattr(fitting, "_descend", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
             ctrecon.calibrate(write_scan(simulated(seed=seed)), checkpoint=tmp_path / "kept", resume=True)
     assert len(drafts) == 2
 

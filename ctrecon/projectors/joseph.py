@@ -178,3 +178,4 @@ class JosephProjector(Projector):
             launch(f"joseph_{name}", (rows, 1), min(rows, tasks), sizes | kind, sweep)
             if adjoint:
                 launch("joseph_pack", (planes, 1), min(planes, 2 * threads), sizes, pack)
+            del packed, pack, sweep  # before the next axis's copy is made

@@ -72,8 +72,9 @@ class SweptADMM(ADMM):
         for _ in range(self.sweeps - 1 if cheap else 0):
             gradient = sweep(self.x, direction, base, cheap, out=self.dual_gradient)  # which the dual steps make anew
             self.preconditioner.descent(gradient, out=direction)
+        del base, self.local_gradient  # which leaves room for the local blocks to work in
         move = self._move(direction, gradient)
         return self._finish(self._dual_steps(move))
 
     def _after_local_blocks(self) -> None:
-        np.copyto(self.local_gradient, self.dual_gradient)
+        self.local_gradient = self.dual_gradient.copy()

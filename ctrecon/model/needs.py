@@ -17,7 +17,7 @@ _SLAB_COPIES = 2  # of a slab's images that a kernel has in hand, beyond a footp
 _OVERLAP_COPIES = 3  # of a part's line integrals, on their way to or from the slabs
 _CPU_IMAGES = 1  # that a CPU needs besides a footprint's, as traced on one
 # These were counted on an emulated device.
-_PASSING_IMAGES = 4  # of a solver's, that are free between its steps
+_PASSING_IMAGES = 1  # of a solver's, that are free between its steps
 _FILTER_COPIES = 5  # of the padded rows in filtered back projection, with cuFFT's two workspaces
 _COSINE_COPIES = 8  # of the image, where CuPy's cosine transform must stand in for ours
 _VIEW_TABLE = 28  # numbers that the projector keeps for a view

@@ -35,7 +35,7 @@ class Method:
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
-        """The counts are those at the peak, passing arrays included, as found on an emulated device."""
+        """The counts are those at the peak, passing arrays included, as `test_working_set.py` traces them."""
         needs = Footprint(images=4) + kind_of_prior(options).footprint(options, dims, materials)
         if options.uncertainty:
             needs += Footprint(images=4, host_images=MOST_REPLICATES * (1 + 1 / materials), per_bin=1)
@@ -80,7 +80,7 @@ class IterativeMethod(Method, ABC):
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
-        return super().footprint(options, dims, materials) + Footprint(images=4)
+        return super().footprint(options, dims, materials) + Footprint(images=1)
 
     @classmethod
     def start_image(cls, problem: Problem, options: Options) -> Setup:

@@ -62,8 +62,8 @@ class SplittingMethod(IterativeMethod):
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
-        constraint = 12 if options.nonnegative and not options.published else 0
-        needs = Footprint(images=constraint, per_material=4 if options.published else 3)
+        images = 3 if options.published else 12 if options.nonnegative else 0  # its own steps, or a constraint
+        needs = Footprint(images=images, per_material=4 if options.published else 3)
         return super().footprint(options, dims, materials) + needs
 
     def iteration_limit(self, stage: Stage) -> int:

@@ -1,7 +1,4 @@
-"""The priors' blocks: their fused steps against the plain ones, slabs against whole volumes, and their memory."""
-
-import tracemalloc
-from types import SimpleNamespace
+"""The priors' blocks: their fused steps against the plain ones, and slabs against whole volumes."""
 
 import numpy as np
 import pytest
@@ -11,15 +8,10 @@ from ctrecon.backend.cpu import CpuBackend
 from ctrecon.backend.plain import NumpyBackend
 from ctrecon.model.aligned import AlignedBlock, AlignedPrior, WhitenedDifferences
 from ctrecon.model.edges import Differences, EdgePrior, PenaltyBlock
-from ctrecon.model.preconditioners import Fourier
 from ctrecon.penalties import L1
 from ctrecon.projectors.geometry import Grid
 from ctrecon.slabs import SlabArray, Slabs, collect
-from ctrecon.solvers import LineSearch
 from ctrecon.solvers.blocks import Block, Move
-from ctrecon.solvers.loop import Settling
-from ctrecon.solvers.swept import SweptADMM, denoise
-from ctrecon.solvers.terms import ZERO
 
 INFORMATION = np.array([[2.0, 0.5, 0.1], [0.5, 1, 0.2], [0.1, 0.2, 3]])
 
@@ -107,31 +99,3 @@ def test_rounded_priors_take_slabs():
 
     x = images(shape, backend)[0]
     assert_same(rounded(SlabArray.of(Slabs(shape, 2), x)), rounded(x), 1e-12)
-
-
-def test_denoising_and_the_default_solver_hold_under_ten_volumes():
-    """The rays are left out, and a test of convergence is put in."""
-    shape, backend = (64, 48, 48), CpuBackend()
-    grid, where = Grid(shape, 0.1), np.ones(shape, bool)
-
-    def solve(block):
-        preconditioner = Fourier(SimpleNamespace(grid=grid, backend=backend), INFORMATION, 0.1, 3.5 * INFORMATION)
-        x = np.random.default_rng(2).random((3, *shape), np.float32)
-        x = denoise(x, [block], preconditioner, 2, lambda _, image: block.learn(image))
-        solver = SweptADMM(x, [block], LineSearch(preconditioner), ZERO, 3, lambda array: array)
-        del x
-        settling = Settling(1e-9, np.ones(3), where=where)
-        for _ in range(5):
-            progress = solver.step()
-            settling(solver.x, progress)
-        assert np.isfinite(settling.movement)
-        return solver.x.nbytes
-
-    solve(aligned(shape, backend))  # which compiles
-    tracemalloc.start()
-    try:
-        volume = solve(aligned(shape, backend))
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert 9 < peak / volume < 9.7

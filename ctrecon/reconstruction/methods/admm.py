@@ -52,7 +52,8 @@ class NonconvexADMM(SplittingMethod):
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
-        return super().footprint(options, dims, materials) + Footprint(images=1 if options.mean else 0)
+        gains, mean = 1 if dims == 2 else 0, 3 if options.mean else 0  # a volume's gains are only a slice
+        return super().footprint(options, dims, materials) + Footprint(images=gains + mean)
 
     def iteration_limit(self, stage: Stage) -> int:
         return super().iteration_limit(stage) if stage.cautious or self.options.published else _ITERATIONS

@@ -58,7 +58,7 @@ class AlignedTV(Prior):
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
-        return Footprint(images=2 * dims + 4 + 1 / materials, per_bin=1)
+        return Footprint(images=dims + 1 + 1 / materials, per_bin=1)
 
     @classmethod
     def prepare(cls, setup: Setup) -> None:

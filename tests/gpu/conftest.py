@@ -3,6 +3,7 @@
 They need a CUDA device, which may be an emulated one, and skip without it. With CTRECON_TEST_GPU set they fail instead.
 """
 
+import gc
 import os
 import sys
 from functools import cache
@@ -12,6 +13,8 @@ import pytest
 
 from ctrecon.backend.base import Unavailable
 from ctrecon.backend.cuda import CudaBackend
+from ctrecon.backend.selection import open_backend
+from ctrecon.model import memory
 
 
 @cache
@@ -44,3 +47,27 @@ def counters():
     from cuda_emulator import counters
 
     return counters
+
+
+@pytest.fixture
+def plans(monkeypatch):
+    made, plan = [], memory.plan
+    monkeypatch.setattr(memory, "plan", lambda *given: made.append(plan(*given)) or made[-1])
+    return made
+
+
+@pytest.fixture
+def leave_free(counters, monkeypatch):
+    """Makes the emulated device so small that it has that many bytes free."""
+    from cuda_emulator import memory as device
+
+    open_backend("cuda")  # while there is room for the self-check
+
+    def shrink(size):
+        gc.collect()
+        monkeypatch.setattr(device, "CAPACITY", device.used + int(size))
+        counters.totals["peak_device_bytes"] = device.used
+        return device.used
+
+    CudaBackend().release_memory()
+    return shrink

@@ -1,6 +1,5 @@
 """Devices that are small, or that fill up during a run."""
 
-import gc
 import logging
 import re
 
@@ -11,7 +10,6 @@ from conftest import SMALL_VOLUME, apart, simulated
 import ctrecon
 from ctrecon.backend.conveyor import Conveyor
 from ctrecon.backend.cuda import CudaBackend
-from ctrecon.backend.selection import open_backend
 from ctrecon.model import fit, memory
 from ctrecon.reconstruction import keeping
 
@@ -24,30 +22,6 @@ def volume():
 
 def slice_of_many_views():
     return simulated(view_count=192).scan
-
-
-@pytest.fixture
-def plans(monkeypatch):
-    made, plan = [], memory.plan
-    monkeypatch.setattr(memory, "plan", lambda *given: made.append(plan(*given)) or made[-1])
-    return made
-
-
-@pytest.fixture
-def leave_free(counters, monkeypatch):
-    """Makes the emulated device so small that it has that many bytes free."""
-    from cuda_emulator import memory as device
-
-    open_backend("cuda")  # while there is room for the self-check
-
-    def shrink(size):
-        gc.collect()
-        monkeypatch.setattr(device, "CAPACITY", device.used + int(size))
-        counters.totals["peak_device_bytes"] = device.used
-        return device.used
-
-    CudaBackend().release_memory()
-    return shrink
 
 
 @pytest.mark.parametrize(

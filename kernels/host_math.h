@@ -7,21 +7,30 @@ constexpr real LN2_LOW = -2.121944400546905827679e-4;
 // Adding this rounds to a whole number, which then sits in the low bits.
 constexpr real ROUNDER = SINGLE ? 12582912.0 : 6755399441055744.0;
 
-constexpr double inverse_factorial(int n) { return n < 2 ? 1 : inverse_factorial(n - 1) / n; }
+constexpr real INVERSE_FACTORIALS[] = {
+    1, 1, 1. / 2, 1. / 6, 1. / 24, 1. / 120, 1. / 720, 1. / 5040, 1. / 40320, 1. / 362880, 1. / 3628800,
+    1. / 39916800, 1. / 479001600};
 
-template <int K, int LAST>
-INLINE num exp_series(num r) {
-  constexpr real term = inverse_factorial(K);
-  if constexpr (K == LAST) return spread(term);
-  else return exp_series<K + 1, LAST>(r) * r + term;
+// In place, for arguments whose result is a normal number. The steps of the N are interleaved.
+template <int N>
+INLINE void exponentials(num (&a)[N]) {
+  constexpr int LAST = SINGLE ? 6 : 12;
+  num shifted[N], series[N];
+  UNROLL for (int i = 0; i < N; ++i) shifted[i] = a[i] * real(1.4426950408889634) + ROUNDER;
+  UNROLL for (int i = 0; i < N; ++i) {
+    const num n = shifted[i] - ROUNDER;
+    a[i] = a[i] - n * LN2_HIGH - n * LN2_LOW, series[i] = spread(INVERSE_FACTORIALS[LAST]);
+  }
+  UNROLL for (int k = LAST - 1; k >= 0; --k) {
+    UNROLL for (int i = 0; i < N; ++i) series[i] = series[i] * a[i] + INVERSE_FACTORIALS[k];
+  }
+  UNROLL for (int i = 0; i < N; ++i) a[i] = (num)((bits)series[i] + ((bits)shifted[i] << MANTISSA));
 }
 
-// For arguments whose result is a normal number.
 INLINE num exponential(num a) {
-  const num shifted = a * real(1.4426950408889634) + ROUNDER;
-  const num n = shifted - ROUNDER;
-  const num series = exp_series<0, SINGLE ? 6 : 12>(a - n * LN2_HIGH - n * LN2_LOW);
-  return (num)((bits)series + ((bits)shifted << MANTISSA));
+  num one[1] = {a};
+  exponentials(one);
+  return one[0];
 }
 
 // For positive normal numbers: a = 2^n f with f near 1, and log f = 2 atanh((f - 1) / (f + 1)).

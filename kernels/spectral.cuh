@@ -15,23 +15,35 @@
 constexpr int B = BINS;
 constexpr real DARKEST = SINGLE ? 1e-12 : 1e-100;
 
-struct Beam {
-  const real *mu, *spectra;  // [energy, material]; [energy, bin] or [energy, bin, pixel]
-  i64 energies;
-
-  INLINE num share(const Lanes& at, i64 e, int b) const {
-    return PER_PIXEL ? at.load(spectra + (e * B + b) * at.cols + at.col) : spread(spectra[e * B + b]);
-  }
-};
-
+// A law of attenuation is made from t, and the exponential of its `exponent` of t.
 struct Qexp {
   num value, slope, curvature;
 
-  INLINE explicit Qexp(num t) {
+  static INLINE num exponent(num t) { return clamp(t, EXP_FLOOR, 0); }
+  INLINE Qexp(num t, num passed) {
     const num above = at_least(t, 0);
-    curvature = exponential(clamp(t, EXP_FLOOR, 0));
+    curvature = passed;
     slope = curvature + above;
     value = slope + real(0.5) * above * above;
+  }
+};
+
+template <class Law>
+INLINE Law attenuated(num t) { return Law(t, exponential(Law::exponent(t))); }
+
+#ifdef HOST_LANES
+#include "host_beam.h"
+#endif
+
+struct Beam {
+  const real *mu, *spectra;  // [energy, material]; [energy, bin] or [energy, bin, pixel]
+  i64 energies;
+#ifdef HOST_LANES
+  ListedShares listed{mu, spectra, energies};
+#endif
+
+  INLINE num share(const Lanes& at, i64 e, int b) const {
+    return PER_PIXEL ? at.load(spectra + (e * B + b) * at.cols + at.col) : spread(spectra[e * B + b]);
   }
 };
 
@@ -47,14 +59,23 @@ struct Ray {
     }
   }
 
+  template <class Law = Qexp>
   INLINE void predict(const Lanes& at, const Beam& beam, const num (&y)[M]) {
-    EACH(b, B) {
-      expected[b] = background[b];
-      EACH(m, M) fall[b][m] = spread(0);
-    }
+    EACH(b, B) expected[b] = background[b];
+#ifdef HOST_LANES
+    if (!PER_PIXEL && beam.listed.whole) beam.listed.add_energies<Law>(y, expected, fall);
+    else
+#endif
+      add_energies<Law>(at, beam, y);
+    EACH(b, B) expected[b] = at_least(expected[b], DARKEST);
+  }
+
+  template <class Law>
+  INLINE void add_energies(const Lanes& at, const Beam& beam, const num (&y)[M]) {
+    EACH(b, B) EACH(m, M) fall[b][m] = spread(0);
     for (i64 e = 0; e < beam.energies; ++e) {
       const real* mu = beam.mu + e * M;
-      const Qexp q(-dot(mu, y));
+      const Law q = attenuated<Law>(-dot(mu, y));
       num tilted[M];
       EACH(m, M) tilted[m] = q.slope * mu[m];
       EACH(b, B) {
@@ -63,7 +84,6 @@ struct Ray {
         EACH(m, M) fall[b][m] += share * tilted[m];
       }
     }
-    EACH(b, B) expected[b] = at_least(expected[b], DARKEST);
   }
 
   INLINE num half_deviance(int b) const {
@@ -113,7 +133,7 @@ INLINE void add_convex_part(const Lanes& at, const Beam& beam, const num (&facto
                             num (&gradient)[M], num (&matrix)[M][M]) {
   for (i64 e = 0; e < beam.energies; ++e) {
     const real* mu = beam.mu + e * M;
-    const Qexp q(-dot(mu, y));
+    const Qexp q = attenuated<Qexp>(-dot(mu, y));
     num share = spread(0);
     EACH(b, B) share += factor[b] * beam.share(at, e, b);
     EACH(m, M) {

@@ -11,7 +11,7 @@ import scipy.fft
 import scipy.sparse
 
 from ctrecon.arrays import Array, mix, to_host
-from ctrecon.backend import loop_checks
+from ctrecon.backend import loop_checks, ray_checks
 from ctrecon.backend.base import Backend, Unavailable
 from ctrecon.backend.plain import NumpyBackend
 from ctrecon.penalties import L1, Cauchy, Log, Penalty
@@ -94,6 +94,7 @@ def ray_cases(materials: int = 3, bins: int = 5, extras: bool = False) -> Iterat
     yield Case("ray_newton", work, sizes, data | {"steps": 3, "sigma": 5 + field(), "target": y + 0.1, "y": y})
     damping = {"typical": mu.mean(0), "ridge": np.full(materials, 5.0)}
     yield Case("ray_decompose", work, sizes, data | damping | {"lightest": 0, "steps": 3, "y": 0 * y})
+    yield from (Case(*case) for case in ray_checks.cases(sizes, data, damping, y))
     yield Case(
         "ray_log_model",
         work,

@@ -5,48 +5,57 @@ from dataclasses import dataclass
 import numpy as np
 
 from ctrecon.analysis.residuals import EDGES, Residual
-from ctrecon.arrays import Array, inner, to_host
+from ctrecon.arrays import Array, to_host
+from ctrecon.backend.threads import in_threads
 from ctrecon.io.progress import steps
-from ctrecon.model.problem import Problem
+from ctrecon.model.problem import Part, Problem
 from ctrecon.physics.spectra import expected
 from ctrecon.scan.faults.causes import Diagnosis
 from ctrecon.scan.loading import Loaded
 from ctrecon.scan.scan import Scan
+from ctrecon.solvers.blocks import Block
 
 _POOR_FIT = 1.5  # times the noise; sound scans, simulated or calibrated, stay under 1.2
 _POOR_CONDITION = 3000  # water, bone and iodine in five ordinary bins have about 500
 _RAYS = 100_000  # looked at in each part
 
 
-def residuals(problem: Problem, x: Array) -> tuple[list[Residual], float]:
-    """Those of each bin, and Gao, Pan and Chen's relative misfit |K(x) − g|²/|g|² of the logarithms."""
+def residuals(problem: Problem, x: Array, projected: bool = False) -> tuple[list[Residual], float]:
+    """Those of each bin, and Gao, Pan and Chen's relative misfit |K(x) − g|²/|g|² of the logarithms.
+
+    With `projected`, x is the last iterate of a solver that has kept its line integrals, which spares a projection.
+    """
     found, logs = [], np.zeros(2)
     for group in problem.groups:
         sums = np.zeros((len(group.labels), 6 + len(EDGES) - 1))
         for part in steps(group.parts, "Residuals"):
-            arrays = (part.expected(part.projector.forward(x)), part.signal, part.photons())
-            logs += sum(_log_squares(*one_bin) for one_bin in zip(*arrays, strict=True))
-            stride = max(1, arrays[0][0].size // _RAYS) | 1
-            model, signal, weights = (to_host(v.reshape(len(v), -1)[:, ::stride]).astype(float) for v in arrays)
-            del arrays  # before the next part's are made
-            through = model.mean(0) < 0.9
-            for row, *values in zip(sums, model, signal, weights, strict=True):
-                row += _sums(*(v[through & (values[2] > 0)] for v in values))
+            lines = part.solver_store.get(Block.ax.key) if projected else None
+            squares, sample = _compare(part, part.projector.forward(x) if lines is None else lines)
+            del lines  # before the next part's are made
+            logs += squares
+            sums += in_threads(lambda of_bin: _sums(*of_bin), sample)
         found += [_residual(label, row) for label, row in zip(group.labels, problem.ranks.add_up(sums), strict=True)]
     misfit, size = problem.ranks.add_up(logs)
     return found, float(misfit / size) if size else np.nan
 
 
-def _log_squares(model: Array, signal: Array, weights: Array) -> np.ndarray:
-    """|K(x) − g|² and |g|², without rays that are masked or have no counts."""
-    usable = (weights > 0) & (signal > 0)
-    measured = np.log(np.where(usable, signal, 1))
-    difference = np.log(np.where(usable, model, 1)) - measured
-    return np.array([inner(difference, difference), inner(measured, measured)])
+def _compare(part: Part, lines: Array) -> tuple[list[float], np.ndarray]:
+    """|K(x) − g|² and |g|²; and [bin, (model, signal, photons), ray] for a sample of the rays through the object."""
+    expected = part.empty(part.spectra.shape[1])
+    squares = [float(total) for total in part.launch("ray_misfit", {}, y=lines, expected=expected)]
+    stride = max(1, expected[0].size // _RAYS) | 1
+
+    def some(values: Array) -> np.ndarray:
+        return to_host(values.reshape(len(values), -1)[:, ::stride])
+
+    model, trust = some(expected), part.trust
+    photons = some(part.weights) if trust is None else some(part.weights) / some(trust)
+    return squares, np.stack([model, some(part.signal), photons], 1).compress(model.mean(0, dtype=float) < 0.9, 2)
 
 
 def _sums(model: np.ndarray, signal: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """What `_residual` needs, in a form that adds up over parts and ranks."""
+    model, signal, weights = (values[weights > 0].astype(float) for values in (model, signal, weights))
     deviance = 2 * weights * (model - signal + signal * np.log(signal.clip(1e-300) / model))
     z = np.sign(model - signal) * np.sqrt(deviance.clip(0))
     middle = np.median(np.abs(z)) / 0.6745 if len(z) else 0

@@ -6,7 +6,7 @@ import numpy as np
 
 from ctrecon.arrays import Array, to_host
 from ctrecon.backend.ranks import Ranks
-from ctrecon.model.problem import Group, Part
+from ctrecon.model.problem import Group, Part, robust
 
 _SAMPLES = 8000  # rays of a group, roughly
 _NEIGHBOURS = 15  # detector pixels whose line integrals are averaged, unless that is over a twelfth of them
@@ -40,20 +40,45 @@ def sample(group: Group, part: Part, lines: Array) -> np.ndarray:
     little differently on every ray, and the mean then knows up to thirty times too much of the weakest mixture.
     """
     materials, views, pixels = lines.shape
-    width = min(_NEIGHBOURS, pixels // 12 + 1)
-    whole = pixels // width * width
-    smooth, blocks = lines.copy(), lines[..., :whole].reshape(materials, views, -1, width)
-    smooth[..., :whole] = (blocks.mean(3, keepdims=True) + 0 * blocks).reshape(materials, views, whole)
     stride = (group.geometry.views * pixels // _SAMPLES) | 1
     while np.gcd(stride, pixels) > 1:  # so that every pixel has its turn
         stride += 2
-    chosen = np.s_[:, -part.views.start * pixels % stride :: stride]
+    chosen = np.arange(-part.views.start * pixels % stride, views * pixels, stride)
+    if not len(chosen):
+        return np.zeros((0, 1 + len(group.labels) + materials**2))
+    width, pixel = min(_NEIGHBOURS, pixels // 12 + 1), chosen[:, None] % pixels
+    # The last few pixels make no whole block, and each stands alone.
+    neighbours = chosen[:, None] + np.where(pixel < pixels // width * width, np.arange(width) - pixel % width, 0)
+    rays, neighbours = (part.backend.xp.asarray(places) for places in (chosen, neighbours))
+    smooth = np.take(lines.reshape(materials, -1), neighbours, 1).mean(2)
     fisher, smooth, signal, weights = (
-        to_host(values.reshape(-1, views * pixels)[chosen]).astype(float)
-        for values in (part.likelihood(smooth, 2)[2], smooth, part.signal, part.photons())
+        to_host(values).reshape(-1, len(chosen)).astype(float)
+        for values in (_fisher(part, rays, smooth), smooth, _of_rays(part.signal, rays), _of_rays(part.photons(), rays))
     )
     depth = np.where((weights > 0).all(0), group.typical @ smooth, 0)  # a masked ray counts as air
     return np.vstack([depth, signal * weights, fisher]).T
+
+
+def _of_rays(values: Array, rays: Array) -> Array:
+    """Some rays of an array [bin, view, pixel], as the pixels of one view."""
+    return None if values is None else np.take(values.reshape(len(values), 1, -1), rays, 2)
+
+
+def _fisher(part: Part, rays: Array, lines: Array) -> Array:
+    """The matrices of some of a part's rays, at their line integrals [material, ray]."""
+    backend, materials, work = part.backend, len(lines), (1, len(rays))
+    spectra = part.spectra
+    if per_pixel := spectra.ndim == 3:
+        spectra = np.take(spectra, rays % spectra.shape[2], 2)
+    data = {name: _of_rays(getattr(part, name), rays) for name in ("signal", "weights", "scatter")}
+    sizes = {"MATERIALS": materials, "BINS": spectra.shape[1], "PER_PIXEL": per_pixel}
+    fisher = backend.empty(materials, materials, *work)
+    backend.enqueue(
+        "ray_likelihood", work, sizes | {"SCATTER": data["scatter"] is not None, "PENALTY": None, "ORDER": 2},
+        mu=part.mu, spectra=spectra, energies=len(part.mu), y=lines.reshape(materials, *work), curvature=fisher,
+        gradient=backend.empty(materials, *work), **data, **robust(None),
+    )  # fmt: skip
+    return fisher
 
 
 def summarise(samples: list[np.ndarray], materials: int, ranks: Ranks) -> Information:

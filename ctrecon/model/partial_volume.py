@@ -7,7 +7,6 @@ If the line integral p changes by Δ across the pixel, the mean of exp(−p) is 
 
 import numpy as np
 
-from ctrecon.arrays import Array
 from ctrecon.model.problem import Part, Problem
 
 # The most Δ, over all bins together. Past it the profile is a step, which the neighbours cannot place within the pixel.
@@ -18,36 +17,20 @@ _STEEPEST = 0.5
 def account_for_partial_volume(problem: Problem) -> None:
     rows_touch = all(loaded.acquisition.layout.rows.step == 1 for loaded in problem.loaded)
     for group in problem.groups:
-        detector = (group.geometry.rows, group.geometry.columns)
-        axes = [axis for axis in ((-2, -1) if rows_touch else (-1,)) if detector[axis] > 2]
-        for part in group.parts if axes else ():
-            _apply_gains(part, detector, axes)
+        rows, columns = group.geometry.rows, group.geometry.columns
+        up, across = rows_touch and rows > 2, columns > 2
+        for part in group.parts if up or across else ():
+            _apply_gains(part, rows, columns, up, across)
 
 
-def _apply_gains(part: Part, detector: tuple[int, int], axes: list[int]) -> None:
+def _apply_gains(part: Part, rows: int, columns: int, up: bool, across: bool) -> None:
     signal, weights, scatter = part.signal, part.weights, part.scatter
-
-    def squared_change(b: int) -> Array:
-        logs = np.log(signal[b] + 0.5 / np.maximum(weights[b], 1e-20)).reshape(-1, *detector)
-        used = (weights[b] > 0).reshape(logs.shape)
-        return np.reshape(sum(_squared_slope(logs, used, axis) for axis in axes), signal[b].shape)
-
-    counts = sum(weights[b] * signal[b] for b in range(len(signal)))
-    mean = sum(weights[b] * signal[b] * squared_change(b) for b in range(len(signal))) / np.maximum(counts, 1e-20)
-    limited = 1 / np.maximum(mean / _STEEPEST**2, 1)
-    for b in range(len(signal)):
-        gain = np.cosh(np.sqrt(limited * squared_change(b) / 12))
-        signal[b] /= gain
-        weights[b] *= gain
-        if scatter is not None:
-            scatter[b] /= gain
+    arrays = {"logs": np.empty_like(signal), "signal": signal, "weights": weights, "scatter": scatter}
+    shape = (len(signal), signal.shape[1] * rows, columns)
+    for applying in (False, True):
+        part.backend.enqueue(
+            "ray_partial_volume", shape[1:], {"BINS": len(signal), "SCATTER": scatter is not None},
+            applying=applying, height=rows, across=across, up=up, steepest=_STEEPEST,
+            **{name: None if array is None else array.reshape(shape) for name, array in arrays.items()},
+        )  # fmt: skip
     part.signal, part.weights, part.scatter = signal, weights, scatter
-
-
-def _squared_slope(logs: Array, used: Array, axis: int) -> Array:
-    """The product of the steps to either side: zero at a ridge, at the foot of an edge, and beside a masked pixel."""
-    squares = np.zeros_like(logs)
-    logs, used, inner = (np.moveaxis(array, axis, 0) for array in (logs, used, squares))
-    products = (logs[1:-1] - logs[:-2]) * (logs[2:] - logs[1:-1])
-    inner[1:-1] = np.where(used[:-2] & used[1:-1] & used[2:], np.maximum(products, 0), 0)
-    return squares

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ctrecon.backend.threads import blocks, in_threads
 from ctrecon.errors import InputError, about
 from ctrecon.io.arrays import names_files, open_array, split_reference
 from ctrecon.physics import detector
@@ -17,6 +18,7 @@ from ctrecon.scan.placement import Placement
 from ctrecon.scan.response import Response, load_calibration, stored_warnings
 
 _LOGGED_PHOTONS = 1e5  # stands in until the noise has been measured
+_BRIGHTEST = 1e6  # times the open beam: a value beyond that is no measurement
 
 
 class Acquisition:
@@ -130,28 +132,52 @@ class Acquisition:
             )
         return None if response.open_beam is None else response.open_beam[:, None]
 
-    def normalise(self, raw: np.ndarray, views: range, open_beam: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-        """The signal as a share of the open beam, its weights, and how many values could not be used."""
-        dtype, kept = raw.dtype, np.ones(1, raw.dtype)
-        open_beam = of_views(open_beam, views).astype(dtype)
-        with np.errstate(all="ignore"):
-            if self.key == "minus_log":
-                signal = np.where(np.isfinite(raw), np.exp(-raw), np.nan)
-            else:
-                signal = self.recorded(raw, views)
-                if self.response.dead_time:
-                    lost = ~(signal >= 0)
-                    signal, kept = self.dead_time().restore(np.where(lost, 0, signal))
-                    signal, kept = np.where(lost.any(0), np.nan, signal).astype(dtype), np.nan_to_num(kept)
-                signal = signal / open_beam
-            signal /= self.response.gain.astype(dtype)[:, None, None]
-            good = (signal >= 0) & (signal < 1e6) & (open_beam > 0)
+    def normalise(
+        self, raw: np.ndarray, views: range, open_beam: np.ndarray, out: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray, int]:
+        """The signal as a share of the open beam, its weights, and how many values could not be used.
+
+        The signal goes into `out`, which may be `raw` itself.
+        """
+        signal, weights = np.empty_like(raw) if out is None else out, np.empty_like(raw)
         with about("mask"):
-            wanted = self.mask is None or self.layout.rays(self.mask, views) == 0
-        unusable = int(np.count_nonzero(~good & wanted))
-        good &= wanted
-        signal[~good] = 0
-        return signal, np.where(good, open_beam * kept, 0).astype(dtype, copy=False), unusable
+            mask = None if self.mask is None else np.broadcast_to(self.layout.rays(self.mask, views) != 0, raw.shape)
+        open_beam = of_views(open_beam, views).astype(raw.dtype)
+        all_lit, dead_time = bool((open_beam > 0).all()), self.dead_time() if self.response.dead_time else None
+        open_beam = np.broadcast_to(open_beam, raw.shape)
+
+        def one(block: slice) -> int:
+            values, air = signal[:, block], open_beam[:, block]
+            with np.errstate(all="ignore"):
+                kept = self._divide(raw[:, block], views[block], air, dead_time, values)
+                weights[:, block] = air if kept is None else air * kept
+                if mask is None and all_lit and values.min() >= 0 and values.max() < _BRIGHTEST:
+                    return 0
+                bad = ~((values >= 0) & (values < _BRIGHTEST) & (air > 0))
+            unwanted = False if mask is None else mask[:, block]
+            for array in (values, weights[:, block]):
+                np.copyto(array, 0, where=bad | unwanted)
+            return int(np.count_nonzero(bad > unwanted))
+
+        return signal, weights, sum(in_threads(one, blocks(len(views), raw[:, 0].size)))
+
+    def _divide(
+        self, raw: np.ndarray, views: range, open_beam: np.ndarray, dead_time: detector.DeadTime | None, out: np.ndarray
+    ) -> np.ndarray | None:
+        """Puts the signal in `out`. Returns the factor on its weights, if dead time makes one."""
+        kept = None
+        if self.key == "minus_log":
+            out[:] = np.where(np.isfinite(raw), np.exp(-raw), np.nan)
+        else:
+            counts = self.recorded(raw, views)
+            if dead_time:
+                lost = ~(counts >= 0)
+                counts, kept = dead_time.restore(np.where(lost, 0, counts))
+                counts, kept = np.where(lost.any(0), np.nan, counts).astype(raw.dtype), np.nan_to_num(kept)
+            np.divide(counts, open_beam, out=out)
+        if (self.response.gain != 1).any():
+            out /= self.response.gain.astype(raw.dtype)[:, None, None]
+        return kept
 
     def background(self, views: range, signal: np.ndarray, open_beam: np.ndarray) -> np.ndarray | None:
         """Scatter and glare, as a share of the open beam."""

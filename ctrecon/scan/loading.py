@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ctrecon.backend.ranks import Ranks
+from ctrecon.backend.threads import blocks, in_threads
 from ctrecon.errors import InputError, about
 from ctrecon.io.progress import steps
 from ctrecon.physics.detector import integrating_variance
@@ -104,6 +105,7 @@ class _Loader:
         self.doubts = list(self.placement.warnings)
         self.corrections: list[Correction] = []
         self.totals, self.checksum = np.zeros(3), 0
+        self.central_rows: dict[range, dict[str, np.ndarray]] = {}  # of each store, which may be slow to read
 
     def read(self, dtype: np.dtype) -> None:
         """Each stored value is read once, by one rank. Until it is normalised it takes the place of the signal."""
@@ -111,7 +113,8 @@ class _Loader:
         for views, store in steps(stores.items(), "Reading"):
             store["signal"] = raw = acquisition.raw(views, dtype)
             places = np.arange(views.start + 1, views.stop + 1, dtype=np.uint64)
-            self.checksum += int(raw.view(np.uint32).sum((0, 2), dtype=np.uint64) @ places)
+            by_view = in_threads(lambda of_bin: of_bin.view(np.uint32).sum(1, dtype=np.uint64), raw)
+            self.checksum += int(np.sum(by_view, 0) @ places)
         self.readout = Readout()
         if self.thorough:
             self.readout = examine(acquisition, list(stores), lambda views: stores[views]["signal"], ranks)
@@ -137,13 +140,13 @@ class _Loader:
         self.cleaner, unusable = Cleaner(shape, angles, dtype, readout.stuck, self.clean), 0
         for views, store in steps(self.stores.items(), "Cleaning"):
             raw = store["signal"]
-            signal, weights, bad = acquisition.normalise(raw, views, self.open_beam)
-            self.totals[:2] += signal.sum(dtype=float), weights.sum(dtype=float)
+            signal, weights, bad = acquisition.normalise(raw, views, self.open_beam, None if saturation else raw)
+            self.totals[:2] += in_threads(lambda values: values.sum(dtype=float), (signal, weights))
             self.cleaner.mask_stuck(signal, weights, acquisition.keys.cumulative)
             if saturation:
                 saturation.bound(views, raw, signal, weights)
             self.cleaner.add(views, signal, weights)
-            store.update(signal=signal, weights=weights)
+            self._keep(views, signal=signal, weights=weights)
             unusable += bad
         unusable, total = int(ranks.total([unusable])[0]), layout.bins * len(layout.views) * layout.pixels
         if unusable > MOST_DEAD * total:
@@ -174,16 +177,17 @@ class _Loader:
         live = np.zeros(layout.bins)
         for views, store in steps(self.stores.items(), "Cleaning"):
             signal, weights = store["signal"], store["weights"]
-            self.cleaner.apply(views, signal, weights)
-            live += [np.count_nonzero(of_bin) for of_bin in weights]
+            changed = self.cleaner.apply(views, signal, weights)
+            live += in_threads(lambda of_bin: of_bin.size if of_bin.min() > 0 else np.count_nonzero(of_bin), weights)
             if (scatter := acquisition.background(views, signal, self.open_beam)) is not None:
-                store["scatter"] = scatter
+                self._keep(views, scatter=scatter)
                 self.totals[2] += scatter.sum(dtype=float) if acquisition.scatter_array else 0
             if acquisition.integrating:
                 weights /= integrating_variance(acquisition.response.spectra, signal)
             if self.monitor:
                 self.monitor.add(signal, weights, scatter)
-            store.update(signal=signal, weights=weights)
+            if changed or acquisition.integrating:
+                self._keep(views, signal=signal, weights=weights)
         self.corrections += self.cleaner.report(self.ranks)
         self._judge_what_is_left(self.ranks.total(live))
 
@@ -217,13 +221,12 @@ class _Loader:
             signal, weights = store["signal"], store["weights"]
             if monitor and found:
                 monitor.apply(views, signal, weights, scatter := store.get("scatter"))
-                store.update({"signal": signal} if scatter is None else {"signal": signal, "scatter": scatter})
-            brightest = _brightest(signal, weights)
-            self.depth = max(self.depth, -float(np.log(brightest.min(initial=1, where=brightest > 0))))
+                self._keep(views, signal=signal, scatter=scatter)
+            self.depth = max(self.depth, _depth(signal, weights))
             if scale is not None:
                 weights *= scale[:, None, None].astype(weights.dtype)
             if found or scale is not None:
-                store["weights"] = weights
+                self._keep(views, weights=weights)
             self.starvation.add(signal, weights)
         self.starvation.gather(self.ranks)
         if found or scale is not None:
@@ -254,21 +257,34 @@ class _Loader:
             self.dead_bins,
         )
 
+    def _keep(self, views: range, **arrays: np.ndarray | None) -> None:
+        """Store those arrays of a part, and take note of their central row."""
+        for key, array in arrays.items():
+            if array is not None:
+                self.stores[views][key] = array
+                self.central_rows.setdefault(views, {})[key] = np.ascontiguousarray(array[..., self.central])
+
     def _survey(self) -> Survey:
-        def central(key: str) -> np.ndarray:
-            rows = [np.ascontiguousarray(store[key][..., self.central]) for store in self.stores.values()]
-            return np.concatenate([row for of_rank in self.ranks.gather(rows) for row in of_rank], 1)
-
-        scatter = central("scatter") if "scatter" in next(iter(self.stores.values())) else None
-        return Survey(central("signal"), central("weights"), self.placement, self.central, scatter)
+        parts = [rows for of_rank in self.ranks.gather(list(self.central_rows.values())) for rows in of_rank]
+        whole = {key: np.concatenate([rows[key] for rows in parts], 1) for key in parts[0]}
+        return Survey(whole["signal"], whole["weights"], self.placement, self.central, whole.get("scatter"))
 
 
-def _brightest(signal: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The signal [view, pixel] of the bin that gets through best, with one more photon; zero where all are masked."""
-    brightest = np.zeros_like(signal[0])
-    for values, photons in zip(signal, weights, strict=True):
-        np.maximum(brightest, values + 1 / np.maximum(photons, 1e-20), out=brightest, where=photons > 0)
-    return brightest
+def _depth(signal: np.ndarray, weights: np.ndarray) -> float:
+    """The attenuation of the darkest ray, in the bin that gets through best and with one more photon."""
+
+    def darkest(views: slice) -> float:
+        brightest = np.zeros_like(signal[0, views])
+        for values, photons in zip(signal[:, views], weights[:, views], strict=True):
+            level = np.maximum(photons, 1e-20)
+            np.reciprocal(level, out=level)
+            level += values
+            if not photons.min() > 0:
+                level *= photons > 0
+            np.maximum(brightest, level, out=brightest)
+        return min(brightest.min(), 1) or brightest.min(initial=1, where=brightest > 0)  # zero where all are masked
+
+    return -float(np.log(min(in_threads(darkest, blocks(*signal.shape[1:])))))
 
 
 def _central_row(geometry: Geometry, stuck: np.ndarray | None) -> slice:

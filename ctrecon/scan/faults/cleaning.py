@@ -1,9 +1,13 @@
 """Finds faulty pixels and drifted gains. Its tallies are plain sums, so they do not depend on how views are split."""
 
+from itertools import pairwise
+from typing import Any
+
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ctrecon.backend.ranks import Ranks
+from ctrecon.backend.threads import blocks, in_threads
 from ctrecon.scan.faults.corrections import Correction, listed
 from ctrecon.scan.faults.gains import log_gains, mirrored, wall_heights
 
@@ -24,15 +28,9 @@ def outliers(signal: np.ndarray, weights: np.ndarray, columns: int) -> tuple[np.
 
     The neighbours lie one column away, or two for a pair of bad pixels. Zeros amid darkness are not outliers.
     """
-    rows, flat = signal.reshape(-1, columns), signal.reshape(-1)
-    # A cheap first cut: a step to one side that is large, and far beyond the noise.
-    step = np.zeros(rows.shape, bool)
-    larger, jump = np.maximum(rows[:, 1:], rows[:, :-1]), np.abs(np.diff(rows))
-    step[:, 1:] = (3 * jump > larger) & (
-        jump * jump * weights.reshape(rows.shape).max(1, keepdims=True) > _STEP_SIGMAS**2 * larger
-    )
-    step[:, :-1] |= step[:, 1:]
-    where = np.flatnonzero(step.reshape(-1) & (weights.reshape(-1) > 0))
+    flat, where = signal.reshape(-1), _beside_steps(signal.reshape(-1), weights.reshape(-1), columns)
+    if not len(where):
+        return where, np.zeros(0, bool), np.zeros(0, bool)
     column, value, photons = where % columns, flat[where], weights.reshape(-1)[where]
     near = where[:, None] + np.array([-2, -1, 1, 2])
     near = np.where(
@@ -51,6 +49,19 @@ def outliers(signal: np.ndarray, weights: np.ndarray, columns: int) -> tuple[np.
     certain = (dark & (value == 0) & (low > 0.02)) | (bright & (value > 1.5))
     stark = certain | (_STARK * value < low) | (value > _STARK * high)
     return where[dark | bright], stark[dark | bright], certain[dark | bright]
+
+
+def _beside_steps(signal: np.ndarray, weights: np.ndarray, columns: int) -> np.ndarray:
+    """A cheap first cut: the places in flat arrays with a step to one side that is large, and far beyond the noise."""
+    larger, jump = np.maximum(signal[1:], signal[:-1]), np.diff(signal)
+    np.abs(jump, out=jump)
+    large = 3 * jump > larger
+    large[columns - 1 :: columns] = False  # from one row to the next
+    if len(before := np.flatnonzero(large)):
+        photons = weights.reshape(-1, columns).max(1)[before // columns]
+        before = before[jump[before] ** 2 * photons > _STEP_SIGMAS**2 * larger[before]]
+    where = np.union1d(before, before + 1)
+    return where[weights[where] > 0]
 
 
 class Cleaner:
@@ -78,47 +89,65 @@ class Cleaner:
         stuck = self.stuck.copy()
         if cumulative:  # a counter bounds the bin below it too
             stuck[:-1] |= self.stuck[1:]
-        used = np.count_nonzero(weights, axis=1) * stuck
+        used = np.count_nonzero(weights.swapaxes(1, 2)[stuck], axis=1)
         self.masked += int(used.sum())
-        self.dead |= used > 0
+        self.dead[stuck] |= used > 0
         signal.swapaxes(1, 2)[stuck] = weights.swapaxes(1, 2)[stuck] = 0
 
     def add(self, views: range, signal: np.ndarray, weights: np.ndarray) -> None:
         if not self.active:
             return
+        groups, (bins, _, pixels) = self.group[views.start : views.stop], signal.shape
+
+        def of_bin(b: int) -> list[np.ndarray]:
+            return [
+                (b * len(views) + block.start) * pixels + self._tally(b, groups[block], signal[b, block], weights[b, block])
+                for block in blocks(len(views), pixels)
+            ]
+
+        self.found[views] = np.concatenate([places for found in in_threads(of_bin, range(bins)) for places in found])
+
+    def _tally(self, b: int, groups: np.ndarray, signal: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Of some views [view, pixel] of one bin, in those groups. Returns the flat indices of the certain outliers."""
         where, stark, certain = outliers(signal, weights, self.columns)
-        self.found[views] = where[certain]
-        bins, _, pixels = np.unravel_index(where, signal.shape)
-        for tally, chosen in zip(self.odd, (np.ones_like(stark), stark, certain), strict=True):
-            np.add.at(tally, (bins[chosen], pixels[chosen]), 1)
-        members = (self.group[views.start : views.stop] == np.arange(self.sums.shape[2])[:, None]).astype(signal.dtype)
+        for tally, chosen in zip(self.odd, (where, where[stark], where[certain]), strict=True):
+            np.add.at(tally[b], chosen % signal.shape[1], 1)
+        logs = np.maximum(weights, 1e-20)
+        np.divide(0.5, logs, out=logs)
+        logs += signal
+        np.log(logs, out=logs)
         used = weights > 0
         used.reshape(-1)[where] = False
-        for b in range(len(signal)):
-            logs = np.log(signal[b] + 0.5 / np.maximum(weights[b], 1e-20))
-            if used[b].all():
-                self.sums[0, b] += members @ logs
-                self.sums[1, b] += members.sum(1, keepdims=True)
-            else:
-                self.sums[0, b] += members @ (logs * used[b])
-                self.sums[1, b] += members @ used[b].astype(signal.dtype)
+        if some_unused := not used.all():
+            logs *= used
+        for first, last in pairwise([0, *np.flatnonzero(np.diff(groups)) + 1, len(groups)]):
+            total, count = self.sums[:, b, groups[first]]
+            total += logs[first:last].sum(0)
+            count += used[first:last].sum(0, dtype=count.dtype) if some_unused else int(last - first)
+        return where[certain]
+
+    def _drift(self, logs: np.ndarray, count: np.ndarray, odd: np.ndarray, axis: float) -> tuple[Any, Any, float]:
+        """One bin's log gains [pixel], the pixels whose outliers a centred object may make, and the gains' spread."""
+        profiles, known = (v.reshape(-1, self.columns) for v in (logs / count.clip(1), count > 0))
+        for line in np.flatnonzero(~known.all(1) & known.any(1)):
+            missing, present = np.flatnonzero(~known[line]), np.flatnonzero(known[line])
+            profiles[line, missing] = np.interp(missing, present, profiles[line, present])
+        profiles = profiles.reshape(len(logs), -1, self.columns)
+        (found, spread), centred = log_gains(profiles, axis), np.zeros(len(odd), bool)
+        if odd.max() >= _MOSTLY * self.views:
+            walls = wall_heights(profiles, axis) > np.log(2)
+            centred = (walls | mirrored(odd.reshape(-1, self.columns), axis)).ravel()
+        return found.ravel() * count.any(0), centred, spread
 
     def decide(self, ranks: Ranks, axis: float) -> None:
+        """Ranks and threads share out the bins."""
         if not self.active:
             return
         odd, stark, certain = ranks.add_up(self.odd)
-        drift, centred = np.zeros(odd.shape), np.zeros(odd.shape, bool)
-        for b, (logs, count) in enumerate(ranks.add_up(self.sums).swapaxes(0, 1)):
-            profiles, known = (v.reshape(-1, self.columns) for v in (logs / count.clip(1), count > 0))
-            for line in np.flatnonzero(~known.all(1) & known.any(1)):
-                missing, present = np.flatnonzero(~known[line]), np.flatnonzero(known[line])
-                profiles[line, missing] = np.interp(missing, present, profiles[line, present])
-            profiles = profiles.reshape(len(logs), -1, self.columns)
-            found, self.spread[b] = log_gains(profiles, axis)
-            if odd[b].max() >= _MOSTLY * self.views:
-                walls = wall_heights(profiles, axis) > np.log(2)
-                centred[b] = (walls | mirrored(odd[b].reshape(-1, self.columns), axis)).ravel()
-            drift[b] = found.ravel() * count.any(0)
+        ranks.add_up(self.sums)
+        mine = in_threads(lambda b: self._drift(*self.sums[:, b], odd[b], axis), ranks.share(len(odd)))
+        by_bin = [found for of_rank in ranks.gather(mine) for found in of_rank]
+        drift, centred, self.spread[:, 0, 0] = map(np.array, zip(*by_bin, strict=True))
         del self.sums
         # A pixel with a record of faults is rarely right in between. A thin wire makes outliers too, but it moves.
         often = max(6, _OFTEN * self.views)
@@ -127,17 +156,26 @@ class Cleaner:
         self.dead |= (certain >= often) | (suspect & (passing < odd / 2)) | (np.abs(drift) > _MOST_DRIFT)
         self.gains = np.exp(drift * ~self.dead) if (drift * ~self.dead).any() else None
 
-    def apply(self, views: range, signal: np.ndarray, weights: np.ndarray) -> None:
+    def apply(self, views: range, signal: np.ndarray, weights: np.ndarray) -> bool:
+        """Returns whether anything has changed."""
         if not self.active:
-            return
-        before = np.count_nonzero(weights)
-        weights.reshape(-1)[self.found.pop(views)] = 0
-        weights.swapaxes(1, 2)[self.dead] = 0
-        self.masked += int(before - np.count_nonzero(weights))
-        if self.gains is not None:
-            signal /= self.gains[:, None]
+            return False
+        before = self.masked
+        for values, faulty in ((weights.reshape(-1), self.found.pop(views)), (weights.swapaxes(1, 2), self.dead)):
+            self.masked += int(np.count_nonzero(values[faulty]))
+            values[faulty] = 0
+        if self.gains is None:
+            return self.masked > before
+        gains = self.gains[:, None].astype(signal.dtype)
+        inverse = 1 / gains
+
+        def correct(block: slice) -> None:
+            signal[:, block] /= gains
             # Their slow part cannot be told from the object, so what is left of it counts as noise.
-            weights /= 1 / self.gains[:, None] + weights * signal * self.spread**2
+            weights[:, block] /= inverse + weights[:, block] * signal[:, block] * self.spread**2
+
+        in_threads(correct, blocks(len(views), gains.size))
+        return True
 
     def dead_on(self, ranks: Ranks) -> np.ndarray:
         """The pixels [bin, pixel] that any rank has masked in all its views."""

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.ndimage import label, uniform_filter1d
 
 from ctrecon.backend.ranks import Ranks
+from ctrecon.backend.threads import blocks, in_threads
 from ctrecon.projectors.geometry import Beams, Geometry, Grid
 from ctrecon.scan.faults.corrections import listed
 from ctrecon.scan.faults.extent import smeared
@@ -25,13 +26,20 @@ class Starvation:
         self.parts: list[np.ndarray] = []  # [view, column], of those starved in any row
 
     def add(self, signal: np.ndarray, weights: np.ndarray) -> None:
-        shape = (-1, self.geometry.rows, self.geometry.columns)
-        counts, air = np.einsum("bvp,bvp->vp", signal, weights).reshape(shape), weights.sum(0).reshape(shape)
-        starved = (counts < _STARVED) & (counts < _OPAQUE * air)
+        cut = blocks(*signal.shape[1:])
+        starved = np.concatenate(in_threads(lambda views: self._starved(signal[:, views], weights[:, views]), cut))
+        if starved.any():
+            self.by_row += starved.sum((0, 2))
+        self.parts.append(starved.any(1))
+
+    def _starved(self, signal: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        counts = np.einsum("bvp,bvp->vp", signal, weights).reshape(-1, self.geometry.rows, self.geometry.columns)
+        starved = counts < _STARVED
+        if starved.any():
+            starved &= counts < _OPAQUE * weights.sum(0).reshape(counts.shape)
         if starved.any():
             starved &= uniform_filter1d(counts, 3) < _STARVED
-        self.by_row += starved.sum((0, 2))
-        self.parts.append(starved.any(1))
+        return starved
 
     def gather(self, ranks: Ranks) -> None:
         self.by_row = ranks.total(self.by_row)

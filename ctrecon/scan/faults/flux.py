@@ -4,6 +4,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, label, uniform_filter1d
 
 from ctrecon.backend.ranks import Ranks
+from ctrecon.backend.threads import in_threads
 from ctrecon.scan.acquisition import Acquisition
 from ctrecon.scan.faults.corrections import Correction, listed
 from ctrecon.scan.faults.filling import fill_in
@@ -34,21 +35,28 @@ class Monitor:
 
     def add(self, signal: np.ndarray, weights: np.ndarray, scatter: np.ndarray | None) -> None:
         bins, views = signal.shape[:2]
-        sums, edges = np.zeros((2, views, len(self.bands), self.outline.shape[1]), np.float32), []
-        for b in range(bins):
-            air = weights[b] if scatter is None else weights[b] * (1 - self.acquisition.response.glare + scatter[b])
-            both = [values.reshape(views, *self.outline.shape) for values in (signal[b] * weights[b], air)]
-            banded = np.stack([self._in_bands(values) for values in both])
+        shape = (views, *self.outline.shape)
+
+        def of_bin(b: int) -> tuple[np.ndarray, np.ndarray]:
+            values, photons = signal[b].reshape(shape), weights[b].reshape(shape)
+            air = self._in_bands(photons)
+            if scatter is not None:
+                air = air * (1 - self.acquisition.response.glare) + self._in_bands(photons, scatter[b].reshape(shape))
+            return np.stack([self._in_bands(photons, values), air]), values.sum(0)
+
+        sums, edges = np.zeros((2, views, len(self.bands), shape[2]), np.float32), []
+        for saturated, (banded, outline) in zip(self.saturated, in_threads(of_bin, range(bins)), strict=True):
             sums += banded
             sides = np.stack([banded[..., : 2 * self.strip], banded[..., : -2 * self.strip - 1 : -1]], -2)
-            edges.append(sides.reshape(2, views, -1, 2, self.strip).sum(-1) * ~self.saturated[b])
-            self.outline += signal[b].sum(0).reshape(self.outline.shape) / (bins * len(self.acquisition.layout.views))
+            edges.append(sides.reshape(2, views, -1, 2, self.strip).sum(-1) * ~saturated)
+            self.outline += outline / (bins * len(self.acquisition.layout.views))
         self.parts.append((sums, np.stack(edges, -1)))
 
-    def _in_bands(self, values: np.ndarray) -> np.ndarray:
-        if len(self.bands) == values.shape[1]:
-            return values
-        return np.stack([rows.sum(1) for rows in np.split(values, self.bands[1:], 1)], 1)
+    def _in_bands(self, *factors: np.ndarray) -> np.ndarray:
+        """The product of arrays [view, row, column], summed over the rows of each band."""
+        rule = ",".join(["vrc"] * len(factors)) + "->vc"
+        bands = zip(*(np.split(values, self.bands[1:], 1) for values in factors), strict=True)
+        return np.stack([np.einsum(rule, *rows) for rows in bands], 1)
 
     def gather(self, ranks: Ranks) -> None:
         parts = [part for of_rank in ranks.gather(self.parts) for part in of_rank]

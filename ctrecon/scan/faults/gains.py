@@ -24,7 +24,7 @@ def log_gains(profiles: np.ndarray, axis: float) -> tuple[np.ndarray, float]:
     """
     gains = _stripes(profiles)
     if gains.any():  # a tube about the axis makes a stripe on either side of it
-        level = np.median(profiles, 0)
+        level = _over_groups(profiles)
         ridges = level - median_filter(level, (1, 7), mode="nearest")
         for sign in (1, -1):
             gains[(sign * gains > 0) & mirrored(np.maximum(sign * ridges, sign * gains), axis)] = 0
@@ -57,7 +57,7 @@ def wall_heights(profiles: np.ndarray, axis: float) -> np.ndarray:
 
     def roughness(values: np.ndarray) -> np.ndarray:
         bends = np.abs(np.diff(values, 2, prepend=values[..., :1], append=values[..., -1:]))
-        bends = np.median(maximum_filter1d(bends, _WALL_COLUMNS), 0)
+        bends = _over_groups(maximum_filter1d(bends, _WALL_COLUMNS))
         return np.maximum(bends - 2 * np.median(bends, 1, keepdims=True), 0)
 
     opposite = np.round(2 * axis - np.arange(profiles.shape[2])).astype(int)
@@ -66,10 +66,16 @@ def wall_heights(profiles: np.ndarray, axis: float) -> np.ndarray:
     return np.minimum(across / _ALIKE, roughness(median_filter(profiles, (1, 1, 7), mode="nearest")) / _SHOULDER)
 
 
+def _over_groups(values: np.ndarray) -> np.ndarray:
+    """The median along the first axis. It is so short that sorting is several times quicker than NumPy's median."""
+    ordered = np.sort(values, 0)
+    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
 def _consensus(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The median over groups, and its standard error."""
-    middle = np.median(values, 0)
-    deviation = _SIGMA_PER_MAD * np.median(np.abs(values - middle), 0)
+    middle = _over_groups(values)
+    deviation = _SIGMA_PER_MAD * _over_groups(np.abs(values - middle))
     return middle, _MEDIAN_ERROR * maximum_filter1d(deviation, 3) / len(values) ** 0.5
 
 
@@ -105,7 +111,7 @@ def _spread(bends: np.ndarray, bend: np.ndarray, axis: float) -> float:
     def noise_of(run: int) -> float:
         """From halves that take so many groups in turn."""
         first = np.arange(len(bends)) // run % 2 == 0
-        return roughness(np.median(bends[first], 0) - np.median(bends[~first], 0), 5) / 2
+        return roughness(_over_groups(bends[first]) - _over_groups(bends[~first]), 5) / 2
 
     shared, noise = roughness(bend, 5), noise_of(1)
     if shared > 2.5 * noise:  # one split may be quiet by chance
@@ -121,7 +127,7 @@ def _spread(bends: np.ndarray, bend: np.ndarray, axis: float) -> float:
 
 def _in_air(profiles: np.ndarray) -> np.ndarray:
     """Beyond the object's reach, whatever is not smooth is gain."""
-    level = np.median(profiles, 0)
+    level = _over_groups(profiles)
     quiet = (np.abs(level) < 0.05) & (np.ptp(profiles, axis=0) < 0.05)
     air = binary_erosion(
         np.minimum.accumulate(quiet) | np.minimum.accumulate(quiet[::-1])[::-1], iterations=3, border_value=1

@@ -48,7 +48,8 @@ class _Sample:
                     if values.any():
                         with np.errstate(over="ignore"):
                             values = np.exp(-values) if self.logged else values
-                        yield view, np.where(np.isfinite(values), values, 0)
+                        values[~np.isfinite(values)] = 0
+                        yield view, values
 
 
 def examine(acquisition: Acquisition, parts: list[range], raw: Callable[[range], np.ndarray], ranks: Ranks) -> Readout:

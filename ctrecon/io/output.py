@@ -5,6 +5,7 @@ import os
 import re
 import tempfile
 import uuid
+import zlib
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -23,6 +24,7 @@ _ENDINGS = {
     "HTML": (".html", ".htm"),
     "a folder": (),
 }
+_LONGEST_NAME = 180  # bytes, of the 255 that file systems take
 _MOST_LOCKS = 32  # each keeps a file open; two runs with one long series of slices meet on its first
 log = logging.getLogger("ctrecon")
 
@@ -45,6 +47,7 @@ class _Reservation:
 
     replaceable: dict[Path, bool] = field(default_factory=dict)  # True if the user asked, or we wrote it ourselves
     waiting: dict[Path, Path] | None = None  # inside `together`, the partial file of each output
+    summaries: dict[Path, list[Path]] = field(default_factory=dict)  # by output, the files that show or list it
     appeared: Path | None = None  # someone else's file, which came after the check
     refuge: Path | None = None  # the folder that takes our files from then on
 
@@ -194,6 +197,13 @@ def together(obsolete: Iterable[Path] = ()) -> Iterator[None]:
                 partial.unlink(missing_ok=True)
 
 
+def outdated_by(sources: Iterable[Path], summaries: list[Path]) -> None:
+    """Inside `reserved`: an old picture or table goes as soon as a file that it speaks of is replaced."""
+    work = _reservation.get()
+    assert work
+    work.summaries |= {source.absolute(): summaries for source in sources}
+
+
 def discard(path: Path) -> None:
     """Remove a reserved file that has served its turn, unless it is someone else's."""
     if (work := _holder(path)) and work.replaceable[path.absolute()]:
@@ -205,7 +215,8 @@ def _put(work: _Reservation, partials: dict[Path, Path], obsolete: Collection[Pa
     work.appeared = work.appeared or next(filter(os.path.lexists, unasked), None)
     if work.appeared and unasked:
         return _put_aside(work, partials)
-    for path in (*list(partials)[:0:-1], *obsolete):  # the first is replaced in one step
+    outdated = [summary for path in partials for summary in work.summaries.get(path, ())]
+    for path in (*list(partials)[:0:-1], *obsolete, *outdated):  # the first is replaced in one step
         discard(path)
     for n, (path, partial) in enumerate(partials.items()):
         if work.replaceable[path]:
@@ -263,5 +274,14 @@ def escape(name: str, unsafe: str = r"[/%]|^\.+$") -> str:
 
 
 def file_name(name: str) -> str:
-    """A name as a file name that any system takes."""
-    return escape(name, r'[/%\\<>:"|?*\x00-\x1f]|^\.+|[. ]$')
+    """A name as a file name that any system takes, and no program takes for a flag."""
+    device = r"(?i:^(?=(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|$)).)"  # Windows keeps those names
+    return shortened(escape(name, rf'[/%\\<>:"|?*\x00-\x1f\x7f\ud800-\udfff]|^\.+|^-|[. ]$|{device}'))
+
+
+def shortened(name: str) -> str:
+    """With room for an ending. A checksum stands for what is cut, so that long names stay apart."""
+    whole = name.encode(errors="replace")
+    if len(whole) <= _LONGEST_NAME:
+        return name
+    return f"{whole[: _LONGEST_NAME - 9].decode(errors='ignore')}_{zlib.crc32(whole):08x}"

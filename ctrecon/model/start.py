@@ -7,19 +7,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctrecon.arrays import Array, inner, mix, to_host
+from ctrecon.arrays import Array, inner, mix
 from ctrecon.io.progress import steps
 from ctrecon.model import information
 from ctrecon.model.completion import CompletedProjection
-from ctrecon.model.information import Information, firm, thickness_weights
-from ctrecon.model.problem import Group, Part, Problem
+from ctrecon.model.decomposition import decompose
+from ctrecon.model.information import Information, firm
+from ctrecon.model.problem import Group, Problem
 from ctrecon.projectors.geometry import Beams
 from ctrecon.solvers import LBFGS
 
 _HARMLESS_INFLATION = 14  # chosen, with its exponent and floor, on the shipped phantoms and the five-bin benchmark
 _BORROWED = 0.02  # of the mean Fisher matrix, that each of several groups is given, so that none is singular
-# The ridge on a ray's line integrals, in inverse squared attenuation lengths:
-_TWO_STEP_RIDGE, _RIDGE, _RIDGE_WITH_FEW_BINS = 1e-4, 0.3, 1.0
 
 
 @dataclass(frozen=True)
@@ -76,14 +75,14 @@ def best_start(problem: Problem, with_prior: bool) -> tuple[Array, Statistics]:
 def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
     """`plain` is the two-step method: more steps, and next to no ridge."""
     backend, grid, materials = problem.backend, problem.grid, problem.shape[0]
-    x = backend.zeros(*problem.shape)
+    x: Array = None
     fishers, seen, noise, lengths, rays = [], [], 0.0, [], []
     for group in problem.groups:
         beams = group.geometry if isinstance(group.geometry, Beams) else None
         fbp = CompletedProjection(problem, group, beams) if beams else None
         sums, kept, samples = np.zeros((2, materials**2 + 1)), [], []
         for part in steps(group.parts, "Start image"):
-            lines, share = _decompose(group, part, plain, problem.typical)
+            lines, share = decompose(group, part, plain, problem.typical)
             sums += share
             samples.append(information.sample(group, part, lines))
             if fbp:
@@ -102,7 +101,9 @@ def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
             image = _least_squares(problem, group, kept)
             entries = group.geometry.matrix.data  # type: ignore[union-attr]
             lengths.append(1.5 * float(entries @ entries / entries.sum()))
-        x += image if len(problem.groups) == 1 else mix(backend.array(seen[-1] * firm(fishers[-1])), image)
+        if len(problem.groups) > 1:
+            image = mix(backend.array(seen[-1] * firm(fishers[-1])), image)
+        x = image if x is None else np.add(x, image, out=x)
     if len(problem.groups) > 1:  # each group's image counts for as much as it knows
         x = mix(backend.array(np.linalg.inv(sum(n * firm(f) for n, f in zip(seen, fishers, strict=True)))), x)
 
@@ -124,24 +125,6 @@ def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
     return x, Statistics(
         fishers, [float(n / mass) for n in seen], noise, step, max(level, least), rays, grid.dims, counts
     )
-
-
-def _decompose(group: Group, part: Part, plain: bool, typical: np.ndarray) -> tuple[Array, np.ndarray]:
-    """Line integrals, and sums of (Fisher, 1) over rays weighted by their attenuation and towards the thick."""
-    backend, materials = part.backend, len(typical)
-    # The lightest material is left nearly free, so what the bins cannot tell apart goes to it.
-    enough = len(group.photons) >= materials
-    ridge = (_RIDGE_WITH_FEW_BINS if not enough else _TWO_STEP_RIDGE if plain else _RIDGE) * group.typical**2
-    ridge[group.typical.argmin()] *= 0.01
-    lines = part.empty(materials)
-    part.launch(
-        "ray_decompose", {}, lightest=group.typical.argmin(), steps=10 if plain else 2, y=lines,
-        typical=backend.array(group.typical), ridge=backend.array(ridge),
-    )  # fmt: skip
-    fisher = part.likelihood(lines, 2)[2].reshape(materials**2, -1)
-    depth = np.clip(mix(backend.array(typical[None]), lines).reshape(-1), 1e-3, None)
-    weights = np.stack([depth, thickness_weights(depth)])
-    return lines, np.hstack([to_host(weights @ fisher.T), to_host(weights.sum(1, keepdims=True))])
 
 
 def _least_squares(problem: Problem, group: Group, lines: list[Array]) -> Array:

@@ -2,6 +2,9 @@
 
 import html
 import json
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,24 +12,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctrecon._version import __version__
-from ctrecon.analysis import derived, regions
+from ctrecon.analysis import derived, regions, volumes
 from ctrecon.analysis.places import PlacedGrid
+from ctrecon.analysis.volumes import Volume
 from ctrecon.backend.base import limited_threads
 from ctrecon.errors import InputError, about
 from ctrecon.io import stored
 from ctrecon.io.arguments import as_flag, as_path, wrong
-from ctrecon.io.output import atomic, claim, escape
+from ctrecon.io.output import atomic, escape, reserved
 from ctrecon.physics.materials import Material
-from ctrecon.reconstruction.provenance import provenance_of
+from ctrecon.reconstruction import stored_maps
+from ctrecon.reconstruction.provenance import altered, input_states, provenance_of
+from ctrecon.scan.portable import files_of
 
 if TYPE_CHECKING:
     from ctrecon.scan.scan import Scan
 
 FORMAT = 2  # for maps that are off centre, which a reader of format 1 would misplace
-UNITS = "g/cm^3"
-_IMAGES = ("materials", "uncertainty", "replicates")
 _JSON = ("settings", "warnings", "residuals")
 _LATER_JSON = ("resolution_mm", "corrections", "provenance")  # the first release's files lack them
+log = logging.getLogger("ctrecon")
 
 
 @dataclass(eq=False, repr=False)
@@ -51,7 +56,7 @@ class Result:
         warnings: The run's warnings.
         corrections: The faults of the scan that were corrected.
         settings: The options and the scan's description.
-        provenance: The description's path, and the notes of its calibrations.
+        provenance: What made it: the inputs' hashes, the calibrations' notes, the versions and the devices.
         version: The release of ctrecon that made it.
     """
 
@@ -76,6 +81,7 @@ class Result:
     resolution_mm: dict[str, float] = field(default_factory=dict)
     version: str = __version__
     _scan: "Scan | None" = None  # that it was made of, until it is saved or pickled
+    _source: Path | None = None  # the file that it was loaded from
 
     def __post_init__(self) -> None:
         if self._scan and not self.provenance:
@@ -86,9 +92,9 @@ class Result:
 
     def _repr_html_(self) -> str:
         rows = "".join(
-            f"<tr><th>{html.escape(name)}</th><td>{image.min():.3g} to {image.max():.3g}</td>"
+            f"<tr><th>{html.escape(name)}</th><td>{low:.3g} to {high:.3g}</td>"
             f"<td>{self.resolution_mm.get(name, np.nan):.2g}</td></tr>"
-            for name, image in self.materials.items()
+            for name, (low, high) in zip(self.materials, map(volumes.value_range, self.materials.values()), strict=True)
         )
         state = "converged" if self.converged else "not converged"
         return (
@@ -111,21 +117,25 @@ class Result:
 
     def monoenergetic(self, kev: float, *, hu: bool = False) -> np.ndarray:
         """The attenuation at one energy, in 1/cm or in Hounsfield units."""
-        return derived.monoenergetic(self.materials, self._basis, kev, hu)
+        return self._array(derived.monoenergetic(self.materials, self._basis, kev, hu))
 
     def virtual_non_contrast(
         self, kev: float = 70, *, hu: bool = False, without: list[str] | None = None
     ) -> np.ndarray:
         """The same without the contrast agents: those named, or else every material rich in a heavy element."""
-        return derived.monoenergetic(self.materials, derived.without_contrast(self._basis, without), kev, hu)
+        plain = derived.without_contrast(self._basis, without)
+        return self._array(derived.monoenergetic(self.materials, plain, kev, hu))
 
     def electron_density(self) -> np.ndarray:
         """Relative to water."""
-        return derived.electron_density(self.materials, self._basis)
+        return self._array(derived.electron_density(self.materials, self._basis))
 
     def effective_atomic_number(self) -> np.ndarray:
         """By Mayneord's power law, with the exponent 2.94. Zero where there is next to nothing."""
-        return derived.effective_atomic_number(self.materials, self._basis)
+        return self._array(derived.effective_atomic_number(self.materials, self._basis))
+
+    def _array(self, image: Volume) -> np.ndarray:
+        return volumes.whole(image, beside=next(iter(self.materials.values())))
 
     def region(
         self,
@@ -148,13 +158,13 @@ class Result:
             threads: how many those solves use (default: every core that this process may)
         """
         with limited_threads(threads):
-            return self._regions([regions.select(self._grid, mask, circle_mm, box_mm)], recovery, scan)[0]
+            return self._regions([regions.choose(self._grid, mask, circle_mm, box_mm)], recovery, scan)[0]
 
     def _regions(
-        self, masks: list[np.ndarray], recovery: bool, scan: "Scan | str | Path | None"
+        self, masks: Sequence[Volume], recovery: bool, scan: "Scan | str | Path | None"
     ) -> list[dict[str, regions.Measurement]]:
         """Several regions share the solves for their recoveries."""
-        found = [regions.measure(self.materials, self.replicates, self._grid, mask) for mask in masks]
+        found = regions.measure(self.materials, self.replicates, self._grid, masks)
         recovery = as_flag("recovery", recovery)
         if scan is not None and not recovery:
             raise InputError("scan goes with recovery")
@@ -163,22 +173,44 @@ class Result:
             from ctrecon.reconstruction.recovery import recoveries
 
             options = stored_options(self.settings.get("options", {}))
-            maps = np.stack(list(self.materials.values()))
-            shares, present = recoveries(self._find_scan(scan), options, maps, self.relative_misfit, masks)
+            scan, maps = self._find_scan(scan), np.stack(list(self.materials.values()))
+            shares, present = recoveries(scan, options, maps, self.relative_misfit, list(map(volumes.whole, masks)))
             listed = (measurement for measurements in found for measurement in measurements.values())
             for measurement, share, held in zip(listed, shares.ravel().tolist(), present.ravel(), strict=True):
                 measurement.recovery, measurement.recovery_of = share, "mean" if held else "insert"
         return found
 
-    def _find_scan(self, given: "Scan | str | Path | None") -> "Scan":
-        from ctrecon.scan.scan import Scan, described, load_scan
+    def check_inputs(self, scan: "Scan | str | Path | None" = None) -> dict[str, str]:
+        """Whether each input is still what this was made of: "same", "changed", "missing", "redated" or "not known".
 
-        if isinstance(given, Scan):
-            return given
-        if given is not None:
-            path = as_path("scan", given, "a Scan or a path")
-            with about("scan"):
-                return load_scan(path)
+        Args:
+            scan: the scan to compare with, if the result's own has moved or was made of arrays in another process
+        """
+        if "inputs" not in self.provenance:
+            raise InputError(f"this result, of ctrecon {self.version}, does not record what it was made of")
+        return self._input_states(None if scan is None else _as_scan(scan), thorough=True)
+
+    def _input_states(self, scan: "Scan | None" = None, thorough: bool = False) -> dict[str, str]:
+        if scan := scan or self._scan:
+            path = scan.folder / scan.path.name if scan.path else None
+            return input_states(self.provenance, scan.description, scan.folder, path, thorough)
+        path = Path(name) if (name := self.provenance.get("description")) else None
+        return input_states(self.provenance, self.settings.get("scan", {}), Path(), path, thorough)
+
+    def _find_scan(self, given: "Scan | str | Path | None") -> "Scan":
+        """One that the user names is taken even if its files differ, as they may only have been saved again."""
+        from ctrecon.scan.scan import described
+
+        scan = None if given is None else _as_scan(given)
+        if names := altered(self.provenance, self._input_states(scan)):
+            if scan is None:
+                raise InputError(
+                    f"recovery needs the result's scan, but this has changed since: {names}. "
+                    "Give the scan as it was with --scan, or scan= in Python"
+                )
+            log.warning("this is not as it was when the result was made: %s.", names)
+        if scan:
+            return scan
         if self._scan:
             return self._scan
         try:
@@ -195,25 +227,48 @@ class Result:
         shared = {"relative_misfit": self.relative_misfit}
         return {name: measures | shared for name, measures in compare(self.materials, truth).items()}
 
+    def _inputs(self) -> set[Path]:
+        """The files that it was made of."""
+        named = [self.provenance.get("description"), *self.provenance.get("calibrations", ())]
+        files = {Path(name) for name in named if name}
+        with suppress(InputError):
+            files |= files_of(self.settings.get("scan", {}), Path())
+        return files
+
+    def _files_to_spare(self) -> set[Path]:
+        """Those that nothing made from this result may replace."""
+        return self._inputs() | ({self._source} if self._source else set())
+
     def save(self, path: str | Path, *, overwrite: bool = True) -> None:
         """Write the result as HDF5. With `overwrite=False`, a file that exists is refused."""
-        claim(path := as_path("path", path), as_flag("overwrite", overwrite))
+        path, overwrite = as_path("path", path), as_flag("overwrite", overwrite)
         version = FORMAT if any(self.centre_mm) else 1
-        with atomic(path) as partial, stored.writing(partial, "result", version) as file:
+        with (
+            reserved([path], overwrite, self._inputs()),
+            atomic(path) as partial,
+            stored.writing(partial, "result", version) as file,
+        ):
             file.attrs["centre_mm"] = np.array(self.centre_mm, float)
             names = ("pixel_mm", "solver", "backend", "iterations", "converged", "solve_seconds", "relative_misfit")
             file.attrs.update({name: getattr(self, name) for name in names}, ctrecon_version=self.version)
             file.attrs.update({name: json.dumps(getattr(self, name)) for name in (*_JSON, *_LATER_JSON)})
-            for kind in filter(lambda kind: getattr(self, kind), _IMAGES):
-                group = file.create_group(kind, track_order=True)
-                for name, image in getattr(self, kind).items():
-                    group.create_dataset(escape(name), data=image).attrs.update(name=name, units=UNITS)
+            stored_maps.write(file, {kind: getattr(self, kind) for kind in stored_maps.KINDS})
             file.create_group("history").update(self.history)
             for material in self._basis:
                 table = file.create_dataset(
                     f"attenuation/{escape(material.name)}", data=[material.energies, material.values]
                 )
                 table.attrs.update(rows="keV, cm^2/g", elements=json.dumps(material.elements))
+
+
+def _as_scan(given: Any) -> "Scan":
+    from ctrecon.scan.scan import Scan, load_scan
+
+    if isinstance(given, Scan):
+        return given
+    path = as_path("scan", given, "a Scan or a path")
+    with about("scan"):
+        return load_scan(path)
 
 
 def as_result(given: Any) -> Result:
@@ -224,10 +279,10 @@ def as_result(given: Any) -> Result:
 
 
 def load_result(path: str | Path) -> Result:
-    """Read a result that this or any earlier release saved."""
-    with stored.reading(as_path("path", path), "result", FORMAT) as file:
+    """Read a result that this or any earlier release saved. Large maps stay in the file until they are looked at."""
+    with stored.opened(path := as_path("path", path), "result", FORMAT) as (file, raw):
         attributes = file.attrs
-        images = {kind: {d.attrs["name"]: d[...] for d in file.get(kind, {}).values()} for kind in _IMAGES}
+        images = stored_maps.read(file, raw)
         if not images["materials"]:
             raise InputError(f"{path} holds no maps")
         basis = []
@@ -251,4 +306,5 @@ def load_result(path: str | Path) -> Result:
             uncertainty=images["uncertainty"],
             replicates=images["replicates"],
             version=attributes["ctrecon_version"],
+            _source=path.absolute(),
         )

@@ -10,7 +10,7 @@ from ctrecon.backend.twins import rays
 
 
 def ray_start(defines: Defines, overall: Array, y: Array, **data: Any) -> list[float]:
-    rays.ray_decompose(defines, y=y, **data)
+    rays.decompose(y=y, **data)
     fisher = np.empty((len(y), *y.shape), y.dtype)
     rays.ray_likelihood({"ORDER": 2, "PENALTY": None}, y, np.empty_like(y), fisher, width=0, **data)
     depth = np.tensordot(overall, y, 1).clip(1e-3)

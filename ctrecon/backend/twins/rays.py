@@ -159,8 +159,8 @@ class _Descent:
         self.here = self.best - self.step
 
 
-def ray_decompose(
-    defines: Defines, lightest: int, steps: int, typical: Array, ridge: Array, y: Array, **data: Any
+def decompose(
+    lightest: int, steps: int, typical: Array, ridge: Array, y: Array, **data: Any
 ) -> None:
     for at, rays in _Rays.each(data):
         lit, start = np.maximum(rays.signal, 0.5 / np.maximum(rays.weight, 1)), np.zeros_like(y[at])

@@ -17,7 +17,7 @@ from ctrecon.reconstruction.result import Result
 from ctrecon.reconstruction.schedule import Schedule
 from ctrecon.scan.portable import rebased
 from ctrecon.scan.scan import Scan
-from ctrecon.solvers import History
+from ctrecon.solvers import ADMM, History
 
 _ENOUGH_ITERATIONS = 20  # after which a large misfit is the model's fault, even if the run has not converged
 log = logging.getLogger("ctrecon")
@@ -36,7 +36,8 @@ def assess(
     options, problem = method.options, method.problem
     if not np.isfinite(float(x.sum(dtype=float))):
         raise RunError("the maps are not finite. Check the scan with `ctrecon inspect`")
-    residuals, misfit = fit.residuals(problem, x)
+    projected = schedule is not None and isinstance(schedule.solver, ADMM) and x is schedule.solver.x
+    residuals, misfit = fit.residuals(problem, x, projected)
     sharpness = resolution(method, x)
     warnings = sharpness.warnings
     if schedule:

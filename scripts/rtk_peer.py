@@ -32,7 +32,7 @@ def geometry(job: dict) -> object:
 
 
 def project(job: dict) -> tuple[np.ndarray, float]:
-    """Line integrals [view, row, column] of job["volume"], in mm."""
+    """Line integrals [view, row, column] of job["volume"], in mm, and the seconds to project forward and back."""
     pitch, pixel = float(job["pitch_mm"]), float(job["pixel_mm"])
     kind = itk.Image[itk.F, 3]
     projector = rtk.JosephForwardProjectionImageFilter[kind, kind].New()
@@ -42,17 +42,31 @@ def project(job: dict) -> tuple[np.ndarray, float]:
     projector.SetGeometry(geometry(job))
     began = time.perf_counter()
     projector.Update()
-    return itk.array_from_image(projector.GetOutput()), time.perf_counter() - began
+    seconds, lines = time.perf_counter() - began, itk.array_from_image(projector.GetOutput())
+    back = rtk.JosephBackProjectionImageFilter[kind, kind].New()
+    empty, views = image(np.zeros_like(job["volume"]).swapaxes(0, 1), [pixel] * 3), image(lines, [pitch, pitch, 1])
+    back.SetInput(0, empty)
+    back.SetInput(1, views)
+    back.SetGeometry(geometry(job))
+    began = time.perf_counter()
+    back.Update()
+    return lines, seconds + time.perf_counter() - began
 
 
-def reconstruct(job: dict, iterations: int, subsets: int, weights: list[float]) -> tuple[np.ndarray, float]:
-    """Maps [material, slice, row, column] in g/cm³. RTK's unknowns are those over job["densities"]."""
+def reconstruct(job: dict, iterations: int, subsets: int, weights: list[float], start: str) -> tuple[np.ndarray, float]:
+    """Maps [material, slice, row, column] in g/cm³, from job[start] or else zeros.
+
+    RTK's unknowns are those over job["densities"].
+    """
     pitch, pixel, densities = float(job["pitch_mm"]), float(job["pixel_mm"]), job["densities"]
     slices, rows, columns = job["shape"].tolist()
     lit = job["spectra"].any(1)  # RTK is spared the energies that hold no photons
     spectra, mu = job["spectra"][lit], job["mu"][lit]
     # With one slice RTK gives zeros, so an image is two slices about one detector row.
-    maps = image(np.zeros((rows, max(slices, 2), columns, len(densities))), [pixel] * 3, vector=True)
+    first = np.zeros((rows, max(slices, 2), columns, len(densities)))
+    if start in job:
+        first += job[start].transpose(2, 1, 3, 0) / densities
+    maps = image(first, [pixel] * 3, vector=True)
     counts = image(np.moveaxis(job["counts"], 0, -1), [pitch, pitch, 1], vector=True)
     incident = itk.image_from_array(np.ones((*job["counts"].shape[2:], len(spectra)), np.float32))
     solver = rtk.MechlemOneStepSpectralReconstructionFilter[type(maps), type(counts), type(incident)].New()

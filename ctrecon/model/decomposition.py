@@ -9,6 +9,11 @@ from ctrecon.model.problem import Group, Part
 _TWO_STEP_RIDGE, _RIDGE, _RIDGE_WITH_FEW_BINS = 1e-4, 0.3, 1.0
 
 
+def sums_of_start(materials: int) -> int:
+    """That `ray_start` reports."""
+    return materials * (materials + 1) + 2
+
+
 def decompose(group: Group, part: Part, plain: bool, typical: np.ndarray) -> tuple[Array, np.ndarray]:
     """Line integrals, and sums of (Fisher, 1) over rays weighted by their attenuation and towards the thick.
 
@@ -21,7 +26,7 @@ def decompose(group: Group, part: Part, plain: bool, typical: np.ndarray) -> tup
     ridge[group.typical.argmin()] *= 0.01
     lines, (rows, columns) = part.empty(materials), np.tril_indices(materials)
     reported = part.launch(
-        "ray_start", {"SUMS": 2 * (len(rows) + 1)}, lightest=group.typical.argmin(), steps=10 if plain else 2, y=lines,
+        "ray_start", {"SUMS": sums_of_start(materials)}, lightest=group.typical.argmin(), steps=10 if plain else 2, y=lines,
         typical=backend.array(group.typical), ridge=backend.array(ridge), overall=backend.array(typical),
     )  # fmt: skip
     sums, fishers = np.reshape([float(total) for total in reported], (2, -1)), np.zeros((2, materials, materials))

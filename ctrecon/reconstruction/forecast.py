@@ -10,6 +10,7 @@ from functools import cache
 from ctrecon.backend.base import Backend, Defines
 from ctrecon.backend.cpu import CpuBackend
 from ctrecon.io import assets
+from ctrecon.model.decomposition import sums_of_start
 from ctrecon.reconstruction.options import Options
 from ctrecon.scan.scan import Scan
 
@@ -33,6 +34,7 @@ def scan_constants(scan: Scan) -> dict[str, int]:
     alike = [each for each in scan.acquisitions if each is first or geometry.matches(each.placement.geometry)]
     return {
         "MATERIALS": len(scan.materials),
+        "SUMS": sums_of_start(len(scan.materials)),
         "BINS": sum(each.layout.bins for each in alike),
         "PARALLEL": getattr(geometry, "parallel", False),
         "PER_PIXEL": response.spectra.open_beam().shape[1] > 1,

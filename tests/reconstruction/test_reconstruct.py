@@ -4,9 +4,12 @@ from conftest import SMALL, SMALL_VOLUME, apart, counts_of, maps, remade, simula
 
 import ctrecon
 from ctrecon.analysis.metrics import total_variation
+from ctrecon.backend.selection import open_backend
+from ctrecon.model import fit
 from ctrecon.penalties.base import REGISTRY
 from ctrecon.solvers import FixedStep, LineSearch
 from validation import measures
+from validation.inside import first_solver
 from validation.measures import worst_mean
 
 PRIORS = ["none", "aligned-tv", "joint-tv", "log-sum", "log-sum-split", *REGISTRY]
@@ -221,3 +224,14 @@ def test_one_or_two_slices_of_a_long_object(slices):
         assert means == pytest.approx([true] * slices, rel=0.04)
     untreated = ctrecon.reconstruct(scan, iterations=1, clean=False)
     assert any("may be far off" in warning or "will be wrong" in warning for warning in untreated.warnings)
+
+
+@pytest.mark.parametrize("options", [{}, {"prior": "tv", "nonnegative": True}, {"mean": True}], ids=str)
+def test_the_residuals_are_those_of_the_maps_returned(options):
+    """The default solver's own line integrals spare a projection, but only if they belong to those maps."""
+    scan = simulated(SMALL_VOLUME, "cone").scan
+    result = ctrecon.reconstruct(scan, iterations=3, **options)
+    problem = first_solver(scan, backend := open_backend("cpu"), **options)[1]
+    residuals, misfit = fit.residuals(problem, backend.array(maps(result)))
+    assert result.relative_misfit == pytest.approx(misfit, 1e-3)
+    assert [found["ratio"] for found in result.residuals] == pytest.approx([r.ratio for r in residuals], 1e-3)

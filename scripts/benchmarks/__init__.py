@@ -1,0 +1,1 @@
+"""The parts of benchmark.py. Each yields rows: what was measured, the figure, and a note."""

@@ -11,6 +11,7 @@ import tomli_w
 
 import ctrecon
 from ctrecon.io import assets
+from ctrecon.simulation.simulator import Simulation
 
 _WIDTH_MM = 128
 _PHOTONS = 1e5  # of the beads, so that their counts fit 16 bits
@@ -25,7 +26,7 @@ def _phantom(side: int, slices: int) -> dict:
     return keys | {"image": {"shape": [slices, side, side], "pixel_mm": _WIDTH_MM / side}}
 
 
-def _simulate(phantom: dict, **options: object) -> ctrecon.Simulation:
+def _simulate(phantom: dict, **options: object) -> Simulation:
     with tempfile.TemporaryDirectory() as scratch:
         (path := Path(scratch) / "phantom.toml").write_text(tomli_w.dumps(phantom))
         return ctrecon.simulate(path, "cone", **options)

@@ -159,9 +159,7 @@ class _Descent:
         self.here = self.best - self.step
 
 
-def decompose(
-    lightest: int, steps: int, typical: Array, ridge: Array, y: Array, **data: Any
-) -> None:
+def decompose(lightest: int, steps: int, typical: Array, ridge: Array, y: Array, **data: Any) -> None:
     for at, rays in _Rays.each(data):
         lit, start = np.maximum(rays.signal, 0.5 / np.maximum(rays.weight, 1)), np.zeros_like(y[at])
         open_beam, counted = rays.weight.sum(0) + 1e-18, (rays.weight * lit).sum(0) + 1e-18

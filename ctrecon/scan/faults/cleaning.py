@@ -101,7 +101,8 @@ class Cleaner:
 
         def of_bin(b: int) -> list[np.ndarray]:
             return [
-                (b * len(views) + block.start) * pixels + self._tally(b, groups[block], signal[b, block], weights[b, block])
+                (b * len(views) + block.start) * pixels
+                + self._tally(b, groups[block], signal[b, block], weights[b, block])
                 for block in blocks(len(views), pixels)
             ]
 

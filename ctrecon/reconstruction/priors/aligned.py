@@ -13,6 +13,7 @@ from ctrecon.model.information import Information
 from ctrecon.model.memory import Footprint
 from ctrecon.model.partial_volume import account_for_partial_volume
 from ctrecon.model.preconditioners import Fourier
+from ctrecon.model.tempering import temper
 from ctrecon.reconstruction.options import Options
 from ctrecon.reconstruction.priors.base import (
     RAY_PENALTY,
@@ -67,7 +68,7 @@ class AlignedTV(Prior):
         rays = setup.statistics.rays
         for n, part in setup.problem.each_part():
             most = _BRIGHTEST * rays[n].counts
-            part.temper(float(most.sum()), most + _FEW_PHOTONS)
+            temper(part, float(most.sum()), most + _FEW_PHOTONS)
         setup.statistics = replace(setup.statistics, fisher=[group.mean for group in rays])
 
     def stages(self, smoothed: bool) -> Stages:

@@ -33,6 +33,8 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as folder:
         for trial in Bench(Path(folder).resolve()).trials(chosen, arguments.seed):
             trials.append(trial)
+            if len(trials) % 50 == 0:
+                print(f"{len(trials)} of {len(chosen)} kills made.", flush=True)
             for fault in trial.faults:
                 print(f"FAULT in kill {len(trials)}, of {trial.case} at {trial.moment}: {fault}", flush=True)
     tallies = {

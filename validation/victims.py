@@ -16,7 +16,7 @@ from pathlib import Path
 from ctrecon.cli import main
 
 _CHANGES = ("os.rename", "os.link", "os.remove", "os.mkdir", "os.rmdir")  # Python's audit events, beside "open"
-_PATIENCE = 300  # seconds, after which a command is taken to hang
+_PATIENCE = 200  # seconds, after which a command is taken to hang
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from ctrecon.errors import InputError
 from ctrecon.io.arguments import wrong
 
 _WINDOW = 7  # pixels across, for the structural similarity
-_TILE = 64  # rows and columns of windows taken at once, as each window needs a dozen numbers
+_TILE = 48  # rows and columns of windows taken at once, as each window needs a dozen numbers
 
 
 def compare(maps: dict[str, np.ndarray], truth: dict[str, np.ndarray]) -> dict[str, dict[str, float]]:

@@ -8,7 +8,7 @@ from importlib import import_module
 
 from ctrecon.cli.parser import build_parser
 from ctrecon.errors import InputError, RunError
-from ctrecon.io.signals import signals_interrupting
+from ctrecon.io.signals import signals_held, signals_interrupting
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,6 +34,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(argv: Sequence[str] | None) -> int:
     arguments = build_parser().parse_args(argv)
+    if arguments.command == "reconstruct":
+        with signals_held():  # a rank that left before MPI had started could not end the others
+            import_module("ctrecon.backend.ranks").launched()
     from ctrecon.backend.base import limited_threads
     from ctrecon.cli.terminal import messages
     from ctrecon.io.output import locking_outputs
@@ -46,11 +49,13 @@ def _run(argv: Sequence[str] | None) -> int:
 
 def _fail(message: str, status: int) -> int:
     mpi = sys.modules.get("mpi4py.MPI")
-    shared = mpi is not None and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1
-    if mpi and shared and mpi.COMM_WORLD.rank:
-        time.sleep(2)  # rank 0 most likely has the same to say, and will end the job first
-    print(f"ctrecon: error: {message}", file=sys.stderr, flush=True)
-    if mpi and shared:  # the other ranks may be waiting for this one
-        time.sleep(0.2)  # for the launcher to pass the message on
-        mpi.COMM_WORLD.Abort(status)
+    said = f"ctrecon: error: {message}"
+    if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:  # the other ranks may be waiting for this one
+        with signals_held():
+            if mpi.COMM_WORLD.rank:
+                time.sleep(2)  # rank 0 most likely has the same to say, and will end the job first
+            print(said, file=sys.stderr, flush=True)
+            time.sleep(0.2)  # for the launcher to pass the message on
+            mpi.COMM_WORLD.Abort(status)
+    print(said, file=sys.stderr, flush=True)
     return status

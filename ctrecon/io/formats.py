@@ -100,7 +100,7 @@ def npz(path: Path, inside: str | None) -> Opened:
     @lru_cache(1)
     def unpacked() -> bytes:
         with opener() as file:
-            return file.read()
+            return file.read(length)
 
     with zipfile.ZipFile(path) as archive:
         length = archive.getinfo(member).file_size

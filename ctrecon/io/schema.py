@@ -1,5 +1,6 @@
 """Checks keys and values against a pydantic model, and words the first fault for the user."""
 
+import reprlib
 from collections.abc import Mapping
 from typing import Annotated, Any, Self, get_args
 
@@ -20,7 +21,7 @@ def _no_truth_value(value: Any) -> Any:
 
 def _not_vast(value: float) -> float:
     if abs(value) > LARGEST:
-        raise ValueError(f"{value:g} is too large")
+        raise ValueError(f"{reprlib.repr(value)} is too large")
     return value
 
 
@@ -40,7 +41,7 @@ Positive = Annotated[Number, Field(gt=0), AfterValidator(_not_minute)]
 NotNegative = Annotated[Number, Field(ge=0)]
 Fraction = Annotated[Number, Field(ge=0, lt=1)]
 WholeNumber = Annotated[int, BeforeValidator(_no_truth_value)]
-Count = Annotated[WholeNumber, Field(gt=0)]
+Count = Annotated[WholeNumber, Field(gt=0), AfterValidator(_not_vast)]
 OneOrMore = BeforeValidator(_listed)  # a lone value stands for a list of one
 
 

@@ -14,7 +14,7 @@ from ctrecon.scanners.settings import Settings, find_frames, head_text
 
 _SCREEN_GOS_MM = 0.03  # of the order of the screens on these scanners' cameras
 _SAME_PITCH = 1e-4  # the relative difference that the log's rounding can make
-_THICKNESS = re.compile(r"(\d+[.,]?\d*|[.,]\d+)\s*(mm|um|µm)?", re.IGNORECASE)
+_THICKNESS = re.compile(r"(\d+(?:[.,]\d*)?|[.,]\d+)\s*(mm|um|µm)?", re.IGNORECASE)
 
 
 def recognises(path: Path, head: bytes) -> bool:

@@ -76,8 +76,8 @@ def _uneven_angles(folder: Path, name: str, step: float, frames: int, views: int
     for file, sign in ((f"{name}_ctdata.txt", 1), ("_ctdata.txt", 1), (f"{name}.ang", -1)):
         if not (folder / file).is_file():
             continue
-        text = re.split(r"(?i)angle.*\n", read_text(folder / file))[-1]
-        found = re.findall(r"(?m)^\s*\d+:?[ \t]+([-+]?\d+[.,]\d*)", text)
+        text = re.split(r"(?im)^(?=.*angle).*\n", read_text(folder / file))[-1]
+        found = re.findall(r"(?m)^[^\S\n]*\d+:?[ \t]+([-+]?\d+[.,]\d*)", text)
         logged = sign * np.array([float(number.replace(",", ".")) for number in found])
         if len(logged) >= views:
             drift = np.abs(np.unwrap(logged[:views], period=360) - logged[0]) - abs(step) * np.arange(views)

@@ -37,7 +37,7 @@ class Settings:
         """It may have a decimal comma, and a unit after it."""
         if not (text := self.text(key)):
             return None
-        found = re.fullmatch(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*[a-zA-Z]*", text)
+        found = re.fullmatch(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?)\s*[a-zA-Z]*", text)
         if not found or not math.isfinite(value := float(found[1].replace(",", "."))):
             raise InputError(f"{self.path}: {key} should be a number, not {text!r}")
         return value

@@ -139,4 +139,3 @@ def test_no_step_holds_a_whole_map(tmp_path, monkeypatch, cli):
         step()
         growth[name] = (resident("VmHWM") - before) / scratch[0].nbytes
     assert max(growth.values()) < 0.75, growth
-    print(growth)

@@ -94,11 +94,12 @@ def one_thread_for_each_worker(monkeypatch):
 
 @pytest.fixture
 def in_slabs(monkeypatch):
-    """A context in which every run streams thin slabs, with room for about one small image."""
+    """A context in which every run streams thin slabs, with room for about one small image and any `reserve`."""
 
     @contextmanager
-    def streaming(overflow="disk"):
-        plan = Plan(5000, overflow, 1e9, slabs=SlabPlan(7, 10, shared=False, allowance=2e5, overflow=overflow))
+    def streaming(overflow="disk", reserve=0):
+        slabs = SlabPlan(7, 1000 if reserve else 10, shared=False, allowance=2e5, overflow=overflow, reserve=reserve)
+        plan = Plan(5000, overflow, 1e9, slabs=slabs)
         with monkeypatch.context() as patch:
             patch.setattr(memory, "plan", lambda *_: plan)
             yield

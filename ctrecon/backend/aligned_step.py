@@ -10,7 +10,8 @@ from typing import Any
 from ctrecon.arrays import Array, Scalar
 from ctrecon.backend.base import Backend
 
-_THICKNESS = 16  # layers in a CPU's task, which needs room for one more
+_THICKEST = 16  # layers in a CPU's task, which needs room for one more
+_FEWEST_TASKS = 4  # so that threads can share a thin slab too
 
 
 def aligned_step(backend: Backend, x: Array, step: Array | None, **arguments: Any) -> Sequence[Scalar]:
@@ -26,11 +27,12 @@ def aligned_step(backend: Backend, x: Array, step: Array | None, **arguments: An
 
 def _in_layers(backend: Any, defines: dict[str, Any], arguments: dict[str, Any]) -> list[float]:
     out = arguments["out"]
-    tasks = -(-out.shape[1] // _THICKNESS)
+    thickness = min(_THICKEST, -(-out.shape[1] // _FEWEST_TASKS))
+    tasks = -(-out.shape[1] // thickness)
     carried = backend.empty(tasks, len(out), *out.shape[2:])
-    sizes = {"slices": prod(out.shape[1:-2]), "width": out.shape[-1], "thickness": _THICKNESS}
+    sizes = {"slices": prod(out.shape[1:-2]), "width": out.shape[-1], "thickness": thickness}
     sums = backend.launch_tasks(
         "aligned_sweep_layers", (tasks, 1), tasks, defines, arguments | sizes | {"carried": carried}
     )
-    out[:, _THICKNESS::_THICKNESS] += carried[:-1].swapaxes(0, 1)
+    out[:, thickness::thickness] += carried[:-1].swapaxes(0, 1)
     return sums

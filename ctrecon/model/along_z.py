@@ -35,7 +35,8 @@ class VolumeFilter:
         self.transform.inverse(out)
 
     def _in_slabs(self, images: Array, before: Array, after: Array, out: SlabArray) -> None:
-        thickness = len(out.slabs.owned) if out.slabs.at_once else out.slabs.thickness
+        at_hand = images.resident is not None and out.resident is not None
+        thickness = len(out.slabs.owned) if at_hand else out.slabs.thickness
         lengths = [len(slices) for slices in cut(out.slabs.owned, thickness)]
         ends, powers = [], {length: np.empty_like(self.decay) for length in set(lengths)}
         for slab in each_slab(read=[images], write=[out], thickness=thickness):

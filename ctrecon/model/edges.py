@@ -39,7 +39,7 @@ class Differences:
     def square(self, x: Array, matrix: Array, factor: float = 1.0) -> Scalar:
         """`factor` × |D `matrix` x|², for a matrix across the materials."""
         defines, shares = {"MATERIALS": len(x), "DIMS": self.grid.dims, "SUMS": 1}, []
-        for slab in each_slab(read=[x], halo=1):
+        for slab in each_slab(read=[x], halo=1, lean=True):
             shares += self.backend.enqueue(
                 "whitened_edges", self.work(slab.arrays[0]), defines, height=self.height, **self.own_rows(slab),
                 share=factor, whitening=matrix, x=slab.arrays[0], edges=None,

@@ -26,6 +26,8 @@ _FEWEST_SLICES, _ENOUGH_SLICES = 4, 16
 _THICKEST = 32  # slices in a slab; its halos are then a small share of it
 _PROJECTED = 4  # times as many go to the projector at once, when slabs are streamed
 _SMALLEST_RESIDENT, _SMALLEST_WAITING = 8, 32  # parts, as fractions of the usual one; each costs a walk over the image
+_LARGEST_STREAMED = 4  # likewise; larger parts would gain less than the images that they keep out
+_BUSY_IMAGES = 2  # a solver's gradient and its direction
 
 
 def host_memory() -> float:
@@ -69,6 +71,7 @@ class _Planner:
         """Those that stream slabs keep as many images at hand as a peak of `target` bytes allows."""
         yield from self.resident_images()
         if self.fewest >= _FEWEST_SLICES:
+            yield from self._partly_streamed(target)
             yield from self._streamed(target)
         yield from (self._plan(rays, False, None) for rays in self._parts(False, None))
 
@@ -83,23 +86,38 @@ class _Planner:
             for slabs in ways:
                 yield from (self._plan(rays, resident, slabs) for rays in self._parts(slabs is not None, smallest))
 
+    def _partly_streamed(self, target: float) -> Iterator[Plan]:
+        """The two images that the projector and the preconditioner use stay at hand, so only the prior needs slabs."""
+        shared, thickest = self.host.ranks > 1, min(_THICKEST // 2, self.owned // 2)
+        sizes, reserve = self._parts(shared, _SMALLEST_WAITING), _BUSY_IMAGES * self.host.image(shared)
+        for rays in [rays for rays in sizes if rays <= sizes[0] // _LARGEST_STREAMED] or sizes[-1:]:
+            for thickness in (thickest, -(-thickest // 2)):
+                slabs = SlabPlan(thickness, self.owned, shared, 0, self._overflow(), reserve)
+                yield self._filled(self._plan(rays, False, slabs), target)
+
     def _streamed(self, target: float) -> Iterator[Plan]:
         """Thin slabs waste work on halos, and small parts on walks over the volume, so the two shrink together.
 
         Until they are very small, they leave half the room to whole images, each of which spares a part of the traffic.
         """
         shared, sizes = self.host.ranks > 1, []
-        room = self.host_room is not None and self.host.kept + self.host.images(shared) < self.host_room
         parts, thickness = self._parts(shared, None), min(_THICKEST, self.owned // 2)
         while parts or thickness:
-            slabs = SlabPlan(thickness or 1, _PROJECTED * (thickness or 1), shared, 0, "host" if room else "disk")
+            slabs = SlabPlan(thickness or 1, _PROJECTED * (thickness or 1), shared, 0, self._overflow())
             sizes.append(self._plan(parts.pop(0) if parts else self.host.view, False, slabs))
             if len(sizes) % 2 == 0 or not parts:
                 thickness //= 2
         halfway = (target + sizes[-1].peak) / 2
-        for bare in (bare for bare in sizes if bare.peak <= halfway or bare is sizes[-1]):
-            assert bare.slabs
-            yield self._plan(bare.rays, False, replace(bare.slabs, allowance=max(int(target - bare.peak) - 1, 0)))
+        yield from (self._filled(bare, target) for bare in sizes if bare.peak <= halfway or bare is sizes[-1])
+
+    def _filled(self, bare: Plan, target: float) -> Plan:
+        """With what is left of the `target` as its allowance."""
+        assert bare.slabs
+        return self._plan(bare.rays, False, replace(bare.slabs, allowance=max(int(target - bare.peak) - 1, 0)))
+
+    def _overflow(self) -> str:
+        images = self.host.images(shared=self.host.ranks > 1)
+        return "host" if self.host_room is not None and self.host.kept + images < self.host_room else "disk"
 
     def _parts(self, shared: bool, smallest: int | None) -> list[int]:
         """The rays in a part, halved again and again down to that fraction of the usual, or to one view."""

@@ -60,7 +60,7 @@ def in_hand(grid: Grid, materials: int, footprint: Footprint, slabs: SlabPlan, r
     """The numbers in the copies of the slab at work."""
     area, owned = grid.size // grid.shape[0], -(-grid.shape[0] // ranks)
     for_prior = (footprint.images + _SLAB_COPIES) * materials * min(slabs.thickness + 2 * _HALO, grid.shape[0])
-    copied = slabs.streamed or slabs.projected < owned
+    copied = (slabs.streamed and not slabs.reserve) or slabs.projected < owned  # else in a busy image's room
     return area * max(for_prior, (materials + 1) * min(slabs.projected, owned) * copied)
 
 
@@ -90,22 +90,29 @@ class Needs:
         voxels = owned_voxels(self.grid, self.ranks if shared else 1)
         return min(self.share, max(_PART, voxels // 2, self.view))
 
+    def image(self, shared: bool) -> int:
+        """A rank's share of one, with all its materials."""
+        return self.materials * owned_voxels(self.grid, self.ranks if shared else 1) * self.word
+
     def images(self, shared: bool) -> float:
         """All that a rank has."""
-        voxels = owned_voxels(self.grid, self.ranks if shared else 1)
-        return (self.footprint.images + _CPU_IMAGES) * self.materials * voxels * self.word
+        return (self.footprint.images + _CPU_IMAGES) * self.image(shared)
 
     def beside_images(self, slabs: SlabPlan | None) -> float:
         """What is always on the host. A run in slabs keeps its `host_images` in a scratch file."""
         return self.other + (0 if slabs else self.footprint.host_images * self.materials * self.grid.size * 4)
 
     def peak(self, rays: int, resident: bool, slabs: SlabPlan | None = None) -> float:
-        total = self.beside_images(slabs) + rays * self.working + (self.kept if resident else rays * self.spilled)
+        total = self.beside_images(slabs) + (self.kept if resident else 0)
+        for_rays = rays * (self.working + (0 if resident else self.spilled))
         if slabs is None:
-            return total + self.images(shared=False)
-        passing = in_hand(self.grid, self.materials, self.footprint, slabs, self.ranks)
-        passing += _OVERLAP_COPIES * self.materials * rays
-        return total + self.word * passing + min(self.images(slabs.shared), slabs.allowance)
+            return total + for_rays + self.images(shared=False)
+        for_rays += self.word * _OVERLAP_COPIES * self.materials * rays
+        for_slab = self.word * in_hand(self.grid, self.materials, self.footprint, slabs, self.ranks)
+        total += min(self.images(slabs.shared), slabs.allowance) + slabs.reserve
+        if slabs.reserve:  # no slab is then in hand while rays are
+            return total + max(for_slab, for_rays + _CPU_IMAGES * self.image(slabs.shared))
+        return total + for_slab + for_rays
 
     def foreign(self, rays: int, slabs: SlabPlan | None = None) -> float:
         return 0
@@ -132,6 +139,7 @@ class DeviceNeeds:
             numbers = max(self._phases(rays, resident, grid.size, self.cosine_copies))
         else:
             voxels, images = (0, slabs.allowance) if slabs.streamed else (owned_voxels(grid, self.ranks), 0)
+            images += slabs.reserve
             slab = self.materials * slabs.thickness * (grid.size // grid.shape[0])
             numbers = max(self._phases(rays, resident, voxels, 0)) + self.cosine_copies * slab
             numbers += in_hand(grid, self.materials, self.footprint, slabs, self.ranks)

@@ -27,6 +27,7 @@ class SlabPlan:
     shared: bool  # there are several ranks
     allowance: float = inf  # bytes of images that stay where the back end works
     overflow: str = "disk"  # where the others wait: "host" (beside a GPU) or "disk"
+    reserve: float = 0  # bytes beside the allowance, for the two busy images, which the projector then takes whole
 
     @property
     def streamed(self) -> bool:
@@ -34,7 +35,7 @@ class SlabPlan:
 
     def of(self, grid: Grid, backend: Backend, ranks: Ranks) -> Slabs:
         owners = ranks if self.shared else None
-        return Slabs(grid.shape, self.thickness, backend.xp, owners, self.allowance, self.overflow)
+        return Slabs(grid.shape, self.thickness, backend.xp, owners, self.allowance, self.overflow, self.reserve, backend.threads)
 
 
 @dataclass(frozen=True)
@@ -58,11 +59,11 @@ class Plan:
     def holds_rays_as(self, other: "Plan") -> bool:
         return (self.rays, self.place, self.in_step) == (other.rays, other.place, other.in_step)
 
-    def stores(self) -> Callable[[Callable[[Any], Any]], Store]:
+    def stores(self, threads: int = 1) -> Callable[[Callable[[Any], Any]], Store]:
         """A maker of stores, which takes the function that brings a stored array to where it is used."""
         if self.place == "resident":
             return lambda fetch: {}
-        return HostStore if self.place == "host" else partial(DiskStore, Scratch())
+        return HostStore if self.place == "host" else partial(DiskStore, Scratch(threads))
 
     def parts(self, views: range, pixels: int, ranks: Ranks | None = None) -> list[range]:
         """Of one rank's views. Ranks that work in step all get as many, if all of them make the call."""

@@ -10,7 +10,7 @@ from ctrecon.arrays import Array, mix
 from ctrecon.backend.transforms import cosine_transform
 from ctrecon.model.along_z import VolumeFilter
 from ctrecon.model.problem import Part, Problem
-from ctrecon.slabs import each_slab
+from ctrecon.slabs import busy_like, each_slab
 from ctrecon.solvers.steps import Preconditioner
 
 
@@ -33,7 +33,7 @@ class _Decoupled(Preconditioner):
         return self._apply(gradient, self.back, np.empty_like(gradient))
 
     def descent(self, gradient: Array, out: Array | None = None) -> Array:
-        return self._apply(gradient, self.back_downhill, np.empty_like(gradient) if out is None else out)
+        return self._apply(gradient, self.back_downhill, busy_like(gradient) if out is None else out)
 
     @abstractmethod
     def _apply(self, gradient: Array, back: Array, out: Array) -> Array:

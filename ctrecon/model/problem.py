@@ -190,7 +190,7 @@ class Problem:
         return float(self.ranks.total([value])[0])
 
     def _read(self, scan: Scan, plan: Plan, room: Room) -> None:
-        self._store = store = plan.stores()
+        self._store = store = plan.stores(self.backend.threads)
         dtype = self.backend.dtype
         self.reading: Reading = read_for(
             scan, plan, self.ranks, dtype, self.clean, lambda: store(np.asarray), room.fits

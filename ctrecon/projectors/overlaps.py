@@ -69,6 +69,7 @@ class Overlaps:
 
     def block(self, step: int, image: Array) -> Array:
         slices = self.slices[step]
+        self.slabs.free_workspace()  # whose room the rays now need
         if not isinstance(image, SlabArray):
             return image[:, slices.start : slices.stop].copy()
         whole = image.resident if slices == image.slabs.owned else None

@@ -167,6 +167,13 @@ def zeros_like(image: "Array", *leading: int, dims: int = 3) -> "Array":
     return np.zeros_like(image, shape=(*leading, *image.shape[-dims:]))
 
 
+def busy_like(image: "Array") -> "Array":
+    """Room for an image that is used far more often than the others. If only a few can stay in memory, such do."""
+    if not isinstance(image, SlabArray):
+        return np.empty_like(image)
+    return SlabArray(image.slabs, image.slabs.place_for(image.place.leading, image.dtype, busy=True), image.dtype)
+
+
 def _blocks(operands: tuple[Any, ...], out: "Array") -> Iterator[list[Any]]:
     """The operands and then `out`, slab by slab; or all this rank's slices at once, if that takes no copy."""
     split = [operand if isinstance(operand, SlabArray) else None for operand in operands]
@@ -204,7 +211,7 @@ def _full_like(array: SlabArray, value: float, dtype: Any = None) -> SlabArray:
 
 
 def _vdot(a: SlabArray, b: SlabArray) -> np.float64:
-    mine = sum(float(np.vdot(*slab.arrays)) for slab in each_slab([a, b]))
+    mine = sum(float(np.vdot(*slab.arrays)) for slab in each_slab([a, b], lean=True))
     return np.float64(sum((a if isinstance(a, SlabArray) else b).slabs.gather(mine)))
 
 

@@ -79,11 +79,12 @@ class OnDisk:
         return replace(self, offsets=np.asarray(self.offsets[key]))
 
     def read(self, first: int, out: "Array") -> None:
-        for index, offset in np.ndenumerate(self.offsets + first * self.slice_bytes):
-            if isinstance(out, np.ndarray):
-                self.scratch.read(int(offset), out[index])
-            else:
-                out[index].set(self.scratch.read(int(offset), np.empty(out.shape[-3:], out.dtype)))
+        volumes = np.ndenumerate(self.offsets + first * self.slice_bytes)
+        if isinstance(out, np.ndarray):
+            self.scratch.read_each([(int(offset), out[index]) for index, offset in volumes])
+            return
+        for index, offset in volumes:
+            out[index].set(self.scratch.read(int(offset), np.empty(out.shape[-3:], out.dtype)))
 
     def write(self, first: int, block: "Array") -> None:
         for index, offset in np.ndenumerate(self.offsets + first * self.slice_bytes):

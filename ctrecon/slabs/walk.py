@@ -1,7 +1,10 @@
 """The one way to the numbers of a split volume: a slab at a time, with halos from its neighbours."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import accumulate
+from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +14,8 @@ from ctrecon.slabs.places import InMemory, Place, assign, to_host
 
 if TYPE_CHECKING:
     from ctrecon.arrays import Array
+
+_ALIGNMENT = 256  # bytes
 
 
 class Split:
@@ -54,14 +59,15 @@ def each_slab(
     write: Sequence["Array"] = (),
     halo: int = 0,
     thickness: int | None = None,
+    lean: bool = False,
 ) -> Iterator[Slab]:
     """This rank's slabs of those arrays. What is in `own` of the last two kinds is kept.
 
     A halo has the values from before the walk, and none reaches past the volume's ends. With one, every rank must make
     the call. An entry may be None, or the same array as another. Plain arrays come once, as they are, unless a
     `thickness` is given; and so do a rank's slices, if `Slabs.at_once`, with thin slabs for its faces after them.
-    Otherwise slabs come from the lowest up. Do not hold on to a slab's arrays, as the next slab's would be made beside
-    them.
+    A `lean` caller, which makes no large arrays of its own, gets that too whenever all the arrays are resident.
+    Otherwise slabs come from the lowest up. Do not hold on to a slab's arrays, as the next slab's take their place.
     """
     given = [*read, *change, *write]
     present = [array for array in given if array is not None]
@@ -73,12 +79,11 @@ def each_slab(
             return
         slabs = Slabs(present[0].shape[-3:], thickness, _module_of(present[0]))
     walk = _Walk(slabs, read, change, write, halo)
-    at_once = slabs.at_once and thickness is None and len(slabs.owned) > 2 * halo
+    at_once = (slabs.at_once or lean) and thickness is None and len(slabs.owned) > 2 * halo
     if at_once and all(_lend(array) is not None for array in walk.arrays.values()):
         yield from walk.in_place()
     else:
-        for own in cut(slabs.owned, thickness or slabs.thickness):
-            yield from walk.visit(own, walk.blocks(own))
+        yield from walk.in_copies(cut(slabs.owned, thickness or slabs.thickness))
 
 
 class _Walk:
@@ -95,15 +100,33 @@ class _Walk:
     def with_halo(self, own: range) -> range:
         return range(max(own.start - self.halo, 0), min(own.stop + self.halo, self.slabs.shape[0]))
 
-    def blocks(self, own: range) -> dict[int, "Array"]:
-        """Copies, unless the slab is all that the rank has."""
-        slices, found = self.with_halo(own), {}
-        for key, array in self.arrays.items():
-            if own == slices == self.slabs.owned and (lent := _lend(array)) is not None:
-                found[key] = lent
-            else:
-                found[key] = self.halos[key].around(own, slices) if key in self.halos else array.room(len(slices))
-        return found
+    @contextmanager
+    def rooms(self, keys: Sequence[int], slices: int) -> Iterator[dict[int, "Array"]]:
+        """Flat, for so many slices of those arrays."""
+        area = slices * prod(self.slabs.shape[1:])
+        sizes = [area * prod(self.arrays[key].place.leading) * self.arrays[key].dtype.itemsize for key in keys]
+        starts = [0, *accumulate(size + -size % _ALIGNMENT for size in sizes)]
+        places = zip(keys, starts, sizes, strict=False)
+        with self.slabs.workspace(starts[-1]) as memory:
+            yield {key: memory[start : start + size].view(self.arrays[key].dtype) for key, start, size in places}
+
+    def copies(self, own: range, rooms: dict[int, "Array"]) -> dict[int, "Array"]:
+        slices, blocks = self.with_halo(own), {}
+        for key, room in rooms.items():
+            shape = (*self.arrays[key].place.leading, len(slices), *self.slabs.shape[1:])
+            blocks[key] = room[: prod(shape)].reshape(shape)
+            if key in self.halos:
+                self.halos[key].fill(blocks[key], own, slices)
+        return blocks
+
+    def in_copies(self, slabs: list[range]) -> Iterator[Slab]:
+        """A slab that is all that the rank has needs no copy of a resident array."""
+        whole = slabs == [self.with_halo(self.slabs.owned)]
+        lent = {key: array.resident for key, array in self.arrays.items() if whole and _lend(array) is not None}
+        thickest = max(len(self.with_halo(own)) for own in slabs)
+        with self.rooms([key for key in self.arrays if key not in lent], thickest) as rooms:
+            for own in slabs:
+                yield from self.visit(own, lent | self.copies(own, rooms))
 
     def visit(self, own: range, blocks: dict[int, "Array"], slices: range | None = None) -> Iterator[Slab]:
         slices = slices or self.with_halo(own)
@@ -121,10 +144,13 @@ class _Walk:
         which were copied beforehand."""
         owned, halo = self.slabs.owned, self.halo
         start, stop = owned.start + halo * (owned.start > 0), owned.stop - halo * (owned.stop < self.slabs.shape[0])
-        faces = [(own, self.blocks(own)) for own in (range(owned.start, start), range(stop, owned.stop)) if own]
-        yield from self.visit(range(start, stop), {key: array.resident for key, array in self.arrays.items()}, owned)
-        for own, blocks in faces:
-            yield from self.visit(own, blocks)
+        outer = [own for own in (range(owned.start, start), range(stop, owned.stop)) if own]
+        inner = {key: array.resident for key, array in self.arrays.items()}
+        with ExitStack() as held:
+            faces = [self.copies(own, held.enter_context(self.rooms(list(inner), 3 * halo))) for own in outer]
+            yield from self.visit(range(start, stop), inner, owned)
+            for own, blocks in zip(outer, faces, strict=True):
+                yield from self.visit(own, blocks)
 
 
 class _Halos:
@@ -142,9 +168,9 @@ class _Halos:
             ends = (to_host(array.read(end)) for end in (slabs.owned[:depth], slabs.owned[-depth:]))
             self.below, self.above = slabs.ranks.swap_with_neighbours(*ends)
 
-    def around(self, own: range, slices: range) -> "Array":
+    def fill(self, block: "Array", own: range, slices: range) -> None:
         array, owned = self.array, self.array.slabs.owned
-        block, stop = array.room(len(slices)), min(slices.stop, owned.stop)
+        stop = min(slices.stop, owned.stop)
         lower = own.start - slices.start if own.start == self.reached else 0
         if lower:
             assign(block[..., :lower, :, :], self.below)
@@ -154,7 +180,6 @@ class _Halos:
         if self.depth and own.stop < owned.stop:
             end, self.reached = own.stop - slices.start, own.stop
             self.below = block[..., max(end - self.depth, 0) : end, :, :].copy()
-        return block
 
 
 def _lend(array: Split) -> "Array | None":

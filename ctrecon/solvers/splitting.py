@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ctrecon.arrays import PLAIN, Algebra, Array, Scalar
+from ctrecon.slabs import busy_like
 from ctrecon.solvers.blocks import Block, Move
 from ctrecon.solvers.loop import Solver
 from ctrecon.solvers.steps import Step
@@ -47,7 +48,8 @@ class Splitting(Solver):
         self.x = x.copy() if x.dtype.kind in "fc" else x.astype(float)
         self.blocks, self.x_step, self.f, self.add_up = list(blocks), step, f, add_up
         self.algebra = algebra
-        self.dual_gradient = np.zeros_like(self.x)  # Aᵀ(multiplier) over all blocks, which the next step on x descends
+        self.dual_gradient = busy_like(self.x)  # Aᵀ(multiplier) over all blocks, which the next step on x descends
+        self.dual_gradient.fill(0)
         for block in self.blocks:
             block.algebra = algebra
             block.reset(self.x)

@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from ctrecon.arrays import Array
+from ctrecon.slabs import busy_like
 from ctrecon.solvers.admm import ADMM
 from ctrecon.solvers.blocks import Block
 from ctrecon.solvers.loop import Progress
@@ -33,15 +34,16 @@ def denoise(
 
     `before` is called ahead of each sweep, with its number and the image so far, which it must not keep.
     """
-    direction, room = np.zeros_like(x), np.empty_like(x)
+    direction, room = busy_like(x), busy_like(x)
+    direction.fill(0)
     for block in blocks:
         block.reset(x)
     for number in range(sweeps):
         if before:
             before(number, np.add(x, direction, out=room))
         preconditioner.descent(sweep(x, direction, None, blocks, room), out=direction)
-    direction += x
-    return direction
+    del room
+    return x + direction
 
 
 class SweptADMM(ADMM):

@@ -8,6 +8,7 @@ import ctrecon
 from ctrecon.backend.plain import NumpyBackend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.model import memory
+from ctrecon.projectors.overlaps import Overlaps
 from ctrecon.reconstruction.options import Options
 from validation.full_size import Cluster, traffic, unread_cone
 from validation.inside import footprint
@@ -54,6 +55,23 @@ def test_streamed_slabs_give_the_same_maps(options, in_slabs):
     assert streamed.resolution_mm == pytest.approx(whole.resolution_mm)
     for name, deviations in whole.uncertainty.items():
         assert streamed.uncertainty[name] == pytest.approx(deviations, 1e-3, 1e-7)
+
+
+def test_with_room_for_two_images_the_projector_takes_them_where_they_lie(in_slabs, monkeypatch):
+    scan, block, copied = simulated(SMALL_VOLUME, "cone").scan, Overlaps.block, []
+
+    def noted(overlaps, step, image):
+        copied.append(image.resident is None)
+        return block(overlaps, step, image)
+
+    def after(state):
+        assert state.iteration == 1 or (copied and not any(copied))
+        copied.clear()
+
+    monkeypatch.setattr(Overlaps, "block", noted)
+    with in_slabs(reserve=2 * 8 * len(scan.materials) * scan.grid.size):
+        streamed = ctrecon.reconstruct(scan, callback=after, **EXACT)
+    assert apart(streamed, ctrecon.reconstruct(scan, **EXACT)) < 1e-7
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
@@ -127,6 +145,7 @@ def test_less_memory_is_met_with_views_in_chunks_and_then_with_slabs(share):
     plan = memory.plan(scan, footprint(scan), NumpyBackend(), Ranks(), limit)
     assert memory.MARGIN * plan.peak <= limit
     assert bool(plan.slabs) == (share <= 0.4)
+    assert bool(plan.slabs and plan.slabs.reserve) == (0.2 <= share <= 0.4)
 
 
 def test_slabs_send_less_than_a_sum_of_whole_volumes_would():

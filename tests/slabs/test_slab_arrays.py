@@ -8,7 +8,7 @@ from neighbours import on_threads
 
 from ctrecon.arrays import PLAIN, inner, mix
 from ctrecon.errors import RunError
-from ctrecon.slabs import SlabArray, Slabs, collect, each_slab, moving, read_slabs, write_slabs
+from ctrecon.slabs import SlabArray, Slabs, busy_like, collect, each_slab, moving, read_slabs, scratch, write_slabs
 
 SHAPE = (11, 4, 5)
 A, B = np.random.default_rng(0).standard_normal((2, 3, *SHAPE))
@@ -114,6 +114,19 @@ def test_the_room_of_a_temporary_is_used_again():
     assert slabs._scratch.end == A.nbytes
     del a
     assert SlabArray.of(slabs, A).resident is not None
+
+
+def test_a_reserve_is_for_busy_arrays_alone():
+    a = SlabArray.of(Slabs(SHAPE, 3, allowance=0, reserve=A.nbytes), A)
+    busy = busy_like(a)
+    assert (a.resident is None, busy.resident is None, busy_like(a).resident is None) == (True, False, True)
+    del busy
+    assert busy_like(a).resident is not None
+
+
+def test_threads_share_a_read(monkeypatch):
+    monkeypatch.setattr(scratch, "_LEAST_SHARE", 1)
+    np.testing.assert_array_equal(collect(SlabArray.of(Slabs(SHAPE, 3, allowance=0, threads=7), A)), A)
 
 
 def test_nothing_takes_the_whole_volume_by_accident(split):

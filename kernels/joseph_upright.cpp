@@ -10,319 +10,237 @@
 // that it crosses, and not one for each plane. The sums start afresh in each block of planes and each
 // layer, which keeps their rounding small. Backwards, the same steps are transposed.
 //
+// Neighbouring columns cross nearly the same cells, so they take turns at a few planes, and the cells
+// and the table of D stay in the first-level cache.
+//
 // Forwards, a row of work is a group of columns in one view. Backwards, it is a block of planes in one layer.
-#include "joseph.h"
-#include "layers.h"
+#include "joseph_paths.h"
 
-constexpr int GROUP = 16;   // neighbouring columns, which share their list of crossings
-constexpr int MARGIN = 24;  // planes by which that list may outrun a block
-constexpr int RAYS = 128;   // the most rows in one list
-constexpr int AHEAD = 4;    // planes that are fetched before they are needed
 constexpr int VECTORS = CELL / WIDTH;
 constexpr int HELD = VECTORS <= 6 ? VECTORS : VECTORS % 6 == 0 ? 6 : VECTORS % 4 == 0 ? 4 : VECTORS % 2 == 0 ? 2 : 1;
 constexpr int BORDER = (2 * M + WIDTH - 1) / WIDTH * WIDTH;  // two empty slices between the rows of a table
 constexpr int STRIDE = CELL + BORDER;
-constexpr int PIECES = (3 * M + 3) / 4;  // that cover three slices
+constexpr int PIECE = 4;                   // numbers
+constexpr int LOOSE = 3 * M % PIECE == 1;  // three slices are some pieces, and maybe one number more
+constexpr int PIECES = (3 * M + PIECE - 1) / PIECE - LOOSE;
+constexpr int LINE = 64 / sizeof(real);  // of the cache
 
 typedef real Mixture __attribute__((vector_size(SLOTS * sizeof(real)), aligned(sizeof(real))));
-typedef real Piece __attribute__((vector_size(4 * sizeof(real)), aligned(sizeof(real))));
+typedef real Piece __attribute__((vector_size(PIECE * sizeof(real)), aligned(sizeof(real))));
 
-template <class T> INLINE T least(T a, T b) { return a < b ? a : b; }
-template <class T> INLINE T most(T a, T b) { return a > b ? a : b; }
 INLINE num& whole(real* aligned) { return *(num*)aligned; }
 INLINE const Mixture& mixture(const real* from) { return *(const Mixture*)from; }
 
-// One layer's block of planes across an axis.
-struct Brick {
-  i64 axis, first, planes, na, plane_stride, a_stride;  // strides are in cells
-  double bottom;                                        // its lowest slice
-  real* cells;
-  const real* occupied;
+// What a column keeps from stage to stage. Backwards, the numbers are the derivatives by those.
+struct Column {
+  alignas(num) real sums[BORDER + 2 * STRIDE + 8];  // S × tick, and D
+  union {
+    Mixture bends[RAYS];                  // each ray's sum of the second differences of D
+    Piece shapes[RAYS][PIECES + LOOSE];  // backwards: what it adds to three slices of D
+  };
+  INLINE real* sum() { return sums + BORDER; }
+  INLINE real* double_sum() { return sum() + STRIDE; }
 };
 
-// The paths of a group of columns. `time` runs along a ray towards the source, and is the same for
-// all columns where their rays of one row are at the same height.
-struct Paths {
-  alignas(num) real start[GROUP], slope[GROUP], tick[GROUP];  // a = start + slope × plane; time from plane to plane
-  double entry[GROUP];                                        // the time at the brick's far plane
-  int direction[GROUP];                                       // of the planes with time; zero if it misses the brick
-
-  INLINE Paths(const Brick& brick, const real* vectors, const real* along, const real* depth, int count) {
-    for (int first = 0; first < GROUP; first += WIDTH) {
-      const Bundle rays(vectors, load(along + first), load(depth + first), 0, brick.axis);
-      const num near = rays.start_a + rays.slope_a * real(brick.first), far = near + rays.slope_a * real(brick.planes);
-      const bits hits = rays.mine & (larger(near, far) > 0) & (smaller(near, far) < real(brick.na + 1));
-      const num ticks = pick(hits, real(1) / magnitude(rays.advance), num{});
-      store(start + first, rays.start_a), store(slope + first, rays.slope_a), store(tick + first, ticks);
-      for (int i = 0, c = first; i < WIDTH; ++i, ++c) {
-        direction[c] = !hits[i] || c >= count ? 0 : rays.advance[i] > 0 ? -1 : 1;
-        const double origin = PARALLEL ? rays.detector[i] : vectors[brick.axis];
-        entry[c] = (far_plane(brick, c) - origin) * direction[c] * ticks[i];
-      }
-    }
-  }
-
-  INLINE i64 far_plane(const Brick& brick, int c) const { return brick.first + (direction[c] < 0) * (brick.planes - 1); }
-};
-
-// Columns from `first` on that are in the brick at nearly the same time.
-struct Run {
-  int first, last;
-  double begin, end;
-
-  INLINE Run(const Brick& brick, const Paths& paths, int first) : first(first), last(first), begin(1e300), end(-1e300) {
-    for (double finest = 1e300; last < GROUP && paths.direction[last]; ++last) {
-      const double tick = paths.tick[last], entry = paths.entry[last];
-      const double earliest = least(begin, entry), latest = most(end, entry + tick * (brick.planes - 1));
-      finest = least(finest, tick);
-      if (last > first && latest - earliest > finest * (brick.planes - 1 + MARGIN)) break;
-      begin = earliest, end = latest;
-    }
-  }
-};
-
-// The height of each row's rays above the brick's lowest slice.
-struct Heights {
-  double level, rise, spacing;  // of row 0 at time zero; its rise towards the detector; the rows' spacing there
-
-  INLINE Heights(const Brick& brick, const real* vectors, i64 tall) : spacing(vectors[9]) {
-    const double lowest = vectors[3] - spacing * (tall - 1) / 2;
-    level = (PARALLEL ? lowest : vectors[0]) - brick.bottom, rise = PARALLEL ? vectors[0] : lowest - vectors[0];
-  }
-  INLINE double climb(i64 row) const { return PARALLEL ? -rise : -(rise + row * spacing); }
-  INLINE double at(i64 row, double time) const { return level + PARALLEL * row * spacing + climb(row) * time; }
-
-  // The rows that may come within a slice of the layer.
-  INLINE Span rows(const Run& run, i64 tall) const {
-    if (!PARALLEL && run.begin * run.end <= 0) return {0, tall};  // the source is in the brick
-    double low = tall, high = -1;
-    EACH(i, 2) {
-      const double time = i ? run.end : run.begin, inverse = 1 / (PARALLEL ? spacing : -spacing * time);
-      const double one = (-1 - at(0, time)) * inverse, other = (SLICES - at(0, time)) * inverse;
-      low = least(low, least(one, other)), high = most(high, most(one, other));
-    }
-    return {(i64)most(low + 1, 0.), (i64)least(high + 1, (double)tall)};
-  }
-};
-
-// Where some rows' rays cross the slices during a run, and where they are at its end.
-struct Crossings {
-  static constexpr int MOST = RAYS * (SLICES + 2) + WIDTH;
-  int rays, count;
-  real climb[RAYS], share[RAYS];  // `share` of the way from the slice `below` to the next
-  int below[RAYS];
-  alignas(num) real time[MOST];   // since the run began
-  alignas(num) int place[MOST];   // in a table's row, of the slice under the one that is crossed
-  int ray[MOST];
-
-  // Slices further out than these are empty, and so are their neighbours.
-  static INLINE int slice_under(double height) { return (int)(least(most(height, -2.), (double)SLICES) + 2) - 2; }
-
-  INLINE void list(const Heights& heights, const Run& run, Span rows) {
-    const double duration = run.end - run.begin;
-    int n = 0;
-    rays = rows.last - rows.first;
-    for (int r = 0; r < rays; ++r) {
-      const double rate = heights.climb(rows.first + r), from = heights.at(rows.first + r, run.begin);
-      const double to = from + rate * duration;
-      const int first = slice_under(from), last = slice_under(to);
-      climb[r] = rate, below[r] = last, share[r] = least(most(to - last, 0.), 1.);
-      if (first == last) continue;
-      const double inverse = 1 / rate;
-      for (int z = least(first, last) + 1; z <= most(first, last); ++z, ++n) {
-        time[n] = (z - from) * inverse, place[n] = (z - 1) * M, ray[n] = r;
-      }
-    }
-    count = n, store(time + n, num{});
-  }
-};
-
-// One column's way through the brick, from its first occupied cell on.
-struct Walk {
-  alignas(num) int cells[PLANES + WIDTH];
-  alignas(num) real weights[2][PLANES + WIDTH];  // of a cell and the next along a, times `tick`
-  int first, last, end;                          // `last` is past its last occupied cell, and `end` past the run's end
-  real tick, overshoot;                          // by which `end` is past that
-  alignas(num) int place[Crossings::MOST];       // of each crossing in the table of D
-  alignas(num) real share[Crossings::MOST];      // of the way to the table's next row
-
-  // Whether there is anything on the way.
-  INLINE bool plan(const Brick& brick, const Paths& paths, int c, const Run& run, const Crossings& crossings) {
-    tick = paths.tick[c];
-    for (int j = 0; j < brick.planes; j += WIDTH) {
-      const num plane = real(paths.far_plane(brick, c)) + real(paths.direction[c]) * (lane_numbers() + real(j));
-      const num a = clamp(paths.start[c] + paths.slope[c] * plane, 0, brick.na + 1);
-      const num left = whole_part(at_most(a, brick.na)), right = (a - left) * tick;
-      *(places*)(cells + j) = (to_places(plane) + 1) * (int)brick.plane_stride + to_places(left) * (int)brick.a_stride;
-      store(weights[0] + j, tick - right), store(weights[1] + j, right);
-    }
-    const auto empty = [&](int j) {
-      const real* occupied = brick.occupied + cells[j];
-      return weights[0][j] * occupied[0] + weights[1][j] * occupied[brick.a_stride] == 0;
-    };
-    int low = 0, high = brick.planes;
-    while (low < high && empty(low)) ++low;
-    if (low == high) return false;
-    while (empty(high - 1)) --high;
-    const double rate = 1. / tick, finish = (run.end - paths.entry[c]) * rate;
-    first = low, last = high, end = most(high, (int)finish + 1), overshoot = end - finish;
-    const real lead = (run.begin - paths.entry[c]) * rate - low, steps = end - low;
-    for (int n = 0; n < crossings.count; n += WIDTH) {
-      const num t = clamp(lead + real(rate) * load(crossings.time + n), 0, steps);
-      const places row = to_places(at_most(t, steps - 1));
-      *(places*)(place + n) = row * STRIDE + *(const places*)(crossings.place + n);
-      store(share + n, t - __builtin_convertvector(row, num));
-    }
-    return true;
-  }
-};
-
-// D for each plane of a walk, and S and D at the end. Backwards, the derivatives by those.
-struct Tables {
-  alignas(num) real numbers[BORDER + (PLANES + MARGIN + 5) * STRIDE + 2 * WIDTH + 8] = {};
-  INLINE real* last_sum() { return numbers + BORDER; }
-  INLINE real* last_double_sum() { return last_sum() + STRIDE; }
-  INLINE real* double_sums() { return last_sum() + 2 * STRIDE; }
-};
-
-typedef real Lines[RAYS][M][GROUP];
-
-INLINE void prefetch(const real* left, i64 beside) {
-  constexpr int LINE = 64 / sizeof(real);
-  EACH(i, (HELD * WIDTH + LINE - 1) / LINE) __builtin_prefetch(left + i * LINE), __builtin_prefetch(left + beside + i * LINE);
+// The step at which a column stands when a stage begins. The run's last stage takes it past the run's end.
+INLINE int step_at(const Paths& paths, int c, const Run& run, int stage) {
+  if (stage == 0) return paths.first[c];
+  const double time = stage == run.stages ? run.end : run.begin + run.stage_time * stage;
+  return most((int)((time - paths.entry[c]) * paths.rate[c] + 1), stage == run.stages ? paths.last[c] : paths.first[c]);
 }
 
-INLINE void sum_planes(const Brick& brick, const Walk& walk, Tables& tables) {
-  const i64 beside = brick.a_stride * CELL, first = walk.first, last = walk.last, end = walk.end;
+// One column's way through one stage. Row i of its table holds D after i - 1 of its steps.
+struct Walk {
+  static constexpr int MOST = (STAGE + 3 + WIDTH) / WIDTH * WIDTH;
+  real* origin;
+  alignas(num) int cells[MOST];              // counted in numbers from `origin`
+  alignas(num) real weights[2][MOST];        // of a cell and the next along a, times `tick`
+  int column, first, steps, filled;          // only the first `filled` steps are at cells
+  int crossings;
+  const int* ray;                            // of each crossing
+  alignas(num) int place[Crossings::MOST];   // and its place in the table
+  alignas(num) real share[Crossings::MOST];  // of the way to the table's next row
+
+  INLINE void plan(const Brick& brick, const Paths& paths, int c, const Run& run, int stage, int from, int to, const Crossings& all) {
+    column = c, first = from, steps = to - from, filled = most(least(to, paths.last[c]) - from, 0);
+    const real tick = paths.tick[c], start = paths.start[c], slope = paths.slope[c], direction = paths.direction[c];
+    const int planes = filled, a_stride = brick.a_stride * CELL, stride = paths.direction[c] * brick.plane_stride * CELL;
+    const i64 k = paths.far_plane(brick, c) + paths.direction[c] * from;
+    const real na = brick.na;
+    const int nearby = start + slope * k;
+    origin = brick.cells + (k + 1) * brick.plane_stride * CELL + (i64)nearby * a_stride;
+    num plane = real(k) + direction * lane_numbers();
+    places onwards = to_places(lane_numbers()) * stride;
+    for (int j = 0; j < planes; j += WIDTH, plane += direction * WIDTH, onwards += WIDTH * stride) {
+      const num a = clamp(start + slope * plane, 0, na + 1);
+      const num left = whole_part(at_most(a, na)), right = (a - left) * tick;
+      *(places*)(cells + j) = onwards + (to_places(left) - nearby) * a_stride;
+      store(weights[0] + j, tick - right), store(weights[1] + j, right);
+    }
+    const int skipped = all.starts[stage], count = all.starts[stage + 1] - skipped;
+    const real lead = (run.begin - paths.entry[c]) * paths.rate[c] - (from - 1), rate = paths.rate[c], rows = steps;
+    crossings = count, ray = all.ray + skipped;
+    for (int n = 0; n < count; n += WIDTH) {
+      const num t = clamp(lead + rate * load(all.time + skipped + n), 0, rows + 1);
+      const places row = to_places(at_most(t, rows));
+      places across;
+      __builtin_memcpy(&across, all.place + skipped + n, sizeof across);
+      *(places*)(place + n) = row * STRIDE + across;
+      store(share + n, t - __builtin_convertvector(row, num));
+    }
+  }
+};
+
+// Hides where a pointer came from. Otherwise the compiler spends a register on each vector of a cell.
+INLINE real* plain(real* pointer) {
+  asm("" : "+r"(pointer));
+  return pointer;
+}
+
+INLINE void prefetch(const real* cell) {
+  EACH(i, (HELD * WIDTH + LINE - 1) / LINE) __builtin_prefetch(cell + i * LINE);
+}
+
+// The next column's cells lie `onward` from this one's.
+INLINE void sum_planes(const Brick& brick, const Walk& walk, i64 onward, Column& column, real* table) {
+  const i64 beside = brick.a_stride * CELL, filled = walk.filled, steps = walk.steps;
   for (int part = 0; part < CELL; part += HELD * WIDTH) {
-    num sum[HELD] = {}, double_sum[HELD] = {};
-    real* row = tables.double_sums() + STRIDE + part;
-    real* cells = brick.cells + part;
-    for (i64 j = first; j < last; ++j, row += STRIDE) {
-      real *left = cells + (i64)walk.cells[j] * CELL, *right = left + beside;
-      prefetch(cells + (i64)walk.cells[least(j + AHEAD, last - 1)] * CELL, beside);
+    num sum[HELD], double_sum[HELD];
+    real *row = table + part, *cells = walk.origin + part;
+    EACH(v, HELD) {
+      sum[v] = whole(column.sum() + part + v * WIDTH), double_sum[v] = whole(column.double_sum() + part + v * WIDTH);
+      whole(row + v * WIDTH) = double_sum[v] - sum[v], whole(row + STRIDE + v * WIDTH) = double_sum[v];
+    }
+    row += 2 * STRIDE;
+    for (i64 j = 0; j < filled; ++j, row += STRIDE) {
+      real *left = plain(cells + walk.cells[j]), *right = plain(left + beside);
+      prefetch(plain(left + onward));
       const num one = spread(walk.weights[0][j]), other = spread(walk.weights[1][j]);
       EACH(v, HELD) {
         sum[v] += one * whole(left + v * WIDTH), sum[v] += other * whole(right + v * WIDTH);
         whole(row + v * WIDTH) = double_sum[v] += sum[v];
       }
     }
-    for (i64 j = last; j < end; ++j, row += STRIDE) EACH(v, HELD) whole(row + v * WIDTH) = double_sum[v] += sum[v];
-    EACH(v, HELD) {
-      store(tables.last_sum() + part + v * WIDTH, sum[v] * (1 / walk.tick));
-      store(tables.last_double_sum() + part + v * WIDTH, double_sum[v] - walk.overshoot * sum[v]);
-    }
-  }
-}
-
-INLINE void read_rays(const Crossings& crossings, const Walk& walk, Tables& tables, Lines& lines, int c) {
-  const int rays = crossings.rays, count = crossings.count;
-  Mixture bends[RAYS];
-  __builtin_memset(bends, 0, rays * sizeof(Mixture));
-  const auto bend = [](const real* d) { return (mixture(d) + mixture(d + 2 * M)) - real(2) * mixture(d + M); };
-  for (int n = 0; n < count; ++n) {
-    const real* d = tables.double_sums() + walk.place[n];
-    const Mixture before = bend(d);
-    bends[crossings.ray[n]] += before + walk.share[n] * (bend(d + STRIDE) - before);
-  }
-  for (int r = 0; r < rays; ++r) {
-    const real *s = tables.last_sum() + crossings.below[r] * M, *d = s + STRIDE, climb = crossings.climb[r];
-    const Mixture total = mixture(s) + crossings.share[r] * (mixture(s + M) - mixture(s)) -
-                          climb * (mixture(d + M) - mixture(d)) + most(climb, -climb) * bends[r];
-    EACH(m, M) lines[r][m][c] = total[m];
-  }
-}
-
-// The transpose of read_rays.
-INLINE void write_rays(const Crossings& crossings, const Walk& walk, Tables& tables, const Lines& lines, int c) {
-  const int rays = crossings.rays, count = crossings.count;
-  Piece bends[RAYS][PIECES];
-  Mixture ends[SLICES + 4][2] = {};
-  for (int r = 0; r < rays; ++r) {
-    Mixture value = {};
-    EACH(m, M) value[m] = lines[r][m][c];
-    const Mixture upper = crossings.share[r] * value, tilt = crossings.climb[r] * value;
-    Mixture(*end)[2] = ends + 2 + crossings.below[r];
-    end[0][0] += value - upper, end[1][0] += upper, end[0][1] += tilt, end[1][1] -= tilt;
-    const Mixture steep = most(crossings.climb[r], -crossings.climb[r]) * value;
-    EACH(p, PIECES) {
-      Piece repeated, factor;
-      EACH(i, 4) {
-        const int slice = (4 * p + i) / M;
-        repeated[i] = steep[(4 * p + i) % M], factor[i] = slice == 1 ? -2 : slice < 3;
-      }
-      bends[r][p] = repeated * factor;
-    }
-  }
-  EACH(z, SLICES) EACH(i, 2) *(Mixture*)(tables.last_sum() + i * STRIDE + z * M) = ends[z + 2][i];
-  for (int n = 0; n < count; ++n) {
-    real* d = tables.double_sums() + walk.place[n];
-    const Piece* bend = bends[crossings.ray[n]];
-    const real share = walk.share[n];
-    EACH(p, PIECES) {
-      const Piece all = bend[p], later = share * all;
-      *(Piece*)(d + 4 * p) += all - later, *(Piece*)(d + STRIDE + 4 * p) += later;
-    }
+    for (i64 j = filled; j < steps; ++j, row += STRIDE) EACH(v, HELD) whole(row + v * WIDTH) = double_sum[v] += sum[v];
+    EACH(v, HELD) whole(column.sum() + part + v * WIDTH) = sum[v], whole(column.double_sum() + part + v * WIDTH) = double_sum[v];
   }
 }
 
 // The transpose of sum_planes. It leaves the table empty for the next column.
 template <class Trim>
-INLINE void spread_planes(const Brick& brick, const Walk& walk, Tables& tables, Trim trim) {
-  const i64 beside = brick.a_stride * CELL, first = walk.first, last = walk.last, end = walk.end;
+INLINE void spread_planes(const Brick& brick, const Walk& walk, i64 onward, Column& column, real* table, Trim trim) {
+  const i64 beside = brick.a_stride * CELL, filled = walk.filled, steps = walk.steps;
   for (int part = 0; part < CELL; part += HELD * WIDTH) {
     num sum[HELD], double_sum[HELD];
-    EACH(v, HELD) {
-      double_sum[v] = load(tables.last_double_sum() + part + v * WIDTH);
-      sum[v] = load(tables.last_sum() + part + v * WIDTH) * (1 / walk.tick) - walk.overshoot * double_sum[v];
-    }
-    real *row = tables.double_sums() + (end - first) * STRIDE + part, *cells = brick.cells + part;
-    const auto gain = [&](int v) __attribute__((always_inline)) {
-      sum[v] += double_sum[v] += whole(row + v * WIDTH);
-      whole(row + v * WIDTH) = num{};
+    EACH(v, HELD) sum[v] = whole(column.sum() + part + v * WIDTH), double_sum[v] = whole(column.double_sum() + part + v * WIDTH);
+    real *row = table + (steps + 1) * STRIDE + part, *cells = walk.origin + part;
+    const auto taken = [](real* from) __attribute__((always_inline)) {
+      const num value = whole(from);
+      whole(from) = num{};
+      return value;
     };
-    for (i64 j = end - 1; j >= last; --j, row -= STRIDE) EACH(v, HELD) gain(v);
-    for (i64 j = last - 1; j >= first; --j, row -= STRIDE) {
-      real *left = cells + (i64)walk.cells[j] * CELL, *right = left + beside;
-      prefetch(cells + (i64)walk.cells[most(j - AHEAD, first)] * CELL, beside);
+    for (i64 j = steps - 1; j >= filled; --j, row -= STRIDE) EACH(v, HELD) sum[v] += double_sum[v] += taken(row + v * WIDTH);
+    for (i64 j = filled - 1; j >= 0; --j, row -= STRIDE) {
+      real *left = plain(cells + walk.cells[j]), *right = plain(left + beside);
+      prefetch(plain(left + onward));
+      EACH(v, HELD) sum[v] += double_sum[v] += taken(row + v * WIDTH);
       const num one = spread(walk.weights[0][j]), other = spread(walk.weights[1][j]);
-      EACH(v, HELD) gain(v);
       EACH(v, HELD) whole(left + v * WIDTH) += one * trim(sum[v], j, part + v * WIDTH);
       EACH(v, HELD) whole(right + v * WIDTH) += other * trim(sum[v], j, part + v * WIDTH);
+    }
+    EACH(v, HELD) {
+      const num before = taken(row - STRIDE + v * WIDTH);
+      whole(column.sum() + part + v * WIDTH) = sum[v] - before;
+      whole(column.double_sum() + part + v * WIDTH) = double_sum[v] + (before + taken(row + v * WIDTH));
     }
   }
 }
 
-// Voxels that no ray meets must get exactly nothing. spread_planes works away from the source, so
-// those beyond an edge that slants outwards do. One that slants inwards would leave rounding behind it.
-struct Edges {
-  double height[2], climb[2];  // of the first and last rows, at the far plane and from plane to plane
-
-  static INLINE bool slant_inwards(const Heights& heights, Span rows, i64 tall) {
-    return (rows.first == 0 && heights.climb(0) * heights.spacing < 0) ||
-           (rows.last == tall && heights.climb(tall - 1) * heights.spacing > 0);
+INLINE void read_crossings(const Walk& walk, const real* table, Column& column) {
+  const auto bend = [](const real* d) { return (mixture(d) + mixture(d + 2 * M)) - real(2) * mixture(d + M); };
+  const int* ray = walk.ray;
+  Mixture* bends = (Mixture*)plain((real*)column.bends);
+  for (i64 n = 0, count = walk.crossings; n < count; ++n) {
+    const real* d = table + walk.place[n];
+    const Mixture before = bend(d);
+    bends[ray[n]] += before + walk.share[n] * (bend(d + STRIDE) - before);
   }
+}
 
-  INLINE Edges(const Heights& heights, const Paths& paths, int c, i64 tall) {
-    EACH(i, 2) height[i] = heights.at(i * (tall - 1), paths.entry[c]), climb[i] = heights.climb(i * (tall - 1)) * paths.tick[c];
+// The transpose of read_crossings.
+INLINE void write_crossings(const Walk& walk, real* table, const Column& column) {
+  const int* ray = walk.ray;
+  for (i64 n = 0, count = walk.crossings; n < count; ++n) {
+    real* d = table + walk.place[n];
+    const Piece* shape = column.shapes[ray[n]];
+    const real share = walk.share[n];
+    EACH(p, PIECES) {
+      const Piece all = shape[p], later = share * all;
+      *(Piece*)(d + PIECE * p) += all - later, *(Piece*)(d + STRIDE + PIECE * p) += later;
+    }
+    if (LOOSE) {
+      const real all = shape[PIECES][0], later = share * all;
+      d[PIECE * PIECES] += all - later, d[STRIDE + PIECE * PIECES] += later;
+    }
   }
+}
 
-  // `values` are those from `place` on in a cell of the jth plane.
-  INLINE num operator()(num values, i64 j, int place) const {
-    const real one = height[0] + j * climb[0], other = height[1] + j * climb[1];
-    const num slice = whole_part((lane_numbers() + real(place + 0.5)) / real(M));
-    return pick((slice > least(one, other) - 1) & (slice < most(one, other) + 1), values, num{});
+typedef real Lines[RAYS][M][GROUP];
+
+// The column has walked `overshoot` steps past the run's end.
+INLINE void read_rays(const Crossings& crossings, Column& column, real rate, real overshoot, Lines& lines, int c) {
+  EACH(v, VECTORS) {
+    whole(column.double_sum() + v * WIDTH) -= overshoot * whole(column.sum() + v * WIDTH);
+    whole(column.sum() + v * WIDTH) *= rate;
   }
-};
+  for (int r = 0, rays = crossings.rays; r < rays; ++r) {
+    const real *s = column.sum() + crossings.below[r] * M, *d = s + STRIDE;
+    const Mixture total = mixture(s) + crossings.share[r] * (mixture(s + M) - mixture(s)) -
+                          crossings.climb[r] * (mixture(d + M) - mixture(d)) + crossings.steepness[r] * column.bends[r];
+    EACH(m, M) lines[r][m][c] = total[m];
+  }
+}
+
+// The transpose of read_rays.
+INLINE void write_rays(const Crossings& crossings, Column& column, real rate, real overshoot, const Lines& lines, int c) {
+  Mixture ends[SLICES + 4][2];
+  EACH(z, SLICES + 4) ends[z][0] = ends[z][1] = Mixture{};
+  for (int r = 0, rays = crossings.rays; r < rays; ++r) {
+    Mixture value = {};
+    EACH(m, M) value[m] = lines[r][m][c];
+    const Mixture upper = crossings.share[r] * value, tilt = crossings.climb[r] * value;
+    Mixture(*end)[2] = ends + 2 + crossings.below[r];
+    end[0][0] += value - upper, end[1][0] += upper, end[0][1] += tilt, end[1][1] -= tilt;
+    const Mixture steep = crossings.steepness[r] * value;
+    EACH(p, PIECES + LOOSE) {
+      Piece repeated, factor;
+      EACH(i, PIECE) {
+        const int slice = (PIECE * p + i) / M;
+        repeated[i] = steep[(PIECE * p + i) % M], factor[i] = slice == 1 ? -2 : slice < 3;
+      }
+      column.shapes[r][p] = repeated * factor;
+    }
+  }
+  EACH(z, SLICES) {
+    *(Mixture*)(column.sum() + z * M) = rate * ends[z + 2][0] - overshoot * ends[z + 2][1];
+    *(Mixture*)(column.double_sum() + z * M) = ends[z + 2][1];
+  }
+}
 
 struct Sweep {
   i64 tall, wide, rays;
   const real *vectors, *along, *depth;
   real pixel, *sinogram;
   Crossings crossings;
-  Walk walk;
-  Tables tables;
+  Column columns[GROUP];
+  Walk walks[2];
+  alignas(num) real numbers[BORDER + (STAGE + 6) * STRIDE + 8];  // the table, in its borders
   alignas(num) Lines lines;
+
+  INLINE Sweep() {
+    __builtin_memset(numbers, 0, sizeof numbers);
+    for (Column& column : columns) __builtin_memset(column.sums, 0, sizeof column.sums);
+  }
 
   // Between `lines` and the sinogram at `data`, with the length of each ray's step.
   INLINE void exchange(const Paths& paths, real* data, int count) {
@@ -339,30 +257,79 @@ struct Sweep {
     }
   }
 
+  // Every column's walk through one stage. Each is planned while the one before is still to be taken.
+  INLINE void take_stage(const Brick& brick, const Paths& paths, const Run& run, int stage, int* steps, const Heights& heights,
+                         bool slanted) {
+    real* table = numbers + BORDER;
+    const real middle = brick.first + brick.planes / 2;
+    const int one = run.columns[0], other = run.columns[run.count - 1];
+    const bool rising = paths.start[other] - paths.start[one] + (paths.slope[other] - paths.slope[one]) * middle > 0;
+    const i64 onward = (rising ? 2 : -1) * brick.a_stride * CELL;
+    const Walk* ready = nullptr;
+    for (int i = 0; i <= run.count; ++i) {
+      const Walk* walk = ready;
+      ready = nullptr;
+      if (i < run.count) {
+        const int c = run.columns[i], reached = step_at(paths, c, run, stage + !ADJOINT);
+        const int from = ADJOINT ? reached : steps[c], to = ADJOINT ? steps[c] : reached;
+        steps[c] = reached;
+        if (to > paths.first[c]) walks[i & 1].plan(brick, paths, c, run, stage, from, to, crossings), ready = walks + (i & 1);
+      }
+      if (!walk) continue;
+      const int c = walk->column;
+      if (!ADJOINT) {
+        sum_planes(brick, *walk, onward, columns[c], table), read_crossings(*walk, table, columns[c]);
+        continue;
+      }
+      write_crossings(*walk, table, columns[c]);
+      if (slanted) {
+        const Edges edges(heights, paths.time(c, walk->first), paths.tick[c], tall);
+        if (!edges.enclose(walk->filled)) {
+          spread_planes(brick, *walk, onward, columns[c], table, edges);
+          continue;
+        }
+      }
+      spread_planes(brick, *walk, onward, columns[c], table, [](num values, i64, int) { return values; });
+    }
+  }
+
+  // Between the columns' sums at the run's end and `lines`. Meanwhile it fetches the rays at `soon`.
+  INLINE void take_ends(const Paths& paths, const Run& run, const int* steps, const real* soon) {
+    for (int i = 0; i < run.count; ++i) {
+      for (int r = i; r < crossings.rays; r += run.count) EACH(m, M) {
+        __builtin_prefetch(soon + m * rays + r * wide, 0, 2), __builtin_prefetch(soon + m * rays + r * wide + GROUP - 1, 0, 2);
+      }
+      const int c = run.columns[i];
+      const real overshoot = steps[c] - (run.end - paths.entry[c]) * paths.rate[c];
+      if (ADJOINT) write_rays(crossings, columns[c], paths.rate[c], overshoot, lines, c);
+      else read_rays(crossings, columns[c], paths.rate[c], overshoot, lines, c);
+    }
+  }
+
   INLINE void take(const Brick& brick, i64 view, i64 column) {
     const int count = least(wide - column, (i64)GROUP);
     const Paths paths(brick, vectors + 15 * view, along + column, depth + column, count);
     const Heights heights(brick, vectors + 15 * view, tall);
-    for (int next = 0; next < count;) {
-      const Run run(brick, paths, next);
-      next = most(run.last, next + 1);
-      if (run.first == run.last) continue;
+    for (int next = 0; next < GROUP;) {
+      const Run run(paths, next);
+      if (!run.count) break;
       for (Span rows = heights.rows(run, tall); rows.first < rows.last; rows.first += RAYS) {
         crossings.list(heights, run, {rows.first, least(rows.first + RAYS, rows.last)});
         real* data = sinogram + (view * tall + rows.first) * wide + column;
-        if (ADJOINT) exchange(paths, data, count);
-        else __builtin_memset(lines, 0, crossings.rays * sizeof lines[0]);
-        for (int c = run.first; c < run.last; ++c) {
-          if (!walk.plan(brick, paths, c, run, crossings)) continue;
-          if (!ADJOINT) {
-            sum_planes(brick, walk, tables), read_rays(crossings, walk, tables, lines, c);
-            continue;
-          }
-          write_rays(crossings, walk, tables, lines, c);
-          if (Edges::slant_inwards(heights, rows, tall)) spread_planes(brick, walk, tables, Edges(heights, paths, c, tall));
-          else spread_planes(brick, walk, tables, [](num values, i64, int) { return values; });
+        int steps[GROUP];
+        for (int i = 0; i < run.count; ++i) {
+          const int c = run.columns[i];
+          steps[c] = step_at(paths, c, run, ADJOINT ? run.stages : 0);
+          if (ADJOINT) continue;
+          EACH(v, VECTORS) whole(columns[c].sum() + v * WIDTH) = whole(columns[c].double_sum() + v * WIDTH) = num{};
+          __builtin_memset(columns[c].bends, 0, crossings.rays * sizeof(Mixture));
         }
-        if (!ADJOINT) exchange(paths, data, count);
+        if (ADJOINT) exchange(paths, data, count), take_ends(paths, run, steps, data + tall * wide);
+        const bool slanted = ADJOINT && Edges::slant_inwards(heights, rows, tall);
+        for (int n = 0; n < run.stages; ++n) take_stage(brick, paths, run, ADJOINT ? run.stages - 1 - n : n, steps, heights, slanted);
+        if (ADJOINT) continue;
+        __builtin_memset(lines, 0, crossings.rays * sizeof lines[0]);
+        take_ends(paths, run, steps, data + tall * wide), exchange(paths, data, count);
       }
     }
   }
@@ -381,8 +348,9 @@ KERNEL(i64 axis, i64 height, i64 width, i64 line, i64 bottom, i64 layers, i64 bl
   for (i64 b = bricks.first; b < bricks.last; ++b) {
     const i64 layer = b / blocks, first = b % blocks * planes / blocks, last = (b % blocks + 1) * planes / blocks;
     const i64 lowest = bottom + layer * SLICES, corner = layer * (height + 2) * line;
-    const Brick brick{axis, first, last - first, axis == 1 ? width : height, axis == 1 ? line : 1, axis == 1 ? 1 : line,
-                      (double)lowest, packed + corner * CELL, occupied + corner};
+    Brick brick{axis, first, last - first, axis == 1 ? width : height, axis == 1 ? line : 1, axis == 1 ? 1 : line,
+                      (double)lowest, packed + corner * CELL};
+    if (!brick.find_cells(occupied + corner)) continue;
     // Neighbouring views of one group cross nearly the same cells, which stay in the cache.
     for (i64 n = work.first; n < work.last; ++n) {
       const i64 view = choice[n % chosen];

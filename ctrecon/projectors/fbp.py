@@ -12,10 +12,10 @@ from ctrecon.arrays import Array
 from ctrecon.backend.base import Backend
 from ctrecon.backend.cpu import CpuBackend
 from ctrecon.projectors.geometry import Beams, Grid, dot, unit
-from ctrecon.projectors.layers import is_upright
+from ctrecon.projectors.layers import aligned_zeros, is_upright
 
 _BLOCK = 1 << 20  # rays back projected at a time
-_CACHED = 1 << 15  # rays of a volume filtered at a time on a CPU, so that they stay in its cache
+_CACHED = 1 << 15  # rays filtered at a time on a CPU, so that they stay in its cache
 _TILE, _TOGETHER, _MOST_SLOTS = (8, 16, 16), 8, 8  # voxels, views and materials, as in smear_volume.cpp
 _WIDEST_GAP = np.radians(25)  # between views; a wider one is a missing arc
 
@@ -122,8 +122,11 @@ class FilteredBackProjection:
         """`lines` [material, view, pixel] belong to those views."""
         lines = lines.reshape(*lines.shape[:2], self.beams.rows, -1)
         smear, step = self._smear, max(1, _BLOCK // self.beams.pixels)
-        if isinstance(self.backend, CpuBackend) and self.grid.dims == 3 and len(lines) <= _MOST_SLOTS:
-            smear, step = self._smear_in_tiles, max(step // _TOGETHER, 1) * _TOGETHER
+        if isinstance(self.backend, CpuBackend) and len(lines) <= _MOST_SLOTS:
+            if self.grid.dims == 3:
+                smear, step = self._smear_in_tiles, max(step // _TOGETHER, 1) * _TOGETHER
+            else:
+                smear, step = self._smear_in_pairs, max(1, _CACHED // self.beams.pixels)
         for first in range(0, lines.shape[1], step):
             part = lines[:, first : first + step]
             smear(part, slice(views.start + first, views.start + first + part.shape[1]))
@@ -146,7 +149,7 @@ class FilteredBackProjection:
         return backend.fft.irfft(spectrum, self.length)[..., : columns + 2 * self.margin]
 
     def _placed(self, views: slice) -> dict[str, Any]:
-        """The arguments that both kernels take."""
+        """The arguments that smear.cu and smear_volume.cpp take."""
         return {
             "cameras": self.backend.array(self.cameras[views]), "shares": self.backend.array(self.shares[views]),
             "count": views.stop - views.start, "image": self.sums[:-1], "seen": self.sums[-1],
@@ -163,6 +166,22 @@ class FilteredBackProjection:
         self.backend.launch(
             "smear", (slices * rows, columns), {"MATERIALS": len(lines), "DIMS": self.grid.dims},
             height=rows, tall=padded.shape[2], wide=padded.shape[3], views=padded, **self._placed(views),
+        )  # fmt: skip
+
+    def _smear_in_pairs(self, lines: Array, views: slice) -> None:
+        assert isinstance(self.backend, CpuBackend)
+        filtered, (height, width) = self._filtered(lines, views)[:, :, 0], self.grid.shape
+        materials, count, columns = filtered.shape
+        shape = (count, columns + 3, 1 << (materials - 1).bit_length(), 2)
+        pairs = aligned_zeros(self.backend, math.prod(shape)).reshape(shape)
+        for slot, material in enumerate(filtered):
+            pairs[:, 1:-2, slot, 0] = pairs[:, :-3, slot, 1] = material
+        tiles = -(-height // _TILE[1]) * -(-width // _TILE[2])
+        self.backend.launch_tasks(
+            "smear_image", (tiles, 1), min(tiles, 16 * self.backend.threads),
+            {"MATERIALS": materials, "PARALLEL": self.beams.parallel},
+            {"height": height, "width": width, "count": count, "wide": columns + 3, "views": pairs,
+             "cameras": self.backend.array(self.cameras[views]), "image": self.sums[:-1]},
         )  # fmt: skip
 
     def _smear_in_tiles(self, lines: Array, views: slice) -> None:

@@ -16,8 +16,7 @@ _PLANES = 64  # as in joseph.h
 _CACHE_BYTES = 400_000  # of packed image in use at a time, to stay within a core's second-level cache
 _MOST_RAYS_A_PIXEL = 3  # for the image sweep backwards, whose work grows with their square; as timed with AVX2
 _MOST_COLUMNS = 16384  # for the image sweep, which keeps a view on its stack
-_GROUP = 16  # columns, as in joseph_upright.cpp
-_WALK_BYTES = 12_500  # of the cells along one ray in a block, so that the upright sweep stays in the first-level cache
+_GROUP = 16  # columns, as in joseph_paths.h
 _WIDEST_ROWS = 2  # voxels between rows, for the upright sweep, whose work does not fall with fewer rows
 _FEWEST_SLICES = 6  # for the upright sweep, which works on whole layers
 
@@ -29,6 +28,7 @@ class _Layout(NamedTuple):
     line: int
     corner: int  # the place of the first pixel
     block: int  # planes that are swept together
+    copies: tuple[int, ...] = (0,)  # where each pixel is kept, from its place
 
 
 def view_vectors(beams: Beams, grid: Grid) -> np.ndarray:
@@ -103,6 +103,9 @@ class JosephProjector(Projector):
             line = (na + _BORDER + LANES - 1) // LANES * LANES
             return _Layout((materials * line, 0, 1, line), line, 1, _PLANES)
         slots = materials if materials <= 2 else 4 if materials <= 4 else 8
+        if sweep == "pairs":
+            line = ((na + _BORDER) | 1) * 2 * slots  # odd, so that a column is spread over the cache
+            return _Layout((line, 0, 2 * slots, 2), line, 2 * slots, _PLANES, (0, 1 - 2 * slots))
         line, volume = (na + _BORDER) * slots, self.grid.dims == 3
         area = line * (nb + _BORDER if volume else 1)
         # The rays of one detector row stay within a few lines of each plane.
@@ -130,8 +133,7 @@ class JosephProjector(Projector):
 
     def _by_layers(self, image: Array, sinogram: Array, adjoint: bool) -> None:
         box, threads = self.grid.box, self.backend.threads
-        block = int(np.clip(_WALK_BYTES // (SLICES * len(image) * image.itemsize), _PLANES // 2, _PLANES))
-        blocks = {axis: -(-box[axis] // block) for axis in self.choices}
+        blocks = {axis: -(-box[axis] // _PLANES) for axis in self.choices}
         layers = Layers(self.grid, self.backend, len(image), -(-threads // min(blocks.values())) if adjoint else 1)
         defines = {"MATERIALS": len(image), "ADJOINT": adjoint, "PARALLEL": self.beams.parallel}
         if adjoint:
@@ -162,10 +164,11 @@ class JosephProjector(Projector):
             layout = self._layout(name, box[b], box[a], len(image))
             packed = aligned_zeros(self.backend, planes * layout.strides[0] + layout.line + 4 * LANES, layout.corner)
             pack = {
-                "nb": box[b], "na": box[a], "image": image, "packed": packed[layout.corner :],
+                "nb": box[b], "na": box[a], "image": image,
                 "from": np.array([strides[axis], strides[b], strides[a], self.grid.size]),
                 "to": np.array(layout.strides),
             }  # fmt: skip
+            copies = [pack | {"packed": packed[layout.corner + shift :]} for shift in layout.copies]
             sweep = self._rays(axis, sinogram) | {
                 "planes": planes, "nb": box[b], "na": box[a], "packed": packed,
                 "line": layout.line, "area": layout.strides[0], "block": layout.block,
@@ -174,7 +177,9 @@ class JosephProjector(Projector):
             tasks = threads * (-(-planes // (layout.block * threads)) if adjoint else 4)
             kind = {"DIMS": self.grid.dims, "PARALLEL": self.beams.parallel}
             if not adjoint:
-                launch("joseph_pack", (planes, 1), min(planes, 2 * threads), sizes, pack)
+                for copy in copies:
+                    launch("joseph_pack", (planes, 1), min(planes, 2 * threads), sizes, copy)
             launch(f"joseph_{name}", (rows, 1), min(rows, tasks), sizes | kind, sweep)
             if adjoint:
-                launch("joseph_pack", (planes, 1), min(planes, 2 * threads), sizes, pack)
+                for copy in copies:
+                    launch("joseph_pack", (planes, 1), min(planes, 2 * threads), sizes, copy)

@@ -1,5 +1,5 @@
-// What joseph_general.cpp and joseph_image.cpp share. joseph_pack.cpp lays some planes of the image
-// out inside a zero border, and either sweep works on that.
+// What the general, image and pairs sweeps share. joseph_pack.cpp lays the planes of the image
+// out inside a zero border, and each sweep works on that.
 //
 // Forwards, a row of work is a view. Backwards, it is a plane, so no two threads write one pixel.
 #pragma once

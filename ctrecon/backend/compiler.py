@@ -50,6 +50,12 @@ def _processor() -> str:
     return platform.machine() + "".join(sorted(features))
 
 
+def vector_bytes() -> int:
+    """Of this processor's widest vectors, as far as it tells. Only speed may depend on the answer."""
+    features = _processor().split()
+    return 64 if "avx512f" in features else 32 if "avx" in features else 16
+
+
 def zig() -> list[str]:
     return [
         sys.executable,

@@ -45,7 +45,7 @@ class Part:
     signal = Stored()  # as a fraction of the open beam
     weights = Stored()  # the open beam's count, zero where a ray is masked, and times `trust` if there is one
     scatter = Stored()  # in the unit of the signal, if there is any
-    trust = Stored()  # see `temper`
+    trust = Stored()  # see tempering.py
     scale = Stored()  # of a solver's penalty on each ray, if it has one
     fitted = Stored()  # the signal that a result expects, while scans are drawn from it
 
@@ -59,16 +59,6 @@ class Part:
     def photons(self) -> Array:
         """The open beam's count on each ray and bin, or zero where it is masked."""
         return self.weights if (trust := self.trust) is None else self.weights / trust
-
-    def temper(self, brightest: float, brightest_by_bin: np.ndarray) -> None:
-        """Lower the weights of bright rays, so that none counts for more photons than these, in all or in any bin."""
-        photons, signal = self.photons(), self.signal
-        excess = sum(photons[b] * signal[b] for b in range(len(signal))) / brightest
-        trust = np.empty_like(photons)
-        for b, most in enumerate(brightest_by_bin.tolist()):
-            trust[b] = 1 / np.hypot(1, np.maximum(photons[b] * signal[b] / most, excess))
-        photons *= trust
-        self.trust, self.weights = trust, photons
 
     def launch(self, kernel: str, defines: dict[str, Any], **arguments: Any) -> Sequence[Scalar]:
         """Run a ray kernel on this part's data."""

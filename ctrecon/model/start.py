@@ -7,19 +7,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctrecon.arrays import Array, inner, mix, to_host
+from ctrecon.arrays import Array, inner, mix
 from ctrecon.io.progress import steps
 from ctrecon.model import information
 from ctrecon.model.completion import CompletedProjection
-from ctrecon.model.information import Information, firm, thickness_weights
-from ctrecon.model.problem import Group, Part, Problem
+from ctrecon.model.decomposition import decompose
+from ctrecon.model.information import Information, firm
+from ctrecon.model.problem import Group, Problem
 from ctrecon.projectors.geometry import Beams
 from ctrecon.solvers import LBFGS
 
 _HARMLESS_INFLATION = 14  # chosen, with its exponent and floor, on the shipped phantoms and the five-bin benchmark
 _BORROWED = 0.02  # of the mean Fisher matrix, that each of several groups is given, so that none is singular
-# The ridge on a ray's line integrals, in inverse squared attenuation lengths:
-_TWO_STEP_RIDGE, _RIDGE, _RIDGE_WITH_FEW_BINS = 1e-4, 0.3, 1.0
 
 
 @dataclass(frozen=True)
@@ -83,7 +82,7 @@ def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
         fbp = CompletedProjection(problem, group, beams) if beams else None
         sums, kept, samples = np.zeros((2, materials**2 + 1)), [], []
         for part in steps(group.parts, "Start image"):
-            lines, share = _decompose(group, part, plain, problem.typical)
+            lines, share = decompose(group, part, plain, problem.typical)
             sums += share
             samples.append(information.sample(group, part, lines))
             if fbp:
@@ -126,24 +125,6 @@ def start(problem: Problem, plain: bool = False) -> tuple[Array, Statistics]:
     return x, Statistics(
         fishers, [float(n / mass) for n in seen], noise, step, max(level, least), rays, grid.dims, counts
     )
-
-
-def _decompose(group: Group, part: Part, plain: bool, typical: np.ndarray) -> tuple[Array, np.ndarray]:
-    """Line integrals, and sums of (Fisher, 1) over rays weighted by their attenuation and towards the thick."""
-    backend, materials = part.backend, len(typical)
-    # The lightest material is left nearly free, so what the bins cannot tell apart goes to it.
-    enough = len(group.photons) >= materials
-    ridge = (_RIDGE_WITH_FEW_BINS if not enough else _TWO_STEP_RIDGE if plain else _RIDGE) * group.typical**2
-    ridge[group.typical.argmin()] *= 0.01
-    lines = part.empty(materials)
-    part.launch(
-        "ray_decompose", {}, lightest=group.typical.argmin(), steps=10 if plain else 2, y=lines,
-        typical=backend.array(group.typical), ridge=backend.array(ridge),
-    )  # fmt: skip
-    fisher = part.likelihood(lines, 2)[2].reshape(materials**2, -1)
-    depth = np.clip(mix(backend.array(typical[None]), lines).reshape(-1), 1e-3, None)
-    weights = np.stack([depth, thickness_weights(depth)])
-    return lines, np.hstack([to_host(weights @ fisher.T), to_host(weights.sum(1, keepdims=True))])
 
 
 def _least_squares(problem: Problem, group: Group, lines: list[Array]) -> Array:

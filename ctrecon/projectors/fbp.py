@@ -12,7 +12,7 @@ from ctrecon.arrays import Array
 from ctrecon.backend.base import Backend
 from ctrecon.backend.cpu import CpuBackend
 from ctrecon.projectors.geometry import Beams, Grid, dot, unit
-from ctrecon.projectors.layers import aligned_zeros, is_upright
+from ctrecon.projectors.layers import aligned_zeros, is_upright, pair_bytes
 
 _BLOCK = 1 << 20  # rays back projected at a time
 _CACHED = 1 << 15  # rays filtered at a time on a CPU, so that they stay in its cache
@@ -125,7 +125,7 @@ class FilteredBackProjection:
         if isinstance(self.backend, CpuBackend) and len(lines) <= _MOST_SLOTS:
             if self.grid.dims == 3:
                 smear, step = self._smear_in_tiles, max(step // _TOGETHER, 1) * _TOGETHER
-            else:
+            elif pair_bytes(self.backend, len(lines)) <= self.backend.vector_bytes:
                 smear, step = self._smear_in_pairs, max(1, _CACHED // self.beams.pixels)
         for first in range(0, lines.shape[1], step):
             part = lines[:, first : first + step]

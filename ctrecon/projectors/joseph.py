@@ -8,7 +8,7 @@ from ctrecon.arrays import Array
 from ctrecon.backend.cpu import CpuBackend
 from ctrecon.projectors.base import Projector
 from ctrecon.projectors.geometry import Beams, Grid, dot, unit
-from ctrecon.projectors.layers import LANES, SLICES, Layers, aligned_zeros, is_upright
+from ctrecon.projectors.layers import LANES, SLICES, Layers, aligned_zeros, is_upright, pair_bytes
 
 _IN_PLANE = {0: (1, 2), 1: (0, 2), 2: (0, 1)}  # the axes (b, a) of the planes across each axis
 _BORDER = 3  # one pixel before the image and two after it
@@ -16,6 +16,9 @@ _PLANES = 64  # as in joseph.h
 _CACHE_BYTES = 400_000  # of packed image in use at a time, to stay within a core's second-level cache
 _MOST_RAYS_A_PIXEL = 3  # for the image sweep backwards, whose work grows with their square; as timed with AVX2
 _MOST_COLUMNS = 16384  # for the image sweep, which keeps a view on its stack
+_PAIR_PLANES = 128  # in a block of the sweep by pairs
+_MOST_PAIR_BYTES = 40_000_000  # of an image packed in pairs, which is up to 2.7 times its size
+_PAIRED = 64  # bytes in a vector, when one instruction shuffles two; as in host_lanes.h
 _GROUP = 16  # columns, as in joseph_paths.h
 _WIDEST_ROWS = 2  # voxels between rows, for the upright sweep, whose work does not fall with fewer rows
 _FEWEST_SLICES = 6  # for the upright sweep, which works on whole layers
@@ -98,6 +101,14 @@ class JosephProjector(Projector):
             return False
         return bool(np.abs(beams.up[:, 2]).max() / beams.magnification() <= _WIDEST_ROWS * grid.pixel)
 
+    def _sweep_for(self, materials: int, adjoint: bool) -> str:
+        """An image goes by pairs, unless shuffles are quicker: for one material, or where they take two vectors."""
+        name = "general" if adjoint and self.crowded else self.sweep
+        size = pair_bytes(self.backend, materials)
+        if self.grid.dims == 3 or size > self.backend.vector_bytes or size * self.grid.size > _MOST_PAIR_BYTES:
+            return name
+        return name if name == "image" and (materials == 1 or self.backend.vector_bytes == _PAIRED) else "pairs"
+
     def _layout(self, sweep: str, nb: int, na: int, materials: int) -> _Layout:
         if sweep == "image":
             line = (na + _BORDER + LANES - 1) // LANES * LANES
@@ -105,7 +116,7 @@ class JosephProjector(Projector):
         slots = materials if materials <= 2 else 4 if materials <= 4 else 8
         if sweep == "pairs":
             line = ((na + _BORDER) | 1) * 2 * slots  # odd, so that a column is spread over the cache
-            return _Layout((line, 0, 2 * slots, 2), line, 2 * slots, _PLANES, (0, 1 - 2 * slots))
+            return _Layout((line, 0, 2 * slots, 2), line, 2 * slots, _PAIR_PLANES, (0, 1 - 2 * slots))
         line, volume = (na + _BORDER) * slots, self.grid.dims == 3
         area = line * (nb + _BORDER if volume else 1)
         # The rays of one detector row stay within a few lines of each plane.
@@ -156,19 +167,12 @@ class JosephProjector(Projector):
 
     def _by_planes(self, image: Array, sinogram: Array, adjoint: bool) -> None:
         box, threads, launch = self.grid.box, self.backend.threads, self.backend.launch_tasks
-        strides = (box[1] * box[2], box[2], 1)
         sizes = {"MATERIALS": len(image), "ADJOINT": adjoint}
-        name = "general" if adjoint and self.crowded else self.sweep
+        name = self._sweep_for(len(image), adjoint)
         for axis, choice in self.choices.items():
             (b, a), planes = _IN_PLANE[axis], box[axis]
             layout = self._layout(name, box[b], box[a], len(image))
             packed = aligned_zeros(self.backend, planes * layout.strides[0] + layout.line + 4 * LANES, layout.corner)
-            pack = {
-                "nb": box[b], "na": box[a], "image": image,
-                "from": np.array([strides[axis], strides[b], strides[a], self.grid.size]),
-                "to": np.array(layout.strides),
-            }  # fmt: skip
-            copies = [pack | {"packed": packed[layout.corner + shift :]} for shift in layout.copies]
             sweep = self._rays(axis, sinogram) | {
                 "planes": planes, "nb": box[b], "na": box[a], "packed": packed,
                 "line": layout.line, "area": layout.strides[0], "block": layout.block,
@@ -177,9 +181,20 @@ class JosephProjector(Projector):
             tasks = threads * (-(-planes // (layout.block * threads)) if adjoint else 4)
             kind = {"DIMS": self.grid.dims, "PARALLEL": self.beams.parallel}
             if not adjoint:
-                for copy in copies:
-                    launch("joseph_pack", (planes, 1), min(planes, 2 * threads), sizes, copy)
+                self._pack(image, packed, axis, layout, adjoint)
             launch(f"joseph_{name}", (rows, 1), min(rows, tasks), sizes | kind, sweep)
             if adjoint:
-                for copy in copies:
-                    launch("joseph_pack", (planes, 1), min(planes, 2 * threads), sizes, copy)
+                self._pack(image, packed, axis, layout, adjoint)
+            del packed, sweep  # before the next axis's copy is made
+
+    def _pack(self, image: Array, packed: Array, axis: int, layout: _Layout, adjoint: bool) -> None:
+        box, (b, a) = self.grid.box, _IN_PLANE[axis]
+        strides, tasks = (box[1] * box[2], box[2], 1), min(box[axis], 2 * self.backend.threads)
+        defines = {"MATERIALS": len(image), "ADJOINT": adjoint}
+        for shift in layout.copies:
+            arguments = {
+                "nb": box[b], "na": box[a], "image": image, "packed": packed[layout.corner + shift :],
+                "from": np.array([strides[axis], strides[b], strides[a], self.grid.size]),
+                "to": np.array(layout.strides),
+            }  # fmt: skip
+            self.backend.launch_tasks("joseph_pack", (box[axis], 1), tasks, defines, arguments)

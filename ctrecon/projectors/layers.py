@@ -27,6 +27,11 @@ def aligned_zeros(backend: CpuBackend, count: int, aligned: int = 0) -> np.ndarr
     return spare[(-spare.ctypes.data // spare.itemsize - aligned) % LANES :][:count]
 
 
+def pair_bytes(backend: CpuBackend, materials: int) -> int:
+    """Of one place in a table of `kernels/pairs.h`, which is slow unless that fits in a vector."""
+    return 2 * (1 << (materials - 1).bit_length()) * backend.dtype.itemsize
+
+
 class Layers:
     """It holds a share of the grid's layers at a time, and no fewer than `least` if there are so many."""
 

@@ -47,12 +47,13 @@ def test_matched_and_equal_to_the_plain_projector(name, materials):
 def of_width(size, precision="single"):
     backend = CpuBackend(precision)
     backend.command += (f"-DVECTOR_BYTES={size}",)
+    backend.vector_bytes = size
     return backend
 
 
 @pytest.mark.parametrize(("precision", "size"), [("single", 16), ("single", 32), ("single", 64), ("double", 32)])
 @pytest.mark.slow(but_for=["single-32"])
-def test_the_two_sweeps_agree_on_random_images_and_detectors(precision, size):
+def test_the_sweeps_agree_on_random_images_and_detectors(precision, size):
     """From eight rays a pixel to eight pixels a ray, mirrored, tilted, off centre, and with the source close by."""
     random, backend, fast = np.random.default_rng(5), of_width(size, precision), 0
     for n in range(150):
@@ -65,11 +66,13 @@ def test_the_two_sweeps_agree_on_random_images_and_detectors(precision, size):
             axis=(None, random.uniform(0, columns)), tilt=tuple(random.normal(0, 0.15, 3) * (n % 3 == 0)),
         )  # fmt: skip
         beams = replace(beams, across=beams.across * random.choice([-1, 1]))
-        chosen, general = (make_projector(beams, grid, backend) for _ in range(2))
-        general.sweep, chosen.crowded, fast = "general", False, fast + (chosen.sweep == "image")
-        x, y = (backend.array(random.normal(size=(2, *shape))) for shape in (grid.shape, chosen.sinogram_shape))
-        for found, wanted in ((chosen.forward(x), general.forward(x)), (chosen.adjoint(y), general.adjoint(y))):
-            assert np.abs(found - wanted).max() < (1e-3 if precision == "single" else 1e-11), n
+        projector, results = make_projector(beams, grid, backend), []
+        x, y = (backend.array(random.normal(size=(3, *shape))) for shape in (grid.shape, projector.sinogram_shape))
+        fast += projector.sweep == "image"
+        for sweep in ("general", "pairs", projector.sweep):
+            projector._sweep_for = lambda *_, sweep=sweep: sweep
+            results.append(np.append(projector.forward(x), projector.adjoint(y)))
+        assert np.ptp(results, axis=0).max() < (1e-3 if precision == "single" else 1e-11), n
     assert 100 < fast < 150
 
 
@@ -84,13 +87,16 @@ def test_against_exact_chords_and_back(name):
     assert fbp.image()[0][core].mean() == pytest.approx(1, abs=0.04)
 
 
-@pytest.mark.parametrize("size", [16, 32, 64])
+@pytest.mark.parametrize(
+    ("size", "materials", "distances"), [(16, 3, (8, 14)), (16, 1, None), (32, 3, (8, 14)), (64, 5, (8, 14))]
+)
 @pytest.mark.parametrize("pitch", [0.03, 0.1, 0.3])
-def test_filtered_back_projection_at_every_vector_width(size, pitch):
-    beams, images = orbit(TURN, (1, 70), (pitch, pitch), (8, 14)), []
+def test_filtered_back_projection_at_every_vector_width(size, materials, distances, pitch):
+    """The first case's pairs are too wide for its vectors."""
+    beams, images = orbit(TURN, (1, 70), (pitch, pitch), distances), []
     for backend in (of_width(size), NumpyBackend()):
-        fbp = FilteredBackProjection(beams, FLAT, backend, 1)
-        fbp.add(backend.array(np.random.default_rng(0).normal(size=(1, 60, 70))), slice(0, 60))
+        fbp = FilteredBackProjection(beams, FLAT, backend, materials)
+        fbp.add(backend.array(np.random.default_rng(0).normal(size=(materials, 60, 70))), slice(0, 60))
         images.append(fbp.image())
     assert np.abs(images[0] - images[1]).max() < 1e-3 * np.abs(images[1]).max()
 

@@ -211,7 +211,8 @@ def _projector_error(backend: Backend, projector: str, geometry: str) -> float:
     angles = np.linspace(0, 2 * np.pi, 24, endpoint=False) + 0.1
     beams = orbit(angles, (rows, 36), (0.13, 0.13) if distances else (0.1, 0.1), distances, curved=curved)
     x, y, z = grid.coordinates()
-    blob = np.exp(-8 * ((x - 0.4) ** 2 + (y - 0.3) ** 2 + 2 * (z - 0.15) ** 2)).reshape(1, *grid.shape)
+    blob = np.exp(-8 * ((x - 0.4) ** 2 + (y - 0.3) ** 2 + 2 * (z - 0.15) ** 2)).reshape(grid.shape)
+    blob = np.stack([blob, blob[..., ::-1], blob[..., ::-1, :]])  # one material alone may take another kernel
     plain, checked = (
         PlainProjector(beams, grid, NumpyBackend("double")),
         make_projector(beams, grid, backend, Choice(projector)),

@@ -1,5 +1,6 @@
 """The matched, threaded projector of the `cpu` back end; see `kernels/joseph.h`."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,7 +60,7 @@ def _slices_reached(beams: Beams, grid: Grid) -> np.ndarray:
     points = beams.centre[:, :2] + along * beams.across[:, :2] + depth * beams.outward()[:, :2]  # [column, view, xy]
     origin = points if beams.parallel else beams.source[:, :2]
     heading = beams.source[:, :2] if beams.parallel else points - origin
-    radius, speed = (np.hypot(*grid.box[1:]) / 2 + 2) * grid.pixel, np.sqrt(dot(heading, heading))
+    radius, speed = (np.hypot(grid.box[1], grid.box[2]) / 2 + 2) * grid.pixel, np.sqrt(dot(heading, heading))
     nearest = -dot(origin, heading) / speed**2  # to the axis, in headings from the origin
     travel = np.stack([(nearest - radius / speed).min(0), (nearest + radius / speed).max(0)])[:, None]
     edges = beams.centre[:, 2] + np.array([[-0.5], [0.5]]) * (beams.rows - 1) * beams.up[:, 2]
@@ -79,9 +80,12 @@ class JosephProjector(Projector):
         self.along, self.depth = (backend.array(np.pad(table, (0, LANES), "edge")) for table in beams.column_tables())
         self.choices = views_by_axis(beams, grid)
         self.sweep = "image" if self._suits_image_sweep() else "upright" if self._suits_upright_sweep() else "general"
-        self.reach = _slices_reached(beams, grid) if self.sweep == "upright" else None
         spacing = np.median(np.linalg.norm(beams.across, axis=1)) / beams.magnification()
         self.crowded = grid.pixel > _MOST_RAYS_A_PIXEL * spacing
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        return _slices_reached(self.beams, self.grid)
 
     def _suits_image_sweep(self) -> bool:
         """It needs a flat detector, a source well clear of the image, and a narrow fan in each vector of rays."""

@@ -73,7 +73,8 @@ def _beside_rtk(
     bench: Bench, scan: ctrecon.Scan, truth: list[np.ndarray], seconds: np.ndarray, errors: np.ndarray, each: float
 ) -> Rows:
     """`seconds` and `errors` are ours, after each iteration. RTK's times include the making of any start."""
-    starts = _starts(bench, scan)
+    made = [_starts(bench, scan) for _ in range(1 if bench.arguments.quick else _REPEATS)]
+    starts = {name: (maps, np.median([each[name][1] for each in made])) for name, (maps, _) in made[0].items()}
     for name, (maps, taken) in starts.items():
         yield f"RMSE of {name}", listed(rmse(maps, truth)), f"{taken:.3g} s"
     trials = _trials(bench, list(starts))
@@ -89,6 +90,9 @@ def _beside_rtk(
 
     score, authors = np.log(theirs).sum(1), trials.index(_AUTHORS)
     yield sooner("time to RTK's two-iteration RMSE", times[authors], theirs[authors])
+    for name, (maps, taken) in starts.items():
+        if (rmse(maps, truth) <= theirs[authors]).all():
+            yield ratio(f"  by {name}, before any iteration", times[authors], taken)
     for start in dict.fromkeys(trial.start for trial in trials):
         best = np.where([trial.start == start for trial in trials], score, np.inf).argmin()
         yield sooner(f"to its best from {start}", times[best], theirs[best])

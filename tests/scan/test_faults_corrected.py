@@ -3,10 +3,12 @@
 from dataclasses import asdict, replace
 from functools import cache, partial
 from types import SimpleNamespace
+from unittest import mock
 
 import h5py
 import numpy as np
 import pytest
+import scipy.fft
 from conftest import apart
 from launchers import COMMAND, on_ranks
 
@@ -233,6 +235,13 @@ def test_corrections_hold_on_ranks_in_chunks_and_with_error_bars(write_scan, tmp
     on_disk = partial(DiskStore, Scratch())
     chunks = read(ctrecon.load_scan(path), sevenths, Ranks(), np.dtype("f8"), Cleaning.ALL, on_disk, lambda grid: True)
     assert [asdict(correction) for correction in chunks.corrections] == whole.corrections
+
+    with scipy.fft.set_workers(3), mock.patch("ctrecon.backend.threads._BLOCK", 1000):  # many blocks, on three threads
+        shared = read(ctrecon.load_scan(path), sevenths, Ranks(), np.dtype("f8"), Cleaning.ALL, dict, lambda grid: True)
+    assert shared.warnings == chunks.warnings
+    for one, other in zip(shared.loaded[0].stores, chunks.loaded[0].stores, strict=True):
+        for key in ("signal", "weights"):
+            assert np.allclose(one[key], other[key], 1e-9, 0)
 
 
 def test_a_run_from_before_these_corrections_goes_on_without_them(tmp_path, monkeypatch):

@@ -39,10 +39,13 @@ class Monitor:
 
         def of_bin(b: int) -> tuple[np.ndarray, np.ndarray]:
             values, photons = signal[b].reshape(shape), weights[b].reshape(shape)
-            air = self._in_bands(photons)
+            counts, air = banded = np.empty((2, views, len(self.bands), shape[2]), signal.dtype)
+            self._in_bands(air, photons)
             if scatter is not None:
-                air = air * (1 - self.acquisition.response.glare) + self._in_bands(photons, scatter[b].reshape(shape))
-            return np.stack([self._in_bands(photons, values), air]), values.sum(0)
+                air *= 1 - self.acquisition.response.glare
+                air += self._in_bands(counts, photons, scatter[b].reshape(shape))
+            self._in_bands(counts, photons, values)
+            return banded, values.sum(0)
 
         sums, edges = np.zeros((2, views, len(self.bands), shape[2]), np.float32), []
         for saturated, (banded, outline) in zip(self.saturated, in_threads(of_bin, range(bins)), strict=True):
@@ -52,11 +55,12 @@ class Monitor:
             self.outline += outline / (bins * len(self.acquisition.layout.views))
         self.parts.append((sums, np.stack(edges, -1)))
 
-    def _in_bands(self, *factors: np.ndarray) -> np.ndarray:
+    def _in_bands(self, out: np.ndarray, *factors: np.ndarray) -> np.ndarray:
         """The product of arrays [view, row, column], summed over the rows of each band."""
         rule = ",".join(["vrc"] * len(factors)) + "->vc"
-        bands = zip(*(np.split(values, self.bands[1:], 1) for values in factors), strict=True)
-        return np.stack([np.einsum(rule, *rows) for rows in bands], 1)
+        for band, rows in enumerate(zip(*(np.split(values, self.bands[1:], 1) for values in factors), strict=True)):
+            np.einsum(rule, *rows, out=out[:, band])
+        return out
 
     def gather(self, ranks: Ranks) -> None:
         parts = [part for of_rank in ranks.gather(self.parts) for part in of_rank]

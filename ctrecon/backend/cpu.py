@@ -38,6 +38,7 @@ class CpuBackend(Backend):
 
     def __init__(self, precision: str = "single", threads: int | None = None) -> None:
         super().__init__(precision, threads)
+        self.vector_bytes = compiler.vector_bytes()
         self.command = tuple(compiler.find_compiler())
         self._ahead = Ahead()
 

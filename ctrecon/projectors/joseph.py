@@ -1,5 +1,6 @@
 """The matched, threaded projector of the `cpu` back end; see `kernels/joseph.h`."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from ctrecon.arrays import Array
 from ctrecon.backend.cpu import CpuBackend
 from ctrecon.projectors.base import Projector
 from ctrecon.projectors.geometry import Beams, Grid, dot, unit
-from ctrecon.projectors.layers import LANES, SLICES, Layers, aligned_zeros, is_upright
+from ctrecon.projectors.layers import LANES, SLICES, Layers, aligned_zeros, is_upright, pair_bytes
 
 _IN_PLANE = {0: (1, 2), 1: (0, 2), 2: (0, 1)}  # the axes (b, a) of the planes across each axis
 _BORDER = 3  # one pixel before the image and two after it
@@ -16,8 +17,10 @@ _PLANES = 64  # as in joseph.h
 _CACHE_BYTES = 400_000  # of packed image in use at a time, to stay within a core's second-level cache
 _MOST_RAYS_A_PIXEL = 3  # for the image sweep backwards, whose work grows with their square; as timed with AVX2
 _MOST_COLUMNS = 16384  # for the image sweep, which keeps a view on its stack
-_GROUP = 16  # columns, as in joseph_upright.cpp
-_WALK_BYTES = 12_500  # of the cells along one ray in a block, so that the upright sweep stays in the first-level cache
+_PAIR_PLANES = 128  # in a block of the sweep by pairs
+_MOST_PAIR_BYTES = 40_000_000  # of an image packed in pairs, which is up to 2.7 times its size
+_PAIRED = 64  # bytes in a vector, when one instruction shuffles two; as in host_lanes.h
+_GROUP = 16  # columns, as in joseph_paths.h
 _WIDEST_ROWS = 2  # voxels between rows, for the upright sweep, whose work does not fall with fewer rows
 _FEWEST_SLICES = 6  # for the upright sweep, which works on whole layers
 
@@ -29,6 +32,7 @@ class _Layout(NamedTuple):
     line: int
     corner: int  # the place of the first pixel
     block: int  # planes that are swept together
+    copies: tuple[int, ...] = (0,)  # where each pixel is kept, from its place
 
 
 def view_vectors(beams: Beams, grid: Grid) -> np.ndarray:
@@ -56,7 +60,7 @@ def _slices_reached(beams: Beams, grid: Grid) -> np.ndarray:
     points = beams.centre[:, :2] + along * beams.across[:, :2] + depth * beams.outward()[:, :2]  # [column, view, xy]
     origin = points if beams.parallel else beams.source[:, :2]
     heading = beams.source[:, :2] if beams.parallel else points - origin
-    radius, speed = (np.hypot(*grid.box[1:]) / 2 + 2) * grid.pixel, np.sqrt(dot(heading, heading))
+    radius, speed = (np.hypot(grid.box[1], grid.box[2]) / 2 + 2) * grid.pixel, np.sqrt(dot(heading, heading))
     nearest = -dot(origin, heading) / speed**2  # to the axis, in headings from the origin
     travel = np.stack([(nearest - radius / speed).min(0), (nearest + radius / speed).max(0)])[:, None]
     edges = beams.centre[:, 2] + np.array([[-0.5], [0.5]]) * (beams.rows - 1) * beams.up[:, 2]
@@ -76,9 +80,12 @@ class JosephProjector(Projector):
         self.along, self.depth = (backend.array(np.pad(table, (0, LANES), "edge")) for table in beams.column_tables())
         self.choices = views_by_axis(beams, grid)
         self.sweep = "image" if self._suits_image_sweep() else "upright" if self._suits_upright_sweep() else "general"
-        self.reach = _slices_reached(beams, grid) if self.sweep == "upright" else None
         spacing = np.median(np.linalg.norm(beams.across, axis=1)) / beams.magnification()
         self.crowded = grid.pixel > _MOST_RAYS_A_PIXEL * spacing
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        return _slices_reached(self.beams, self.grid)
 
     def _suits_image_sweep(self) -> bool:
         """It needs a flat detector, a source well clear of the image, and a narrow fan in each vector of rays."""
@@ -98,11 +105,22 @@ class JosephProjector(Projector):
             return False
         return bool(np.abs(beams.up[:, 2]).max() / beams.magnification() <= _WIDEST_ROWS * grid.pixel)
 
+    def _sweep_for(self, materials: int, adjoint: bool) -> str:
+        """An image goes by pairs, unless shuffles are quicker: for one material, or where they take two vectors."""
+        name = "general" if adjoint and self.crowded else self.sweep
+        size = pair_bytes(self.backend, materials)
+        if self.grid.dims == 3 or size > self.backend.vector_bytes or size * self.grid.size > _MOST_PAIR_BYTES:
+            return name
+        return name if name == "image" and (materials == 1 or self.backend.vector_bytes == _PAIRED) else "pairs"
+
     def _layout(self, sweep: str, nb: int, na: int, materials: int) -> _Layout:
         if sweep == "image":
             line = (na + _BORDER + LANES - 1) // LANES * LANES
             return _Layout((materials * line, 0, 1, line), line, 1, _PLANES)
         slots = materials if materials <= 2 else 4 if materials <= 4 else 8
+        if sweep == "pairs":
+            line = ((na + _BORDER) | 1) * 2 * slots  # odd, so that a column is spread over the cache
+            return _Layout((line, 0, 2 * slots, 2), line, 2 * slots, _PAIR_PLANES, (0, 1 - 2 * slots))
         line, volume = (na + _BORDER) * slots, self.grid.dims == 3
         area = line * (nb + _BORDER if volume else 1)
         # The rays of one detector row stay within a few lines of each plane.
@@ -130,8 +148,7 @@ class JosephProjector(Projector):
 
     def _by_layers(self, image: Array, sinogram: Array, adjoint: bool) -> None:
         box, threads = self.grid.box, self.backend.threads
-        block = int(np.clip(_WALK_BYTES // (SLICES * len(image) * image.itemsize), _PLANES // 2, _PLANES))
-        blocks = {axis: -(-box[axis] // block) for axis in self.choices}
+        blocks = {axis: -(-box[axis] // _PLANES) for axis in self.choices}
         layers = Layers(self.grid, self.backend, len(image), -(-threads // min(blocks.values())) if adjoint else 1)
         defines = {"MATERIALS": len(image), "ADJOINT": adjoint, "PARALLEL": self.beams.parallel}
         if adjoint:
@@ -154,18 +171,12 @@ class JosephProjector(Projector):
 
     def _by_planes(self, image: Array, sinogram: Array, adjoint: bool) -> None:
         box, threads, launch = self.grid.box, self.backend.threads, self.backend.launch_tasks
-        strides = (box[1] * box[2], box[2], 1)
         sizes = {"MATERIALS": len(image), "ADJOINT": adjoint}
-        name = "general" if adjoint and self.crowded else self.sweep
+        name = self._sweep_for(len(image), adjoint)
         for axis, choice in self.choices.items():
             (b, a), planes = _IN_PLANE[axis], box[axis]
             layout = self._layout(name, box[b], box[a], len(image))
             packed = aligned_zeros(self.backend, planes * layout.strides[0] + layout.line + 4 * LANES, layout.corner)
-            pack = {
-                "nb": box[b], "na": box[a], "image": image, "packed": packed[layout.corner :],
-                "from": np.array([strides[axis], strides[b], strides[a], self.grid.size]),
-                "to": np.array(layout.strides),
-            }  # fmt: skip
             sweep = self._rays(axis, sinogram) | {
                 "planes": planes, "nb": box[b], "na": box[a], "packed": packed,
                 "line": layout.line, "area": layout.strides[0], "block": layout.block,
@@ -174,8 +185,20 @@ class JosephProjector(Projector):
             tasks = threads * (-(-planes // (layout.block * threads)) if adjoint else 4)
             kind = {"DIMS": self.grid.dims, "PARALLEL": self.beams.parallel}
             if not adjoint:
-                launch("joseph_pack", (planes, 1), min(planes, 2 * threads), sizes, pack)
+                self._pack(image, packed, axis, layout, adjoint)
             launch(f"joseph_{name}", (rows, 1), min(rows, tasks), sizes | kind, sweep)
             if adjoint:
-                launch("joseph_pack", (planes, 1), min(planes, 2 * threads), sizes, pack)
-            del packed, pack, sweep  # before the next axis's copy is made
+                self._pack(image, packed, axis, layout, adjoint)
+            del packed, sweep  # before the next axis's copy is made
+
+    def _pack(self, image: Array, packed: Array, axis: int, layout: _Layout, adjoint: bool) -> None:
+        box, (b, a) = self.grid.box, _IN_PLANE[axis]
+        strides, tasks = (box[1] * box[2], box[2], 1), min(box[axis], 2 * self.backend.threads)
+        defines = {"MATERIALS": len(image), "ADJOINT": adjoint}
+        for shift in layout.copies:
+            arguments = {
+                "nb": box[b], "na": box[a], "image": image, "packed": packed[layout.corner + shift :],
+                "from": np.array([strides[axis], strides[b], strides[a], self.grid.size]),
+                "to": np.array(layout.strides),
+            }  # fmt: skip
+            self.backend.launch_tasks("joseph_pack", (box[axis], 1), tasks, defines, arguments)

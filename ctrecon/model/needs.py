@@ -13,6 +13,7 @@ from ctrecon.scan.scan import Scan
 PROGRAM = 130e6  # the interpreter and its libraries
 _PART = 1 << 20  # rays in a part, unless the image is large enough to want more
 _HALO = 2  # slices on each side of a slab, as most of the prior's kernels take it
+_FACE, _FACE_IMAGES = 9, 6.5  # slices that are copied where two ranks meet, and of how many images, to learn lines
 _SLAB_COPIES = 2  # of a slab's images that a kernel has in hand, beyond a footprint's
 _OVERLAP_COPIES = 3  # of a part's line integrals, on their way to or from the slabs
 _CPU_IMAGES = 1  # that a CPU needs besides a footprint's, as traced on one
@@ -59,7 +60,10 @@ def owned_voxels(grid: Grid, ranks: int) -> int:
 def in_hand(grid: Grid, materials: int, footprint: Footprint, slabs: SlabPlan, ranks: int) -> float:
     """The numbers in the copies of the slab at work."""
     area, owned = grid.size // grid.shape[0], -(-grid.shape[0] // ranks)
-    for_prior = (footprint.images + _SLAB_COPIES) * materials * min(slabs.thickness + 2 * _HALO, grid.shape[0])
+    if slabs.streamed:
+        for_prior = (footprint.images + _SLAB_COPIES) * materials * min(slabs.thickness + 2 * _HALO, grid.shape[0])
+    else:  # the rest is worked on where it lies
+        for_prior = _FACE_IMAGES * materials * _FACE * min(ranks - 1, 2)
     copied = (slabs.streamed and not slabs.reserve) or slabs.projected < owned  # else in a busy image's room
     return area * max(for_prior, (materials + 1) * min(slabs.projected, owned) * copied)
 

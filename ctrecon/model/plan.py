@@ -35,7 +35,9 @@ class SlabPlan:
 
     def of(self, grid: Grid, backend: Backend, ranks: Ranks) -> Slabs:
         owners = ranks if self.shared else None
-        return Slabs(grid.shape, self.thickness, backend.xp, owners, self.allowance, self.overflow, self.reserve, backend.threads)
+        return Slabs(
+            grid.shape, self.thickness, backend.xp, owners, self.allowance, self.overflow, self.reserve, backend.threads
+        )
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,9 @@
 // pair is matched.
 //
 // A plane's axes are (b, a): (slice, column) across rows, (slice, row) across columns, and (row,
-// column) across slices. Three sweeps give the same numbers. joseph_general.cpp takes any rays,
-// joseph_image.cpp is faster on an image, and joseph_upright.cpp on a volume with an untilted detector.
+// column) across slices. Four sweeps give the same numbers. joseph_general.cpp takes any rays.
+// joseph_pairs.cpp or joseph_image.cpp is faster on an image, as the processor and the materials
+// decide, and joseph_upright.cpp on a volume with an untilted detector.
 #pragma once
 #include "lanes.cuh"
 

@@ -173,8 +173,9 @@ class Result:
             from ctrecon.reconstruction.recovery import recoveries
 
             options = stored_options(self.settings.get("options", {}))
-            scan, maps = self._find_scan(scan), np.stack(list(self.materials.values()))
-            shares, present = recoveries(scan, options, maps, self.relative_misfit, list(map(volumes.whole, masks)))
+            scan, maps = self._find_scan(scan), list(self.materials.values())
+            whole = [volumes.whole(mask, beside=maps[0]) for mask in masks]
+            shares, present = recoveries(scan, options, maps, self.relative_misfit, whole)
             listed = (measurement for measurements in found for measurement in measurements.values())
             for measurement, share, held in zip(listed, shares.ravel().tolist(), present.ravel(), strict=True):
                 measurement.recovery, measurement.recovery_of = share, "mean" if held else "insert"

@@ -8,10 +8,26 @@
 
 constexpr int LINES = 2 * WIDTH;
 
+// The next rows, and where they will go. The stages ask for them little by little, while they have sums to do.
+struct Coming {
+  const real *given, *out;
+  i64 asked, count;
+
+  INLINE void ask() {
+    constexpr int CACHE_LINE = 64 / sizeof(real), AT_ONCE = 2 * LINES / CACHE_LINE;
+    if (asked >= count) return;
+    EACH(n, AT_ONCE) {
+      __builtin_prefetch(given + asked, 0, 2), __builtin_prefetch(out + asked, 0, 2);
+      asked += CACHE_LINE;
+    }
+  }
+};
+
 struct Axis {
   i64 length, size;
   const i64* order;
   const real *roots, *shifts, *chirp;
+  mutable Coming coming;
 };
 
 INLINE Complex entry_of(const real* table, i64 n) { return {spread(table[2 * n]), spread(table[2 * n + 1])}; }
@@ -21,16 +37,19 @@ template <int radix, bool scramble>
 INLINE void stage(Complex* items, const Axis& axis, int n) {
   const int stride = n / radix, turn = axis.size / n, size = axis.size;
   const real* roots = axis.roots;
+  Coming coming = axis.coming;
   Complex own_roots[radix];
   if (radix % 2) EACH(q, radix) own_roots[q] = entry_of(roots, size / radix * q);
   for (int offset = 0; offset < stride; ++offset) for (int first = offset; first < size; first += n) {
     Complex z[radix];
     EACH(q, radix) z[q] = items[first + q * stride];
+    coming.ask();
     if (scramble) butterfly(z, own_roots, 1);
     if (offset) EACH(q, radix - 1) z[q + 1] = z[q + 1] * entry_of(roots, turn * offset * (q + 1));
     if (!scramble) butterfly(z, own_roots, 1);
     EACH(q, radix) items[first + q * stride] = z[q];
   }
+  axis.coming = coming;
 }
 
 // From natural order to scrambled, or the other way.
@@ -145,6 +164,8 @@ KERNEL(i64 height, i64 width, i64 parts, i64 along_rows, i64 along_columns, i64 
     const i64 groups = (number + LINES - 1) / LINES;
     for (i64 first = groups * part / parts * LINES; first < groups * (part + 1) / parts * LINES; first += LINES) {
       const int count = number - first < LINES ? number - first : LINES;
+      const i64 next = (first + LINES) * width;
+      if (!columns) axis.coming = {from + next, to + next, 0, LINES * width};
       move<true>(from + first * apart, apart, along, count, axis.length, lines);
       (inverse ? backward : forward)(lines, lines + longest, axis);
       move<false>(to + first * apart, apart, along, count, axis.length, lines);

@@ -11,64 +11,73 @@
 // faces, and one launch does it all.
 #include "small_matrix.cuh"
 
+// A strip of pixels goes through the slices together, and what it carries along lies side by side: on a CPU, arrays
+// that are a power of two apart would compete for the same few lines of cache.
 #ifdef HOST_LANES
-constexpr int STRETCH = 4;  // slices that a CPU takes at once, along all of its pixels
+constexpr int STRIP = 256 / WIDTH;  // vectors
+struct InStrip {
+  Lanes at;
+  int n;
+};
+#define FOR_STRIPS for (i64 first = task.first; first < task.last; first += STRIP) \
+  if (const Lanes start({first, task.last}, cols); true)
+#define IN_STRIP(at, n) for (auto [at, n] = InStrip{start, 0}; n < STRIP && at.more(); at.next(), ++n)
+INLINE void ask_for(const real* from, i64 stride) { EACH(m, M) __builtin_prefetch(from + m * stride); }
 #else
-constexpr int STRETCH = 1 << 30;
+constexpr int STRIP = 1;
+#define FOR_STRIPS FOR_EACH(at)
+#define IN_STRIP(at, n) EACH(n, 1)
+INLINE void ask_for(const real* from, i64 stride) {}
 #endif
 
 KERNEL(i64 slices, i64 solve, i64 whole, const real* before, const real* decay, const real* gains, const real* after,
        real* ends, real* powers, real* modes) {
   const i64 plane = rows * cols, size = slices * plane;
   real *upward = ends, *downward = ends + M * plane;
-  num r[M], up[M], down[M], given[M];
+  real into[M * M], back[M * M];
+  EACH(n, M * M) into[n] = before[n], back[n] = after[n];
+  num r[STRIP][M], up[STRIP][M], down[STRIP][M], reach[STRIP][M], gain[STRIP][M], given[M];
 
-  if (!solve || whole) for (i64 first = 0; first < slices; first += STRETCH) FOR_EACH(at) {
-    num reach[M];
-    load_all(at, decay, plane, r);
-    if (first) load_all(at, upward, plane, up), load_all(at, downward, plane, down), load_all(at, powers, plane, reach);
-    else EACH(m, M) up[m] = down[m] = spread(0), reach[m] = spread(1);
-    for (i64 slice = first; slice < slices && slice < first + STRETCH; ++slice) {
-      load_all(at, modes + slice * plane, size, given);
-      EACH(m, M) {
-        const num g = dot(before + m * M, given);
-        at.store(modes + m * size + slice * plane + at.flat, g);
-        up[m] = g + r[m] * up[m], down[m] += reach[m] * g;
-        reach[m] = pick(reach[m] > TINY, reach[m] * r[m], spread(0));  // denormal numbers are slow
+  FOR_STRIPS {
+    IN_STRIP(at, n) load_all(at, decay, plane, r[n]);
+    if (solve && !whole) {
+      IN_STRIP(at, n) load_all(at, upward, plane, up[n]), load_all(at, downward, plane, down[n]);
+    } else {
+      IN_STRIP(at, n) EACH(m, M) up[n][m] = down[n][m] = spread(0), reach[n][m] = spread(1);
+      for (real* slice = modes; slice < modes + size; slice += plane) IN_STRIP(at, n) {
+        ask_for(slice + plane + at.flat, size), load_all(at, slice, size, given);
+        EACH(m, M) {
+          const num g = dot(into + m * M, given), ratio = r[n][m], share = reach[n][m];
+          at.store(slice + m * size + at.flat, g);
+          up[n][m] = g + ratio * up[n][m], down[n][m] += share * g;
+          reach[n][m] = pick(share > TINY, share * ratio, spread(0));  // denormal numbers are slow
+        }
+      }
+      IN_STRIP(at, n) store_all(at, powers, plane, reach[n]);
+    }
+    if (whole) IN_STRIP(at, n) EACH(m, M) {
+      const num power = reach[n][m], below = (down[n][m] + power * up[n][m]) / ((real(1) - power) * (real(1) + power));
+      down[n][m] = up[n][m] + power * below, up[n][m] = below;
+    }
+
+    // The two-sided sum is a recurrence upwards, and then one downwards on its result.
+    if (solve) {
+      for (real* slice = modes; slice < modes + size; slice += plane) IN_STRIP(at, n) {
+        ask_for(slice + plane + at.flat, size), load_all(at, slice, size, given);
+        EACH(m, M) up[n][m] = given[m] += r[n][m] * up[n][m];
+        store_all(at, slice, size, given);
+      }
+      IN_STRIP(at, n) EACH(m, M) {
+        const num ratio = r[n][m], scaled = at.load(gains + m * plane + at.flat) * (real(1) - ratio);
+        down[n][m] = scaled / (real(1) + ratio) * (down[n][m] + ratio * up[n][m]);
+        gain[n][m] = scaled * (real(1) - ratio);
+      }
+      for (i64 slice = (slices - 1) * plane; slice >= 0; slice -= plane) IN_STRIP(at, n) {
+        ask_for(modes + slice - plane + at.flat, size), load_all(at, modes + slice, size, given);
+        EACH(m, M) down[n][m] = given[m] = gain[n][m] * given[m] + r[n][m] * down[n][m];
+        EACH(m, M) at.store(modes + m * size + slice + at.flat, dot(back + m * M, given));
       }
     }
-    if (whole && first + STRETCH >= slices) EACH(m, M) {
-      const num below = (down[m] + reach[m] * up[m]) / ((real(1) - reach[m]) * (real(1) + reach[m]));
-      down[m] = up[m] + reach[m] * below, up[m] = below;
-    }
-    store_all(at, upward, plane, up), store_all(at, downward, plane, down), store_all(at, powers, plane, reach);
-  }
-  if (!solve) return;
-
-  // The two-sided sum is a recurrence upwards, and then one downwards on its result.
-  for (i64 first = 0; first < slices; first += STRETCH) FOR_EACH(at) EACH(m, M) {
-    const i64 pixel = m * plane + at.flat;
-    const num ratio = at.load(decay + pixel);
-    num sum = at.load(upward + pixel);
-    for (i64 slice = first; slice < slices && slice < first + STRETCH; ++slice) {
-      real* mode = modes + m * size + slice * plane + at.flat;
-      at.store(mode, sum = at.load(mode) + ratio * sum);
-    }
-    at.store(upward + pixel, sum);
-  }
-  for (i64 last = slices - 1; last >= 0; last -= STRETCH) FOR_EACH(at) {
-    num gain[M];
-    load_all(at, decay, plane, r), load_all(at, gains, plane, gain), load_all(at, downward, plane, down);
-    if (last == slices - 1) {
-      load_all(at, upward, plane, up);
-      EACH(m, M) down[m] = gain[m] * (real(1) - r[m]) / (real(1) + r[m]) * (down[m] + r[m] * up[m]);
-    }
-    EACH(m, M) gain[m] *= (real(1) - r[m]) * (real(1) - r[m]);
-    for (i64 slice = last; slice >= 0 && slice > last - STRETCH; --slice) {
-      load_all(at, modes + slice * plane, size, given);
-      EACH(m, M) down[m] = gain[m] * given[m] + r[m] * down[m];
-      EACH(m, M) at.store(modes + m * size + slice * plane + at.flat, dot(after + m * M, down));
-    }
-    store_all(at, downward, plane, down);
+    IN_STRIP(at, n) store_all(at, upward, plane, up[n]), store_all(at, downward, plane, down[n]);
   }
 }

@@ -63,7 +63,7 @@ class CpuBackend(Backend):
 
     def launch(self, kernel: str, work: tuple[int, int], defines: Defines, **arguments: Any) -> list[float]:
         # The split ignores the number of threads, so that sums do not depend on it.
-        tasks = min(_MOST_TASKS, work[0] * work[1] // _ITEMS_A_TASK + 1)
+        tasks = min(_MOST_TASKS, -(-work[0] * work[1] // _ITEMS_A_TASK) or 1)
         return self.launch_tasks(kernel, work, tasks, defines, arguments)
 
     def launch_tasks(

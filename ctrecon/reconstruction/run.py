@@ -141,7 +141,6 @@ class _Run:
     def start(self, options: Options) -> None:
         self.setup = self.kind.set_up(self.problem, options)
         self.warnings += warn(self.ranks, self.setup.warnings)
-        self.x = self.setup.start
         self.backend.release_memory()  # the FFT's workspaces
 
     def solve(self, method: Method, has_ended: bool = False) -> None:
@@ -151,13 +150,14 @@ class _Run:
         if not isinstance(method, IterativeMethod):
             if resume and options.checkpoint:
                 read_header(options.checkpoint).check_scan(self.problem)
-            self.x = np.maximum(self.x, 0) if options.nonnegative else self.x
+            self.x = np.maximum(method.take_start(), 0) if options.nonnegative else method.take_start()
             return
         schedule = Schedule(method, self.clock)
         if schedule.checkpoint:
             schedule.checkpoint.has_ended = has_ended
         self.keeper.begin(self.problem, options, resume)
-        self.x = schedule.solve(self.x, lambda: self._after_iteration(schedule), resume)
+        # A sweep's last maps are handed over, so that they are not held beside the solver's.
+        self.x = schedule.solve(vars(self).pop("x", None), lambda: self._after_iteration(schedule), resume)
         self.solved = schedule
 
     def finish(self, method: Method, n: int) -> Result:

@@ -80,7 +80,9 @@ class IterativeMethod(Method, ABC):
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
-        return super().footprint(options, dims, materials) + Footprint(images=4)
+        """With the base's: x, two gradients, a direction, and the stopping rule's copy of x and its mask."""
+        tables = 2 if dims == 2 else 0  # the preconditioner's are the size of a slice
+        return super().footprint(options, dims, materials) + Footprint(images=1 + 1 / materials + tables)
 
     @classmethod
     def start_image(cls, problem: Problem, options: Options) -> Setup:

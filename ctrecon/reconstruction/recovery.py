@@ -72,7 +72,7 @@ def recoveries(
 def _on_the_grid(method: Method, maps: Sequence[np.ndarray] | np.ndarray) -> Array:
     """A result keeps nothing of what lay around its image, so that is solved for again."""
     problem = method.problem
-    x = problem.zeros(len(maps)) if problem.grid == problem.reading.image else _solved(method, method.setup.start)
+    x = problem.zeros(len(maps)) if problem.grid == problem.reading.image else _solved(method, method.take_start())
     for image, values in zip(x, maps, strict=True):
         paste(problem, values, window_corner(problem), image)
     return x

@@ -41,7 +41,7 @@ class Setup:
 
     problem: Problem
     statistics: Statistics
-    start: Array
+    start: Array | None  # until a solver has taken it
     warnings: list[str] = field(default_factory=list)
     prior_store: dict[str, Array] = field(default_factory=dict)
 

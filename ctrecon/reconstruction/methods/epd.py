@@ -38,7 +38,7 @@ class ExtendedPrimalDual(SplittingMethod):
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
-        extrapolation = dims - 3 if options.aligned else 3 * dims - 4 if options.penalty_name else 0
+        extrapolation = 3 * dims - 1 if options.penalty_name else 2
         return super().footprint(options, dims, materials) + Footprint(images=extrapolation, per_bin=2, jacobians=4)
 
 

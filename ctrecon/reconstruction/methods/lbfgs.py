@@ -40,8 +40,8 @@ class QuasiNewton(IterativeMethod):
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
-        rounding = (5 if options.aligned else 3) * dims - 2 if options.penalty_name else 0  # of the prior
-        return super().footprint(options, dims, materials) + Footprint(images=18 + rounding)
+        rounding = 5 * dims - 1 if options.aligned else 2 * dims - 2 if options.penalty_name else 0  # of the prior
+        return super().footprint(options, dims, materials) + Footprint(images=19 + rounding)
 
 
 METHOD = QuasiNewton

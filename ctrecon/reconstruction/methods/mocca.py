@@ -34,7 +34,8 @@ class Mirrored(SplittingMethod):
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
-        extra = Footprint(images=4 * dims - 2 if options.penalty_name else 2, per_material=1, per_ray=1)
+        mirrored = (6 if options.aligned else 5) * dims - 2 if options.penalty_name else 3
+        extra = Footprint(images=mirrored, per_material=1, per_ray=1)
         if options.inner:
             extra += Footprint(images=2 + dims, per_material=4)
         return super().footprint(options, dims, materials) + extra

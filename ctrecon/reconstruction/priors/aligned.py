@@ -58,7 +58,8 @@ class AlignedTV(Prior):
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
-        return Footprint(images=2 * dims + 4 + 1 / materials, per_bin=1)
+        """The multipliers, the lines and the weight off them; and each ray's trust."""
+        return Footprint(images=dims + 1 + 1 / materials, per_bin=1)
 
     @classmethod
     def prepare(cls, setup: Setup) -> None:

@@ -39,8 +39,8 @@ _CUSP = replace(_WARM_UP, levels=4, level_length=5)  # without rises of the pena
 class Penalised(Prior):
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
-        unfused = options.tv_limit or options.prior_name == "log-sum"
-        return Footprint(images=3 + (14 if unfused else 6 if options.prior_name == "log-sum-split" else 2) * dims)
+        edges = 14 if options.tv_limit else {"log-sum": 12, "log-sum-split": 5}.get(options.prior_name, 2)
+        return Footprint(images=edges * dims + 0.5)
 
     def term(self, convex: bool = False) -> EdgePrior:
         """With `convex`, total variation of the same weight stands in for the penalty."""

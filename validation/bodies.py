@@ -7,13 +7,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import xraylib
 from scipy.ndimage import binary_fill_holes
 
 import ctrecon
-from validation.anatomy import FINER, Body, beam, body, without_bone
+from ctrecon.backend.selection import open_backend
+from ctrecon.projectors.choose import make_projector
+from ctrecon.projectors.geometry import Grid, orbit
+from validation.anatomy import ENERGIES, FINER, FORMULAS, Body, beam, body, coarsened, without_bone
 
 FOUR_BINS, SIX_BINS = (22, 34, 52, 70), (20, 34, 43, 51, 66, 81)
 VESSEL, BONE = 0.005, 0.3  # g/cm³ of an agent and of bone, above which a pixel counts as such
+_DISTANCES_MM = (540, 950)  # from a cone's source to the axis, and to the detector
 
 
 def discs(size: int, pixel_mm: float, listed: list[tuple[float, float, float, dict[str, float]]]) -> Body:
@@ -34,6 +39,33 @@ def _counted(thing: Body, photons: float, thresholds: tuple[int, ...] = FOUR_BIN
 def _switched() -> tuple[Body, ctrecon.Scan]:
     thing = without_bone(body(23, (160, 160), 320))
     return thing, thing.scan(beam(80, 4e5, aluminium_mm=7), beam(135, 4e5, aluminium_mm=12))
+
+
+def in_a_cone(thing: Body, photons: float, turns: int = 1) -> tuple[Body, ctrecon.Scan]:
+    """On a circle, or with several `turns` on a helix of pitch one. ASTRA has no cone on a CPU, so the fine rays are
+    ctrecon's own."""
+    fine = np.stack(list(thing.fine.values()))
+    slices, _, size = (length // FINER for length in fine.shape[1:])
+    pitch, views = thing.pixel_mm * _DISTANCES_MM[1] / _DISTANCES_MM[0], 3 * size // 2
+    rows = 3 * slices // 2 if turns == 1 else slices // (turns - 1)
+    feed = 0 if turns == 1 else rows * thing.pixel_mm
+    angles = np.arange(turns * views) * 360 / views
+    heights, detector = feed * (angles - angles.mean()) / 360, (FINER * rows, FINER * (size + 8))
+    backend, spectra, expected = open_backend("cpu"), beam(125, photons, FOUR_BINS), []
+    mu = np.array([[xraylib.CS_Total_CP(FORMULAS[name], energy) for energy in ENERGIES] for name in thing.fine])
+    rays = orbit(np.radians(angles), detector, (pitch / FINER,) * 2, _DISTANCES_MM, heights=heights)
+    with backend.active():
+        projector = make_projector(rays, Grid(fine.shape[1:], thing.pixel_mm / FINER), backend)
+        paths = projector.forward(backend.array(fine / 10))  # as the lengths are in mm
+    for view in np.moveaxis(paths, 0, -1):
+        counts = np.exp(-view @ mu.astype(view.dtype)) @ spectra.astype(view.dtype)
+        expected.append(coarsened(counts.reshape(*detector, -1), (0, 1)))
+    return thing, ctrecon.Scan(
+        list(thing.fine), {"shape": [slices, size, size], "pixel_mm": thing.pixel_mm},
+        counts=np.random.default_rng(0).poisson(expected), axes=["view", "row", "column", "bin"], geometry="cone",
+        angles_deg=angles, heights_mm=heights, source_axis_mm=_DISTANCES_MM[0], source_detector_mm=_DISTANCES_MM[1],
+        pitch_mm=pitch, spectra=spectra, energies_keV=ENERGIES,
+    )  # fmt: skip
 
 
 def bone_rod() -> Body:

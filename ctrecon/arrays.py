@@ -44,9 +44,9 @@ class Algebra:
         """The sum of `others`, and of every process's `shares`. `add_up` sums an array in place over the processes."""
         return float(add_up(np.array([sum(map(float, shares))], float))[0]) + sum(map(float, others))
 
-    def line_minimum(self, slope: Scalar, bend: Scalar) -> Scalar:
-        """The t that minimises slope t + bend t²/2, or zero if none does."""
-        return -float(slope) / float(bend) if float(bend) > 0 else 0.0
+    def line_minimum(self, slope: Scalar, bend: Scalar, longest: float = np.inf) -> Scalar:
+        """The t up to `longest` that minimises slope t + bend t²/2, or zero if that has no minimum."""
+        return min(-float(slope) / float(bend), longest) if float(bend) > 0 else 0.0
 
     def advance(self, x: Array, length: Scalar, direction: Array) -> None:
         for slab in each_slab([direction], [x]):

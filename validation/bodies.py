@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xraylib
-from scipy.ndimage import binary_fill_holes
+from scipy.ndimage import binary_fill_holes, gaussian_filter
 
 import ctrecon
 from ctrecon.backend.selection import open_backend
@@ -39,6 +39,14 @@ def _counted(thing: Body, photons: float, thresholds: tuple[int, ...] = FOUR_BIN
 def _switched() -> tuple[Body, ctrecon.Scan]:
     thing = without_bone(body(23, (160, 160), 320))
     return thing, thing.scan(beam(80, 4e5, aluminium_mm=7), beam(135, 4e5, aluminium_mm=12))
+
+
+def rounded(thing: Body) -> Body:
+    """A volume cut to an egg. A flat end is all but unseen from a circle of cones."""
+    shape = thing.fine["water"].shape
+    z, y, x = np.meshgrid(*(np.linspace(-1, 1, length) for length in shape), indexing="ij", sparse=True)
+    inside = gaussian_filter(1.0 * (x**2 + (y / 0.8) ** 2 + (z / 0.9) ** 2 < 1), 0.8)
+    return Body({name: image * inside for name, image in thing.fine.items()}, thing.pixel_mm)
 
 
 def in_a_cone(thing: Body, photons: float, turns: int = 1) -> tuple[Body, ctrecon.Scan]:

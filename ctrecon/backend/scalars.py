@@ -47,7 +47,10 @@ class DeviceAlgebra(Algebra):
         self.backend, self.page = backend, _Page(backend.xp)
         kernel = backend.xp.ElementwiseKernel
         self._line_minimum = kernel(
-            "float64 slope, float64 bend", "float64 length", "length = bend > 0 ? -slope / bend : 0", "line_minimum"
+            "float64 slope, float64 bend, float64 longest",
+            "float64 length",
+            "length = bend > 0 ? (-slope / bend > longest ? longest : -slope / bend) : 0",
+            "line_minimum",
         )
         self._advance = kernel("float64 length, T direction", "T x", "x += (T)length * direction", "advance")
         self._scale_and_advance = kernel(
@@ -76,9 +79,9 @@ class DeviceAlgebra(Algebra):
         xp.add(add_up(mine), reduce(xp.add, map(_operand, others or [0.0])), out=total.array)
         return total
 
-    def line_minimum(self, slope: Scalar, bend: Scalar) -> Scalar:
+    def line_minimum(self, slope: Scalar, bend: Scalar, longest: float = np.inf) -> Scalar:
         (length,) = self.new_scalars(1)
-        self._line_minimum(_operand(slope), _operand(bend), length.array)
+        self._line_minimum(_operand(slope), _operand(bend), longest, length.array)
         return length
 
     def advance(self, x: Array, length: Scalar, direction: Array) -> None:

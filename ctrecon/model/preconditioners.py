@@ -65,11 +65,17 @@ class Fourier(_Decoupled):
     """PᵀP is near a convolution with the symbol (column sum) × step/(π|f|), f being the frequency within a slice;
     DᵀD is the Laplacian, whose part within a slice the cosine transform makes diagonal.
 
-    `matrix` holds the column sum.
+    `matrix` holds the column sum. The projector's interpolation weakens fine detail, by 1 + `blur` × Laplacian.
     """
 
     def __init__(
-        self, problem: Problem, matrix: np.ndarray, step: float, sigma: np.ndarray, constant: np.ndarray | None = None
+        self,
+        problem: Problem,
+        matrix: np.ndarray,
+        step: float,
+        sigma: np.ndarray,
+        constant: np.ndarray | None = None,
+        blur: float = 0.0,
     ) -> None:
         super().__init__(problem, matrix, sigma, np.zeros_like(matrix) if constant is None else constant)
         shape = problem.grid.shape
@@ -77,7 +83,7 @@ class Fourier(_Decoupled):
         radius = np.hypot(np.hypot(*frequencies), 1 / (np.pi * max(shape[-2:])))
         laplacian = sum(4 * np.sin(np.pi * f) ** 2 for f in frequencies)
         ratios, bounds = self.ratios[:, None, None], self.bounds[:, None, None]
-        symbol = step / (np.pi * radius) + ratios * laplacian + bounds
+        symbol = step / (np.pi * radius * (1 + blur * laplacian)) + ratios * laplacian + bounds
         self.transform = cosine_transform(problem.backend, shape)
         self.volume_filter = VolumeFilter(self.transform, shape[0], symbol, ratios) if len(shape) == 3 else None
         self.gains = None if self.volume_filter else problem.backend.array(1 / symbol)

@@ -1,5 +1,6 @@
 """The step on x, which is the exchangeable matrix Q = H_f + AᵀΣA of ADMM, or T⁻¹ of a primal-dual method."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Protocol
@@ -52,13 +53,20 @@ class FixedStep:
 
 
 class LineSearch(FixedStep):
-    """The exact minimum of ADMM's quadratic in x along a preconditioned gradient. It needs no bound on A."""
+    """The exact minimum of ADMM's quadratic in x along a preconditioned gradient. It needs no bound on A.
+
+    Where Q is far too stiff for some modes, they draw the minimum out until the others swing from one iteration to the
+    next. `longest` prevents that.
+    """
 
     def __init__(
-        self, preconditioner: Callable[[Array], Array] = lambda gradient: gradient.copy(), algebra: Algebra = PLAIN
+        self,
+        preconditioner: Callable[[Array], Array] = lambda gradient: gradient.copy(),
+        algebra: Algebra = PLAIN,
+        longest: float = math.inf,
     ) -> None:
         super().__init__(preconditioner)
-        self.algebra = algebra
+        self.algebra, self.longest = algebra, longest
 
     def length(self, direction: Array, gradient: Array, curvature: Callable[[], Scalar]) -> Scalar:
-        return self.algebra.line_minimum(self.algebra.inner(direction, gradient), curvature())
+        return self.algebra.line_minimum(self.algebra.inner(direction, gradient), curvature(), self.longest)

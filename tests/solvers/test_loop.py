@@ -20,6 +20,7 @@ from ctrecon.solvers import (
     least_squares,
     penalised,
 )
+from ctrecon.solvers.loop import Progress, Settling
 
 RANDOM = np.random.default_rng(0)
 A = RANDOM.normal(size=(40, 12))
@@ -96,3 +97,32 @@ def test_divergence_is_an_error_and_neither_creeping_nor_a_stall_is_convergence(
         ADMM(np.zeros(12), [Split(A, least_squares(B), 1)], FixedStep(50 / NORM)).solve(2000)
     assert not ADMM(np.zeros(12), [Split(A, least_squares(B), 1)], FixedStep(1e-6 / NORM)).solve(2000, 1e-2).converged
     assert not LBFGS(np.ones(3), lambda x: (x @ x, -x)).solve(30, 1e-2).converged  # a gradient that points uphill
+
+
+def stop_of(path, watchful, objective=lambda t: 1.0):
+    """The iteration at which a run ends whose x follows that path."""
+    settling = Settling(0.01, least_objective=0, watchful=watchful)
+    return next((t for t in range(1, 60) if settling(np.array([path(t)]), Progress(objective(t)))), None)
+
+
+@pytest.mark.parametrize("rate", [0.4, 0.5, 0.6, 0.7])
+def test_a_watchful_run_ends_with_its_first_quiet_window(rate):
+    def path(t):
+        return 1 + rate**t
+
+    first = next(t for t in range(5, 60) if path(t - 4) - path(t) <= 0.01 * path(t))
+    assert first <= stop_of(path, watchful=24) <= first + 1
+    assert stop_of(path, watchful=0) == next(t for t in (5, 9, 13, 17, 21) if t >= first)
+
+
+def test_a_watchful_run_needs_a_whole_window_and_ends_on_no_creep():
+    assert stop_of(lambda t: float(min(t, 7)), watchful=24) == 11
+    assert stop_of(lambda t: 1.003**t, watchful=24) is None
+    assert stop_of(lambda t: 1.0, watchful=24, objective=lambda t: 0.997**t) is None
+
+
+def test_a_line_search_goes_no_further_than_its_longest_step():
+    def length(curvature, **limit):
+        return LineSearch(**limit).length(np.ones(1), -np.ones(1), lambda: curvature)
+
+    assert [length(0.25), length(0.25, longest=1.2), length(2, longest=1.2)] == [4, 1.2, 0.5]

@@ -16,7 +16,6 @@ from ctrecon.solvers.blocks import Block
 from ctrecon.solvers.swept import SweptADMM
 
 _ITERATIONS = 300
-_SYMBOL_SHARE = 0.75  # PᵀP's symbol is on the high side for most of the spectrum; this much gives steps near one
 
 
 class NonconvexADMM(SplittingMethod):
@@ -46,9 +45,11 @@ class NonconvexADMM(SplittingMethod):
         constraints, constant = self.constraints(regulariser)
         blocks: list[Block] = [GaussNewton(part, penalties[n], self.robust_loss) for n, part in problem.each_part()]
         blocks += regulariser.blocks + constraints
-        data = _SYMBOL_SHARE * np.tensordot(statistics.coverage, penalties, 1)
-        step = LineSearch(Fourier(problem, data, statistics.step, regulariser.sigma, constant), problem.backend.algebra)
-        return SweptADMM(x, blocks, step, regulariser.f, self.prior.sweeps[problem.grid.dims], problem.ranks.add_up)
+        sweeping = self.prior.sweeping()
+        data = sweeping.share * np.tensordot(statistics.coverage, penalties, 1)
+        preconditioner = Fourier(problem, data, statistics.step, regulariser.sigma, constant, sweeping.blur)
+        step = LineSearch(preconditioner, problem.backend.algebra, sweeping.longest)
+        return SweptADMM(x, blocks, step, regulariser.f, sweeping.sweeps, problem.ranks.add_up)
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
 from scipy.linalg import eigh
@@ -22,9 +21,10 @@ from ctrecon.reconstruction.priors.base import (
     Regulariser,
     Smoothed,
     Stages,
+    Sweeping,
     on_differences,
 )
-from ctrecon.reconstruction.setup import Setup, Stage
+from ctrecon.reconstruction.setup import Setup, Stage, object_mask
 from ctrecon.solvers.swept import denoise
 
 _BRIGHTEST = 3.0  # times a thick ray's count: the most that any ray counts for, in all and in each bin
@@ -33,18 +33,22 @@ _RAY_PENALTY = 0.4  # times the rays' harmonic mean; a stiffer one leaves iodine
 _EDGE_PENALTY = 3.5  # a lower one is slow to flatten noise, and a higher one slow to raise an edge
 # The default solver's penalties in a volume, where a voxel has six edges to hold it and a pass is dear. They were
 # chosen on cones of the balls phantom, a rod of bone, and the random bodies with the seeds 2 and 3.
-_VOLUME_EDGE_PENALTY = 2.0
+_VOLUME_EDGE_PENALTY = 1.5
 _AGREED_RAY_PENALTY = 1.0  # times the harmonic mean, along a mixture of which all rays know alike
+_BLUR = 0.4  # of the projector's interpolation
+_LONGEST_STEP = 1.2  # from 4/3, a mode that the preconditioner has right swings for ever
+_SWEEPS = 8  # in a slice
+# In a volume they grow as the root of its width, between these limits: finer voxels need more, and pay less for them.
+_SWEEPS_PER_ROOT, _VOLUME_SWEEPS = 0.75, (6, 12)
 _CURVATURE = 12  # of the rounded prior, as L-BFGS's preconditioner takes it
 # Of each material's own information, that every mixture is credited with. Along a mixture that the bins can hardly
 # see, a weight that followed the noise would let the least error in the spectra fill the maps.
 _LEAST_INFORMATION = 2e-4
-_FIRST_SWEEPS = {2: 16, 3: 6}  # on the start image, by its axes
+_FIRST_SWEEPS = {2: 16, 3: 4}  # on the start image, by its axes
 _NOISY_SWEEPS = 3  # of those, that pass before any line is learnt
 
 
 class AlignedTV(Prior):
-    sweeps: ClassVar[dict[int, int]] = {2: 8, 3: 6}
     noise_left = 0.2  # as seen at low dose
 
     def __init__(self, setup: Setup, options: Options) -> None:
@@ -75,10 +79,19 @@ class AlignedTV(Prior):
         """The lines are kept in the end, as they could flicker for ever. L-BFGS learns them only when it restarts."""
         return Stages(levels=4, level_length=5) if smoothed else Stages(levels=1, level_length=30)
 
+    def sweeping(self) -> Sweeping:
+        grid = self.problem.grid
+        if grid.dims == 2:
+            return Sweeping(_SWEEPS)
+        sweeps = np.clip(round(_SWEEPS_PER_ROOT * max(grid.shape[1:]) ** 0.5), *_VOLUME_SWEEPS)
+        return Sweeping(int(sweeps), share=1.0, blur=_BLUR, longest=_LONGEST_STEP)
+
     def _block(self, sigma: float, learning: bool) -> AlignedBlock:
         return AlignedBlock(self.term, sigma, self.setup.prior_store, learning)
 
     def denoised(self, x: Array) -> Array:
+        """A volume's air is emptied too. FDK leaves shades there that a cone's rays hardly see, and so are slow to
+        take away; anything real, they see and put back."""
         block, statistics = self._block(self.swept_penalty, learning=True), self.statistics
 
         def learn(sweep: int, image: Array) -> None:
@@ -87,7 +100,10 @@ class AlignedTV(Prior):
 
         data, sigma = RAY_PENALTY * statistics.total(), block.sigma * self.term.information
         preconditioner = Fourier(self.problem, data, statistics.step, sigma)
-        return denoise(x, [block], preconditioner, _FIRST_SWEEPS[self.problem.grid.dims], learn)
+        x = denoise(x, [block], preconditioner, _FIRST_SWEEPS[self.problem.grid.dims], learn)
+        if self.problem.grid.dims == 3:
+            x *= object_mask(self.problem, x)
+        return x
 
     def ray_penalties(self) -> list[np.ndarray]:
         """A group with fewer bins than materials leans on the others, and needs the stiffer penalty."""

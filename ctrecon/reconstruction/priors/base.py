@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from ctrecon.solvers.terms import ZERO
 # Both were chosen on the shipped phantoms and the five-bin benchmark.
 RAY_PENALTY = 1.5  # times the mean Fisher matrix of a ray
 SOFTNESS = 0.08  # of a corner that L-BFGS needs rounded, in units of 1/√N
+_SWEEPS = {2: 4, 3: 2}  # by the image's axes
 
 
 @dataclass
@@ -39,6 +39,16 @@ class Smoothed:
 
 
 @dataclass(frozen=True)
+class Sweeping:
+    """How the default solver steps on the image between two passes over the rays."""
+
+    sweeps: int  # of the prior
+    share: float = 0.75  # of PᵀP's symbol, which with no `blur` is on the high side for most of the spectrum
+    blur: float = 0.0  # as `Fourier` takes it
+    longest: float = np.inf  # step of the line search
+
+
+@dataclass(frozen=True)
 class Stages:
     """Lengths are in iterations of the default solver."""
 
@@ -50,7 +60,6 @@ class Stages:
 class Prior:
     """No prior at all, and the base of the others."""
 
-    sweeps: ClassVar[dict[int, int]] = {2: 4, 3: 2}  # of the prior for each pass over the rays, by the image's axes
     # The share of a pixel's noise that stays in a map, beside which a change is judged. TV leaves next to none.
     noise_left = 0.0
 
@@ -68,6 +77,9 @@ class Prior:
 
     def stages(self, smoothed: bool) -> Stages:
         return Stages()
+
+    def sweeping(self) -> Sweeping:
+        return Sweeping(_SWEEPS[self.problem.grid.dims])
 
     def denoised(self, x: Array) -> Array:
         """The start image under the prior, with the preconditioner's quadratic for the data. It costs no projection."""

@@ -1,0 +1,64 @@
+"""How the default solver starts, steps and stops in a volume."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from conftest import SMALL_VOLUME, apart, maps, simulated
+
+import ctrecon
+from ctrecon.reconstruction.priors import aligned
+from validation import bodies
+from validation.anatomy import Body, body
+
+FOAM = 0.05  # g/cm³, which the start takes for air
+
+
+@cache
+def on_foam():
+    """A textured body that lies on a faint block, and the middle of that."""
+    thing = bodies.rounded(body(35, (16, 32, 32), 120))
+    water = thing.fine["water"].copy()
+    water[8:24, 56:, 12:52] += FOAM
+    return bodies.in_a_cone(Body(thing.fine | {"water": water}, thing.pixel_mm), 1e5)[1], np.s_[5:11, 29:31, 8:24]
+
+
+def test_emptying_the_air_saves_passes_and_leaves_the_concentrations(monkeypatch):
+    simulation = simulated("balls", "cone")
+    emptied = ctrecon.reconstruct(simulation.scan)
+    monkeypatch.setattr(aligned, "object_mask", lambda problem, x: 1)
+    left = ctrecon.reconstruct(simulation.scan)
+    assert emptied.converged
+    assert emptied.iterations <= min(11, left.iterations - 2)
+    for name, mask in simulation.regions.items():
+        assert emptied.materials[name][mask].mean() == pytest.approx(left.materials[name][mask].mean(), rel=0.005)
+
+
+def test_what_the_start_takes_for_air_comes_back(monkeypatch):
+    scan, block = on_foam()
+    emptied = ctrecon.reconstruct(scan).materials["water"][block].mean()
+    monkeypatch.setattr(aligned, "object_mask", lambda problem, x: 1)
+    assert emptied == pytest.approx(ctrecon.reconstruct(scan).materials["water"][block].mean(), rel=0.02)
+    assert emptied == pytest.approx(FOAM, rel=0.15)
+
+
+def test_the_maps_do_not_swing_where_a_cone_hardly_sees_the_flat_ends_of_a_body():
+    scan, seen = bodies.in_a_cone(body(36, (8, 32, 32), 120), 1e5)[1], []
+    ctrecon.reconstruct(scan, iterations=18, tolerance=0, callback=lambda state: seen.append(maps(state)))
+    one_step, two_steps = (np.linalg.norm(seen[-1] - earlier) for earlier in (seen[-2], seen[-3]))
+    assert one_step < two_steps
+
+
+def test_a_volume_resumed_within_its_last_window_ends_where_it_would_have(tmp_path):
+    scan = simulated(SMALL_VOLUME, "cone").scan
+    unbroken, saving = ctrecon.reconstruct(scan), {"checkpoint": tmp_path / "c.h5", "checkpoint_every": 1}
+
+    def interrupt(state):
+        if state.iteration == unbroken.iterations - 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        ctrecon.reconstruct(scan, callback=interrupt, **saving)
+    resumed = ctrecon.reconstruct(scan, resume=True, **saving)
+    assert (resumed.converged, resumed.iterations) == (True, unbroken.iterations)
+    assert apart(resumed, unbroken) == 0

@@ -13,6 +13,7 @@ import sys
 import tempfile
 import textwrap
 import time
+import traceback
 from pathlib import Path
 
 import common
@@ -66,9 +67,9 @@ def main() -> int:
             try:
                 for what, figure, note in PARTS[name](bench):
                     print(f"{what:70}  {figure:12}  {note}".rstrip(), flush=True)
-            except Failed as failure:
+            except Exception as failure:  # the other parts may still be had
                 failures += 1
-                print(f"FAILED: {failure}")
+                print(f"FAILED: {failure if isinstance(failure, Failed) else traceback.format_exc()}")
             print(f"({time.perf_counter() - began:.0f} s in all)", flush=True)
     return int(failures > 0)
 

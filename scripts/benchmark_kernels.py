@@ -15,7 +15,6 @@ from ctrecon.backend import compiler
 from ctrecon.backend.base import Backend
 from ctrecon.backend.cpu import CpuBackend
 from ctrecon.backend.plain import NumpyBackend
-from ctrecon.model.preconditioners import Fourier
 from validation.inside import first_solver
 
 # Twelve independent chains of multiply-adds on the widest vectors. It returns the operations that it made.
@@ -79,11 +78,8 @@ def measure(scan: ctrecon.Scan, backend: Backend) -> Iterator[tuple]:
         )
 
     solver, problem = first_solver(scan, backend)
-    with (
-        backend.active(),
-        mock.patch.object(CpuBackend, "launch_tasks", timed(CpuBackend.launch_tasks, kernel)),
-        mock.patch.object(Fourier, "_filter", timed(Fourier._filter, lambda *_: "cosine transforms")),
-    ):
+    solver.solve(1)  # which compiles the kernels
+    with backend.active(), mock.patch.object(CpuBackend, "launch_tasks", timed(CpuBackend.launch_tasks, kernel)):
         total = solver.solve(steps := 10).seconds[-1]
     ((_, part),) = problem.each_part()
     (energies, bins), materials, pixels = part.spectra.shape, problem.shape[0], problem.grid.size
@@ -93,10 +89,10 @@ def measure(scan: ctrecon.Scan, backend: Backend) -> Iterator[tuple]:
     samples = lengths @ np.abs(beams.heading()).max(1)
     operations = dict.fromkeys(("forward projection", "back projection"), steps * samples * (4 * materials + 3))
     operations["ray_split"] = steps * rays * energies * (3 * materials + 26 + 2 * bins * (1 + materials))
-    operations["cosine transforms"] = calls["cosine transforms"] * materials * 2 * 2.5 * pixels * np.log2(pixels)
+    operations["cosine_planes"] = calls["mode_gains"] * materials * 2 * 2.5 * pixels * np.log2(pixels)
     dims = problem.grid.dims
     # Numbers read and written for each pixel and material. The default prior's sweep also reads its line and weight.
-    traffic = {"aligned_sweep": 3 * dims + 3, "whitened_adjoint": dims + 2, "aligned_split": 4 * dims + 1}
+    traffic = {"aligned_sweep_layers": 2 * dims + 5 + 1 / materials}
     moved = {name: calls[name] * 4 * materials * pixels * count for name, count in traffic.items()}
     arithmetic, bandwidth = peaks(backend)
     yield "peaks", f"{arithmetic / 1e9:.0f} GFLOP/s", f"{bandwidth / 1e9:.1f} GB/s; {energies} energy nodes"

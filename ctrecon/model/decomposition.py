@@ -26,8 +26,8 @@ def decompose(group: Group, part: Part, plain: bool, typical: np.ndarray) -> tup
     ridge[group.typical.argmin()] *= 0.01
     lines, (rows, columns) = part.empty(materials), np.tril_indices(materials)
     reported = part.launch(
-        "ray_start", {"SUMS": sums_of_start(materials)}, lightest=group.typical.argmin(), steps=10 if plain else 2, y=lines,
-        typical=backend.array(group.typical), ridge=backend.array(ridge), overall=backend.array(typical),
+        "ray_start", {"SUMS": sums_of_start(materials)}, lightest=group.typical.argmin(), steps=10 if plain else 2,
+        y=lines, typical=backend.array(group.typical), ridge=backend.array(ridge), overall=backend.array(typical),
     )  # fmt: skip
     sums, fishers = np.reshape([float(total) for total in reported], (2, -1)), np.zeros((2, materials, materials))
     fishers[:, rows, columns] = fishers[:, columns, rows] = sums[:, :-1]

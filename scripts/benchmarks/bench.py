@@ -32,7 +32,7 @@ _WARMING_SIDE = 32  # the least at which two ranks take a slab each
 
 
 class Failed(Exception):
-    """Another process did, which ends that part but not the others."""
+    """Another process did."""
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from validation.inside import footprint
 _CHEAPEST, _AUTHORS, _BEST_KNOWN = Trial(1, 1), Trial(2, 16), Trial(4, 8, 0.1)
 _SEARCH = [Trial(1, 16), *(Trial(2, 16, factor) for factor in (0.3, 0.1, 0.03))]
 _SEARCH += [Trial(iterations, subsets, 0.1) for iterations, subsets in ((2, 8), (2, 12), (2, 24), (4, 16), (8, 4))]
-_MUCH_BETTER = 0.5  # of RTK's RMSE, in every map
+_MUCH_BETTER = (0.5, 0.2)  # of RTK's RMSE, in every map
 _REPEATS = 5
 
 
@@ -96,9 +96,9 @@ def _beside_rtk(
     for start in dict.fromkeys(trial.start for trial in trials):
         best = np.where([trial.start == start for trial in trials], score, np.inf).argmin()
         yield sooner(f"to its best from {start}", times[best], theirs[best])
-        yield sooner(
-            f"to {_MUCH_BETTER:.0%} of that, beside its time to its best", times[best], _MUCH_BETTER * theirs[best]
-        )
+    best = score.argmin()
+    for share in _MUCH_BETTER:
+        yield sooner(f"to {share:.0%} of its best of all, beside that run", times[best], share * theirs[best])
     cheapest = min(peer["seconds"] / [trial.iterations for trial in trials])
     yield ratio("one pass, beside RTK's cheapest", cheapest, each)
     yield ratio("converged, beside one RTK iteration", cheapest, seconds[-1])

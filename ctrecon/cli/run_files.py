@@ -38,7 +38,8 @@ class RunFiles:
         return False
 
     def add_picture(self, inputs: Iterable[Path]) -> None:
-        with reserved([self.picture], False, inputs):
+        """The others are reserved too, which clears what the kill left of their locks."""
+        with reserved([self.result, self.picture, self.checkpoint], False, inputs, [self.result, self.checkpoint]):
             self._draw(load_result(self.result))
 
     @contextmanager

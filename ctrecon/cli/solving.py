@@ -68,11 +68,11 @@ def demo(arguments: Namespace) -> None:
     files = RunFiles.of(arguments.output / "result.h5")
     choose_options(_options(arguments))
     with reserved([files.result, files.picture], arguments.overwrite):
-        outdated_by([files.result], [files.picture])
         log.info("Simulating a photon-counting scan of water, iodine and gadolinium.")
         simulation = ctrecon.simulate("contrast", "photon_counting")
         result = ctrecon.reconstruct(simulation.scan, callback=log_objective, **_options(arguments))
-        files.save(result)
+        with together():
+            files.save(result)
     _sum_up(result)
     log.info("Wrote %s and %s.", files.result, files.picture)
     rows: list[tuple[object, ...]] = [("region", "material", "true mg/cm³", "found")]

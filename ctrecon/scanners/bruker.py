@@ -46,7 +46,7 @@ def _place(draft: Draft, log: Settings, rows: float | None) -> None:
     draft.state("geometry", "cone")
     draft.state_or_want("source_axis_mm", to_axis, "", "from the source to the rotation axis")
     draft.state_or_want("source_detector_mm", to_camera, "", "from the source to the camera")
-    camera, binning = log.positive("Camera Pixel Size (um)", 1e-3), re.match(r"\d+", log.text("Camera binning"))
+    camera, binning = log.positive("Camera Pixel Size (um)", 1e-3), re.match(r"\d{1,9}", log.text("Camera binning"))
     pitch, origin = camera * int(binning[0]) if camera and binning else None, "Camera Pixel Size, binned"
     if at_axis and to_axis:
         draft.facts.append(f"A pixel at the axis is {1000 * at_axis:.7g} µm wide.")
@@ -63,7 +63,7 @@ def _place(draft: Draft, log: Settings, rows: float | None) -> None:
 
 
 def _set_angles(draft: Draft, log: Settings, numbers: np.ndarray | None) -> np.ndarray | None:
-    files, step = int(log.positive("Number Of Files") or 0), log.number("Rotation Step (deg)")
+    files, step = log.frames("Number Of Files"), log.number("Rotation Step (deg)")
     if not step or (numbers is None and not files):
         draft.want("angles_deg", "the views' angles, as in { start = 0, step = 0.4 }")
         return None

@@ -50,7 +50,7 @@ def _separator(settings: Settings) -> str:
 
 
 def _set_angles(draft: Draft, settings: Settings, name: str, numbers: np.ndarray | None) -> np.ndarray | None:
-    views, step = int(settings.positive("Projections") or 0), settings.number("AngularStep")
+    views, step = settings.frames("Projections"), settings.number("AngularStep")
     start = settings.number("InitialAngle") or 0.0
     if not (views and step):
         draft.want("angles_deg", "the views' angles, as in { start = 0, step = -0.1 }; Nikon's change sign here")

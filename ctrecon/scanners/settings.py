@@ -1,7 +1,6 @@
 """What the laboratory scanners share: a text file of key=value lines, beside a numbered file for each view."""
 
 import glob
-import math
 import re
 from pathlib import Path
 
@@ -9,8 +8,10 @@ import numpy as np
 
 from ctrecon.errors import InputError
 from ctrecon.io.arrays import open_array
+from ctrecon.io.schema import LARGEST
 from ctrecon.io.series import matching
 from ctrecon.io.text import read_text
+from ctrecon.scan.placement import MOST_VIEWS
 from ctrecon.scanners.draft import STACK, Draft
 
 
@@ -38,13 +39,19 @@ class Settings:
         if not (text := self.text(key)):
             return None
         found = re.fullmatch(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?)\s*[a-zA-Z]*", text)
-        if not found or not math.isfinite(value := float(found[1].replace(",", "."))):
+        if not found or abs(value := float(found[1].replace(",", "."))) > LARGEST:
             raise InputError(f"{self.path}: {key} should be a number, not {text!r}")
         return value
 
     def positive(self, key: str, scale: float = 1) -> float | None:
         value = self.number(key)
         return value * scale if value and value > 0 else None
+
+    def frames(self, key: str) -> int:
+        """How many there are, or 0 if that is not stated."""
+        if (count := int(self.positive(key) or 0)) > MOST_VIEWS:
+            raise InputError(f"{self.path}: {key} is {self.text(key)}, but the limit is {MOST_VIEWS} views")
+        return count
 
 
 def _bare(key: str) -> str:

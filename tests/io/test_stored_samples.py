@@ -70,10 +70,12 @@ def test_kept_work(samples, cli):
     names = [path.name.partition(".")[0] for path in Path("fit.checkpoint").iterdir()]
     shapes = {Pieces(Path("fit.checkpoint")).read(name, lambda file, _: file["values"].shape) for name in names}
     assert None not in shapes
-    assert (2, 6, 12, 12) in shapes
+    assert (3, 6, 12, 12) in shapes
 
 
 def test_a_checkpoint_under_the_name_that_the_first_release_gave_it(cli, tmp_path):
     folder = shutil.copytree(FILES / "format1", tmp_path / "old")
     (folder / "checkpoint.h5").rename(folder / "run_0.checkpoint.h5")
-    assert "Resuming after iteration 3" in cli("reconstruct", folder / "scan.toml", "-o", folder / "run_0.5", "--resume")
+    assert "Resuming after iteration 3" in cli(
+        "reconstruct", folder / "scan.toml", "-o", folder / "run_0.5", "--resume"
+    )

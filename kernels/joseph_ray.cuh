@@ -1,7 +1,7 @@
 // Joseph's projector for the GPU, with the weights of the CPU's (joseph.h): a ray steps through the
 // planes of the axis that it follows most closely, and interpolates linearly within each.
 //
-// joseph_forward.cu has a thread for each ray, and joseph_back.cu one for each voxel, so neither
+// joseph_forward.cu has a thread for each ray, and joseph_back.cu one for a few voxels, so neither
 // needs atomics. Both place a ray with the code below. Its products and sums are fused by hand, which
 // leaves the compiler no choice: the two kernels round alike, and so the pair is matched.
 #pragma once

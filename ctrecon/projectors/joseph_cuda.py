@@ -10,6 +10,7 @@ from ctrecon.projectors.geometry import Beams, Grid, dot
 from ctrecon.projectors.joseph import view_vectors, views_by_axis
 
 _FLATTEST = 1e-4  # volume of three unit vectors, below which single precision cannot tell their directions apart
+_STACK = 4  # voxels along z that a thread takes backwards, as in joseph_back.cu
 
 
 def _cameras(beams: Beams, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
@@ -70,6 +71,6 @@ class CudaJosephProjector(Projector):
         slices, height, width = self.grid.box
         defines = self.defines | {"MATERIALS": len(y), "STEEP": self.steep}
         self.backend.launch(
-            "joseph_back", (slices * height, width), defines, **self.rays,
-            height=height, count=self.beams.views, turn=self.turn, sinogram=y, image=image,
+            "joseph_back", (-(-slices // _STACK) * height, width), defines, **self.rays,
+            slices=slices, height=height, count=self.beams.views, turn=self.turn, sinogram=y, image=image,
         )  # fmt: skip

@@ -36,7 +36,7 @@ def mask_overhang(problem: Problem, x: Array) -> list[str]:
         assert isinstance(beams, Beams)
         outside = np.array(list(_leaving(beams, part.views, radius, top, ends)))
         beyond.append(np.packbits(outside))
-        masked, total = masked + np.count_nonzero(outside), total + outside.size
+        masked, total = masked + int(np.count_nonzero(outside)), total + outside.size
     masked, total = problem.ranks.total([masked, total])
     if masked > 0.98 * total:
         return [
@@ -60,7 +60,7 @@ def _leaving(beams: Beams, views: range, radius: float, top: float, ends: list[i
     vectors = np.stack([beams.source, beams.centre, beams.across, beams.up], 1)[views.start : views.stop]
     plane = vectors[..., 0] + 1j * vectors[..., 1]
     unturned = np.hstack([plane * np.exp(-1j * np.angle(plane[:, :1])), vectors[..., 2]])
-    traced, leaving = np.full_like(unturned[0], np.inf), np.empty(0)
+    traced, leaving = np.full_like(unturned[0], np.inf), np.empty(0, bool)
     for view, pose in zip(views, unturned, strict=True):
         if np.abs(pose - traced).max() > 1e-11:
             lowest, highest = heights(beams.take([view]), slice(None), radius)

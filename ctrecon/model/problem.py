@@ -138,9 +138,9 @@ class Problem:
         self.shape = (len(scan.materials), *self.grid.shape)
         sets: list[list[Loaded]] = []
         for loaded in self.loaded:
-            room = _MOST_SHARED_BINS - loaded.acquisition.layout.bins
+            spare = _MOST_SHARED_BINS - loaded.acquisition.layout.bins
             alike = (members for members in sets if members[0].geometry.matches(loaded.geometry))
-            fits = (members for members in alike if sum(len(member.photons) for member in members) <= room)
+            fits = (members for members in alike if sum(len(member.photons) for member in members) <= spare)
             if (same := next(fits, None)) is None:
                 sets.append([loaded])
             else:

@@ -146,7 +146,7 @@ class Cleaner:
             return
         odd, stark, certain = ranks.add_up(self.odd)
         ranks.add_up(self.sums)
-        mine = in_threads(lambda b: self._drift(*self.sums[:, b], odd[b], axis), ranks.share(len(odd)))
+        mine = in_threads(lambda b: self._drift(self.sums[0, b], self.sums[1, b], odd[b], axis), ranks.share(len(odd)))
         by_bin = [found for of_rank in ranks.gather(mine) for found in of_rank]
         drift, centred, self.spread[:, 0, 0] = map(np.array, zip(*by_bin, strict=True))
         del self.sums

@@ -30,7 +30,7 @@ class Starvation:
         starved = np.concatenate(in_threads(lambda views: self._starved(signal[:, views], weights[:, views]), cut))
         if starved.any():
             self.by_row += starved.sum((0, 2))
-        self.parts.append(starved.any(1))
+        self.parts.append(np.asarray(starved.any(1)))
 
     def _starved(self, signal: np.ndarray, weights: np.ndarray) -> np.ndarray:
         counts = np.einsum("bvp,bvp->vp", signal, weights).reshape(-1, self.geometry.rows, self.geometry.columns)

@@ -125,7 +125,7 @@ class FilteredBackProjection:
         if isinstance(self.backend, CpuBackend) and len(lines) <= _MOST_SLOTS:
             if self.grid.dims == 3:
                 smear, step = self._smear_in_tiles, max(step // _TOGETHER, 1) * _TOGETHER
-            elif pair_bytes(self.backend, len(lines)) <= self.backend.vector_bytes:
+            elif pair_bytes(len(lines), self.backend.dtype.itemsize) <= self.backend.vector_bytes:
                 smear, step = self._smear_in_pairs, max(1, _CACHED // self.beams.pixels)
         for first in range(0, lines.shape[1], step):
             part = lines[:, first : first + step]

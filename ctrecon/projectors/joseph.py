@@ -70,6 +70,11 @@ def _slices_reached(beams: Beams, grid: Grid) -> np.ndarray:
     return np.column_stack([np.floor(slices.min(0)), np.ceil(slices.max(0))]).astype(np.int64)
 
 
+def usual_image_sweep(materials: int, itemsize: int, vector_bytes: int) -> str:
+    """Pairs, unless shuffles are quicker: for one material, or where one instruction shuffles two vectors."""
+    return "pairs" if materials > 1 and pair_bytes(materials, itemsize) <= vector_bytes < _PAIRED else "image"
+
+
 class JosephProjector(Projector):
     backend: CpuBackend
 
@@ -106,12 +111,11 @@ class JosephProjector(Projector):
         return bool(np.abs(beams.up[:, 2]).max() / beams.magnification() <= _WIDEST_ROWS * grid.pixel)
 
     def _sweep_for(self, materials: int, adjoint: bool) -> str:
-        """An image goes by pairs, unless shuffles are quicker: for one material, or where they take two vectors."""
         name = "general" if adjoint and self.crowded else self.sweep
-        size = pair_bytes(self.backend, materials)
-        if self.grid.dims == 3 or size > self.backend.vector_bytes or size * self.grid.size > _MOST_PAIR_BYTES:
+        size, vector = pair_bytes(materials, self.backend.dtype.itemsize), self.backend.vector_bytes
+        if self.grid.dims == 3 or size > vector or size * self.grid.size > _MOST_PAIR_BYTES:
             return name
-        return name if name == "image" and (materials == 1 or self.backend.vector_bytes == _PAIRED) else "pairs"
+        return usual_image_sweep(materials, self.backend.dtype.itemsize, vector) if name == "image" else "pairs"
 
     def _layout(self, sweep: str, nb: int, na: int, materials: int) -> _Layout:
         if sweep == "image":

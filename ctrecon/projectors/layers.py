@@ -27,9 +27,9 @@ def aligned_zeros(backend: CpuBackend, count: int, aligned: int = 0) -> np.ndarr
     return spare[(-spare.ctypes.data // spare.itemsize - aligned) % LANES :][:count]
 
 
-def pair_bytes(backend: CpuBackend, materials: int) -> int:
+def pair_bytes(materials: int, itemsize: int) -> int:
     """Of one place in a table of `kernels/pairs.h`, which is slow unless that fits in a vector."""
-    return 2 * (1 << (materials - 1).bit_length()) * backend.dtype.itemsize
+    return 2 * (1 << (materials - 1).bit_length()) * itemsize
 
 
 class Layers:

@@ -8,9 +8,11 @@ import tomllib
 from functools import cache
 
 from ctrecon.backend.base import Backend, Defines
+from ctrecon.backend.compiler import vector_bytes
 from ctrecon.backend.cpu import CpuBackend
 from ctrecon.io import assets
 from ctrecon.model.decomposition import sums_of_start
+from ctrecon.projectors.joseph import usual_image_sweep
 from ctrecon.reconstruction.options import Options
 from ctrecon.scan.scan import Scan
 
@@ -60,6 +62,8 @@ def _recorded() -> dict[str, list[str]]:
 def _kernel(line: str, constants: dict[str, int]) -> tuple[str, Defines]:
     """From a line such as "ray_likelihood MATERIALS ORDER=2". A constant with no value takes the scan's."""
     name, *words = line.split()
+    if name in ("joseph_image", "joseph_pairs"):  # the file may have been made on another processor
+        name = "joseph_" + usual_image_sweep(constants["MATERIALS"], itemsize=4, vector_bytes=vector_bytes())
     defines: dict[str, int | str] = {}
     for key, _, value in (word.partition("=") for word in words):
         defines[key] = constants[key] if not value else value if key == "PENALTY" else int(value)

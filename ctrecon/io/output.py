@@ -87,10 +87,10 @@ def reserved(
         for path in folders.values():
             _make_folder(path)
         locks = [stack.enter_context(locked(path)) for path in fresh[:_MOST_LOCKS] if _locking.get()]
-        for path in fresh:
-            _check_free(path, overwrite or path in own)
         for folder in folders:
             clear_partials(folder, fresh if any(locks) else ())
+        for path in fresh:
+            _check_free(path, overwrite or path in own)
         for path in fresh:
             work.replaceable[path.absolute()] = overwrite or path in own
             stack.callback(work.replaceable.pop, path.absolute(), None)

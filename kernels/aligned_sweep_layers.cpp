@@ -1,8 +1,11 @@
 // aligned_sweep.cu for a CPU, in one pass.
 //
-// A layer is a slice of a volume, or a row of an image. A task goes up through `thickness` layers, and carries each
-// pixel's `reflected` on to the neighbours after it. `carried` is [task, material, pixel of a layer]. It ends with what
-// the task's last layer adds to the next task's first, which the caller must add to `out`.
+// A layer is a slice of a volume, or a row of an image. Task n goes up from layer `starts`[n] to the next one's, and
+// carries each pixel's `reflected` on to the neighbours after it. `carried` is [task, material, pixel of a layer]. It
+// ends with what the task's last layer adds to the next task's first, which the caller must add to `out`.
+//
+// Nothing is stored below the layer `lowest`. The arrays may be slabs of larger ones: `pitches` has the distance
+// between the materials of x, step, line, base and out, and then that between the volumes of u.
 #include "aligned.cuh"
 #include "host_runs.h"
 
@@ -21,12 +24,13 @@ INLINE void unwhiten(const real* whitening, const num (&net)[M], num (&image)[M]
   EACH(m, M) EACH(k, M) image[k] += whitening[m * M + k] * net[m];
 }
 
-KERNEL(i64 height, i64 width, i64 slices, i64 thickness, i64 first, i64 last, double sigma, double along,
-       const real* whitening, const real* line, const real* across, const real* x, const real* step, const real* base,
-       real* u, real* out, real* carried) {
-  const i64 size = slices * height * width, layer_rows = DIMS == 3 ? height : 1, layer_size = layer_rows * width;
-  const i64 begin = task.first * thickness * layer_rows, most = begin + thickness * layer_rows;
-  const i64 end = most < slices * height ? most : slices * height;
+KERNEL(i64 height, i64 width, i64 slices, const i64* starts, i64 lowest, const i64* pitches, i64 first, i64 last,
+       double sigma, double along, const real* whitening, const real* line, const real* across, const real* x,
+       const real* step, const real* base, real* u, real* out, real* carried) {
+  const i64 x_pitch = pitches[0], step_pitch = pitches[1], line_pitch = pitches[2], base_pitch = pitches[3];
+  const i64 out_pitch = pitches[4], u_pitch = pitches[5];
+  const i64 layer_rows = DIMS == 3 ? height : 1, layer_size = layer_rows * width;
+  const i64 begin = starts[task.first] * layer_rows, end = starts[task.first + 1] * layer_rows;
   real* from_layer = carried + task.first * M * layer_size;
   real* from_row = (real*)__builtin_alloca(sizeof(real) * M * width);
   real scaled[M * M];
@@ -38,34 +42,34 @@ KERNEL(i64 height, i64 width, i64 slices, i64 thickness, i64 first, i64 last, do
     const RunPlace place(slices, height, width, row / height, row % height, column, count, 2 * RUN);
     real* carries[2] = {from_layer + row % layer_rows * width + column, from_row + column};
     const i64 apart[2] = {layer_size, width};
-    const bool follows[2] = {row >= begin + layer_rows, row % height > 0};
+    const bool follows[2] = {row >= begin + layer_rows, row % height > 0}, kept = row >= lowest * layer_rows;
     const real* lines = line + place.flat;
     real* duals = u + place.flat;
     num value = spread(0), residual = spread(0);
 
     if (AHEAD) place.each_vector([&](auto at) IN_PLACE {
       num edges[DIMS][M];
-      place.edges_of(at, step, size, scaled, edges);
+      place.edges_of(at, step, step_pitch, scaled, edges);
       EACH(a, DIMS) EACH(m, M) store(run.taken.of[m * DIMS + a] + at.i, edges[a][m]);
     });
     place.each_vector([&](auto at) IN_PLACE {
       num edges[DIMS][M];
-      place.edges_of(at, x, size, scaled, edges);
+      place.edges_of(at, x, x_pitch, scaled, edges);
       EACH(a, DIMS) EACH(m, M) store(run.wanted.of[m * DIMS + a] + at.i, edges[a][m]);
     });
     if (SUMS) place.each_vector([&](auto at) IN_PLACE {
       num edges[DIMS][M], direction[M];
-      EACH(m, M) direction[m] = at.load(lines + m * size);
+      EACH(m, M) direction[m] = at.load(lines + m * line_pitch);
       EACH(a, DIMS) EACH(m, M) edges[a][m] = load(run.wanted.of[m * DIMS + a] + at.i);
       const Parted given(edges, direction);
       value += at.only_live(real(along) * given.length_on + at.load(across + place.flat) * given.length_off);
     });
     place.each_vector([&](auto at) IN_PLACE {
       num wanted[DIMS][M], direction[M];
-      EACH(m, M) direction[m] = at.stream(lines + m * size);
+      EACH(m, M) direction[m] = at.stream(lines + m * line_pitch);
       EACH(a, DIMS) EACH(m, M) {
         const int n = m * DIMS + a;
-        num taken = at.stream(duals + n * size);
+        num taken = at.stream(duals + n * u_pitch);
         if (AHEAD) taken += load(run.taken.of[n] + at.i);
         wanted[a][m] = taken + load(run.wanted.of[n] + at.i);
         store(run.taken.of[n] + at.i, taken), store(run.wanted.of[n] + at.i, wanted[a][m]);
@@ -86,12 +90,12 @@ KERNEL(i64 height, i64 width, i64 slices, i64 thickness, i64 first, i64 last, do
       place.each_vector([&](auto at) IN_PLACE {
         num shares[2], reflected[DIMS];
         run.shares.get(at.i, shares);
-        const num towards_line = shares[0] * at.load(lines + m * size);
+        const num towards_line = shares[0] * at.load(lines + m * line_pitch);
         EACH(a, DIMS) {
           const int n = m * DIMS + a;
           const num dual = shares[1] * load(run.wanted.of[n] + at.i) + towards_line * load(run.on.of[a] + at.i);
           const num change = dual - load(run.taken.of[n] + at.i);
-          at.store(duals + n * size, dual);
+          if (kept) at.store(duals + n * u_pitch, dual);
           reflected[a] = dual + change;
           if (SUMS) residual += at.only_live(change * change);
         }
@@ -105,13 +109,15 @@ KERNEL(i64 height, i64 width, i64 slices, i64 thickness, i64 first, i64 last, do
         store(run.net.of[m] + at.i, net);
       });
     }
-    place.each_vector([&](auto at) IN_PLACE {
+    if (kept) place.each_vector([&](auto at) IN_PLACE {
       num net[M], image[M] = {};
-      if (base) EACH(m, M) image[m] = at.stream(base + m * size + place.flat);
+      if (base) EACH(m, M) image[m] = at.stream(base + m * base_pitch + place.flat);
       EACH(m, M) net[m] = load(run.net.of[m] + at.i) + load(run.along_row.of[m] + at.i);
       unwhiten(whitening, net, image);
-      EACH(m, M) at.ask_ahead(out + m * size + place.flat), at.store(out + m * size + place.flat, image[m]);
-      EACH(m, M) at.ask_ahead(carries[0] + m * layer_size);
+      EACH(m, M) {
+        real* pixels = out + m * out_pitch + place.flat;
+        at.ask_ahead(pixels), at.ask_ahead(carries[0] + m * layer_size), at.store(pixels, image[m]);
+      }
     });
     if (row >= end - layer_rows) place.each_vector([&](auto at) IN_PLACE {
       num net[M], image[M] = {};

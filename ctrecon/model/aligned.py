@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from ctrecon.arrays import Array, Scalar, Stored
-from ctrecon.backend.aligned_step import aligned_step
+from ctrecon.backend.aligned_step import aligned_step, takes_views
 from ctrecon.backend.base import Backend
 from ctrecon.model.edges import Differences, EdgeBlock, totals, value_and_gradient
 from ctrecon.projectors.geometry import Grid
@@ -164,7 +164,8 @@ class AlignedBlock(EdgeBlock):
         return totals(gradient, [self._step(slab, self.learning) for slab in slabs])
 
     def update_ahead(self, x: Array, direction: Array, base: Array | None, out: Array) -> None:
-        for slab in each_slab([x, direction, base, self.line, self.across], [self.u], [out], halo=1):
+        read, views = [x, direction, base, self.line, self.across], takes_views(self.prior.backend)
+        for slab in each_slab(read, [self.u], [out], halo=1, views=views):
             self._step(slab, learn=False)
 
     def _step(self, slab: Slab, learn: bool) -> Sequence[Scalar]:

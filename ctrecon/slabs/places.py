@@ -87,8 +87,8 @@ class OnDisk:
             out[index].set(self.scratch.read(int(offset), np.empty(out.shape[-3:], out.dtype)))
 
     def write(self, first: int, block: "Array") -> None:
-        for index, offset in np.ndenumerate(self.offsets + first * self.slice_bytes):
-            self.scratch.write(int(offset), to_host(block[index]))
+        volumes = np.ndenumerate(self.offsets + first * self.slice_bytes)
+        self.scratch.write_each([(int(offset), to_host(block[index])) for index, offset in volumes])
 
 
 Place = InMemory | OnDisk

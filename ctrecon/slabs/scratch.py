@@ -5,16 +5,15 @@ import tempfile
 import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import cache
-from typing import IO
+from functools import cache, partial
+from typing import IO, Any
 
 import numpy as np
 
 from ctrecon.errors import RunError
 
-_SHARED_READS = hasattr(os, "preadv")  # without it, threads would move each other's place in the file
 _MOST_THREADS = 8
-_LEAST_SHARE = 1 << 19  # bytes that are worth waking a thread for
+_STRIPE = 1 << 19  # bytes
 
 
 @cache
@@ -24,13 +23,17 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 class Scratch:
-    """It has no name, so even a kill leaves no trace of it. Freed space is used again."""
+    """It has no name, so even a kill leaves no trace of it. Freed space is used again.
+
+    While the system has it in its cache, reading and writing are copies. So that `threads` can share those, it is
+    dealt out in stripes to as many files.
+    """
 
     def __init__(self, threads: int = 1) -> None:
-        self.threads = min(threads, _MOST_THREADS) if _SHARED_READS else 1
+        self.threads = min(threads, _MOST_THREADS)
         self.end = 0
         self.freed: dict[int, list[int]] = {}  # offsets, by their size
-        self._file: IO[bytes] | None = None
+        self._files: list[IO[bytes]] = []
         self._lock = threading.Lock()
 
     def reserve(self, size: int) -> int:
@@ -44,55 +47,58 @@ class Scratch:
         self.freed.setdefault(size, []).append(offset)
 
     def write(self, offset: int, array: np.ndarray) -> None:
-        rest = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
-        try:
-            with self._lock:
-                file = self._at(offset)
-                while rest:
-                    rest = rest[file.write(rest) :]
-        except OSError as error:
-            raise RunError(f"cannot write scratch data in {tempfile.gettempdir()}; set TMPDIR ({error})") from None
+        self.write_each([(offset, array)])
 
     def read(self, offset: int, out: np.ndarray) -> np.ndarray:
         """Fill the contiguous array `out`. What was never written is left as it is."""
         self.read_each([(offset, out)])
         return out
 
-    def read_each(self, wanted: list[tuple[int, np.ndarray]]) -> None:
-        """As `read`. The system mostly has the file in its cache, so this is a copy, which the threads share."""
-        runs = [(offset, out.reshape(-1).view(np.uint8).data) for offset, out in wanted]
-        threads = min(self.threads, sum(len(run) for _, run in runs) // _LEAST_SHARE) or 1
+    def write_each(self, arrays: list[tuple[int, np.ndarray]]) -> None:
+        self._move("write", [(offset, np.ascontiguousarray(array)) for offset, array in arrays])
+
+    def read_each(self, arrays: list[tuple[int, np.ndarray]]) -> None:
+        self._move("read", arrays)
+
+    def mapped(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        """The file of a lone thread from its start, as an array that outlives this object."""
+        (file,) = self._open()
+        return np.memmap(file, dtype, "r+", shape=shape)
+
+    def _move(self, verb: str, arrays: list[tuple[int, np.ndarray]]) -> None:
+        shares: dict[int, list[tuple[int, memoryview]]] = {}  # by file
+        for offset, array in arrays:
+            rest = array.reshape(-1).view(np.uint8).data
+            while rest:
+                stripe, within = divmod(offset, _STRIPE)
+                turn, file = divmod(stripe, self.threads)
+                count = _STRIPE - within if self.threads > 1 else len(rest)
+                shares.setdefault(file, []).append((turn * _STRIPE + within, rest[:count]))
+                offset, rest = offset + count, rest[count:]
         try:
             with self._lock:
-                self._at(0)
-                helpers = [_pool(os.getpid()).submit(self._read_share, runs, n, threads) for n in range(1, threads)]
+                jobs = [partial(_move_runs, verb, self._open()[file], runs) for file, runs in shares.items()]
+                helpers = [_pool(os.getpid()).submit(job) for job in jobs[1:]]
                 try:
-                    self._read_share(runs, 0, threads)
+                    for job in jobs[:1]:
+                        job()
                 finally:
                     wait(helpers)
                 for helper in helpers:
                     helper.result()
         except OSError as error:
-            raise RunError(f"cannot read scratch data in {tempfile.gettempdir()}; set TMPDIR ({error})") from None
+            raise RunError(f"cannot {verb} scratch data in {tempfile.gettempdir()}; set TMPDIR ({error})") from None
 
-    def _read_share(self, runs: list[tuple[int, memoryview]], share: int, shares: int) -> None:
-        for offset, run in runs:
-            done, end = len(run) * share // shares, len(run) * (share + 1) // shares
-            while done < end and (count := self._read_at(offset + done, run[done:end])):
-                done += count
+    def _open(self) -> list[IO[bytes]]:
+        while len(self._files) < self.threads:
+            self._files.append(tempfile.TemporaryFile(prefix="ctrecon-", buffering=0))  # noqa: SIM115
+            weakref.finalize(self, self._files[-1].close)
+        return self._files
 
-    def _read_at(self, offset: int, room: memoryview) -> int:
-        if _SHARED_READS and self._file:
-            return os.preadv(self._file.fileno(), [room], offset)
-        return self._at(offset).readinto(room)  # type: ignore[attr-defined]
 
-    def mapped(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        """The file from its start, as an array that outlives this object."""
-        return np.memmap(self._at(0), dtype, "r+", shape=shape)
-
-    def _at(self, offset: int) -> IO[bytes]:
-        if self._file is None:
-            self._file = tempfile.TemporaryFile(prefix="ctrecon-", buffering=0)  # noqa: SIM115
-            weakref.finalize(self, self._file.close)
-        self._file.seek(offset)
-        return self._file
+def _move_runs(verb: str, file: Any, runs: list[tuple[int, memoryview]]) -> None:
+    move = file.write if verb == "write" else file.readinto
+    for offset, rest in runs:
+        file.seek(offset)
+        while rest and (count := move(rest)):
+            rest = rest[count:]

@@ -1,6 +1,6 @@
 """The one way to the numbers of a split volume: a slab at a time, with halos from its neighbours."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import accumulate
@@ -60,6 +60,7 @@ def each_slab(
     halo: int = 0,
     thickness: int | None = None,
     lean: bool = False,
+    views: bool = False,
 ) -> Iterator[Slab]:
     """This rank's slabs of those arrays. What is in `own` of the last two kinds is kept.
 
@@ -68,6 +69,9 @@ def each_slab(
     `thickness` is given; and so do a rank's slices, if `Slabs.at_once`, with thin slabs for its faces after them.
     A `lean` caller, which makes no large arrays of its own, gets that too whenever all the arrays are resident.
     Otherwise slabs come from the lowest up. Do not hold on to a slab's arrays, as the next slab's take their place.
+
+    With `views`, resident arrays come as views that are not contiguous, and slabs from the top down. The caller must
+    then write only to `own`, and not read what it changes from the upper halo.
     """
     given = [*read, *change, *write]
     present = [array for array in given if array is not None]
@@ -83,7 +87,7 @@ def each_slab(
     if at_once and all(_lend(array) is not None for array in walk.arrays.values()):
         yield from walk.in_place()
     else:
-        yield from walk.in_copies(cut(slabs.owned, thickness or slabs.thickness))
+        yield from walk.in_slabs(cut(slabs.owned, thickness or slabs.thickness), views)
 
 
 class _Walk:
@@ -110,31 +114,34 @@ class _Walk:
         with self.slabs.workspace(starts[-1]) as memory:
             yield {key: memory[start : start + size].view(self.arrays[key].dtype) for key, start, size in places}
 
-    def copies(self, own: range, rooms: dict[int, "Array"]) -> dict[int, "Array"]:
+    def copies(self, own: range, rooms: dict[int, "Array"], remember: bool = False) -> dict[int, "Array"]:
         slices, blocks = self.with_halo(own), {}
         for key, room in rooms.items():
             shape = (*self.arrays[key].place.leading, len(slices), *self.slabs.shape[1:])
             blocks[key] = room[: prod(shape)].reshape(shape)
             if key in self.halos:
-                self.halos[key].fill(blocks[key], own, slices)
+                self.halos[key].fill(blocks[key], own, slices, remember)
         return blocks
 
-    def in_copies(self, slabs: list[range]) -> Iterator[Slab]:
-        """A slab that is all that the rank has needs no copy of a resident array."""
-        whole = slabs == [self.with_halo(self.slabs.owned)]
-        lent = {key: array.resident for key, array in self.arrays.items() if whole and _lend(array) is not None}
+    def in_slabs(self, slabs: list[range], views: bool) -> Iterator[Slab]:
+        """A resident array is copied only if it must be: to be contiguous, or to take a halo from another rank."""
+        owned = self.slabs.owned
+        lending = self.with_halo(owned) == owned and (views or len(slabs) == 1)
+        lent = {key: block for key, array in self.arrays.items() if lending and (block := _lend(array)) is not None}
         thickest = max(len(self.with_halo(own)) for own in slabs)
         with self.rooms([key for key in self.arrays if key not in lent], thickest) as rooms:
-            for own in slabs:
-                yield from self.visit(own, lent | self.copies(own, rooms))
+            for own in slabs[:: -1 if views else 1]:
+                slices = self.with_halo(own)
+                within = slice(slices.start - owned.start, slices.stop - owned.start)
+                blocks = {key: block[..., within, :, :] for key, block in lent.items()}
+                yield from self.visit(own, slices, blocks | self.copies(own, rooms, remember=not views), rooms)
 
-    def visit(self, own: range, blocks: dict[int, "Array"], slices: range | None = None) -> Iterator[Slab]:
-        slices = slices or self.with_halo(own)
+    def visit(self, own: range, slices: range, blocks: dict[int, "Array"], copied: Container[int]) -> Iterator[Slab]:
         inside = slice(own.start - slices.start, own.stop - slices.start)
         slab = Slab([None if array is None else blocks[id(array)] for array in self.given], slices, inside)
         yield slab
         for key, array in self.arrays.items():
-            if key in self.kept and blocks[key] is not array.resident:
+            if key in self.kept and key in copied:
                 array.write(own.start, blocks[key][..., inside, :, :])
         slab.arrays.clear()
         blocks.clear()
@@ -148,13 +155,13 @@ class _Walk:
         inner = {key: array.resident for key, array in self.arrays.items()}
         with ExitStack() as held:
             faces = [self.copies(own, held.enter_context(self.rooms(list(inner), 3 * halo))) for own in outer]
-            yield from self.visit(range(start, stop), inner, owned)
+            yield from self.visit(range(start, stop), owned, inner, ())
             for own, blocks in zip(outer, faces, strict=True):
-                yield from self.visit(own, blocks)
+                yield from self.visit(own, self.with_halo(own), blocks, self.arrays)
 
 
 class _Halos:
-    """Reads an array's slabs from the lowest up, and remembers the slices of each that the next one will need."""
+    """Reads an array's slabs. On the way up it must `remember` the slices of each that the next one will need."""
 
     def __init__(self, array: Split, depth: int) -> None:
         self.array, self.depth = array, depth
@@ -168,7 +175,7 @@ class _Halos:
             ends = (to_host(array.read(end)) for end in (slabs.owned[:depth], slabs.owned[-depth:]))
             self.below, self.above = slabs.ranks.swap_with_neighbours(*ends)
 
-    def fill(self, block: "Array", own: range, slices: range) -> None:
+    def fill(self, block: "Array", own: range, slices: range, remember: bool) -> None:
         array, owned = self.array, self.array.slabs.owned
         stop = min(slices.stop, owned.stop)
         lower = own.start - slices.start if own.start == self.reached else 0
@@ -177,7 +184,7 @@ class _Halos:
         array.place.read(slices.start + lower - owned.start, block[..., lower : stop - slices.start, :, :])
         if stop < slices.stop:
             assign(block[..., stop - slices.start :, :, :], self.above[..., : slices.stop - stop, :, :])
-        if self.depth and own.stop < owned.stop:
+        if remember and self.depth and own.stop < owned.stop:
             end, self.reached = own.stop - slices.start, own.stop
             self.below = block[..., max(end - self.depth, 0) : end, :, :].copy()
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from neighbours import on_threads
 
 from ctrecon.backend import loop_checks
 from ctrecon.backend.cpu import CpuBackend
@@ -76,7 +77,7 @@ def test_the_step_takes_any_number_of_materials(materials):
     assert loop_checks.step_error(CpuBackend("double"), materials=materials) < 1e-12
 
 
-@pytest.mark.parametrize(("thickness", "allowance"), [(1, np.inf), (4, 0)])
+@pytest.mark.parametrize(("thickness", "allowance"), [(1, np.inf), (4, 0), (3, 2 * 3 * 11 * 6 * 9 * 4)])
 @pytest.mark.parametrize("steps", [fused, plain])
 @pytest.mark.parametrize("make", [aligned, learnt, total_variation])
 def test_slabs_change_nothing(make, steps, thickness, allowance):
@@ -84,6 +85,20 @@ def test_slabs_change_nothing(make, steps, thickness, allowance):
     slabs = Slabs(shape, thickness, allowance=allowance)
     found = steps(make(shape, backend), *(SlabArray.of(slabs, image) for image in images(shape, backend)))
     assert_same(found, steps(make(shape, backend), *images(shape, backend)), 2e-6)
+
+
+@pytest.mark.parametrize("allowance", [np.inf, 1e9, 0], ids=["in place", "streamed", "from disk"])
+def test_ranks_change_nothing(allowance):
+    shape, backend = (22, 6, 9), CpuBackend(threads=1)
+    wanted = fused(aligned(shape, backend), *images(shape, backend))[0]
+
+    def share(ranks):
+        slabs = Slabs(shape, 3, ranks=ranks, allowance=allowance)
+        found = fused(aligned(shape, backend), *(SlabArray.of(slabs, image) for image in images(shape, backend)))[0]
+        return [array.read(slabs.owned) for array in found]
+
+    for shares, whole in zip(zip(*on_threads(3, share), strict=True), wanted, strict=True):
+        np.testing.assert_allclose(np.concatenate(shares, -3), whole, atol=1e-4)
 
 
 def test_rounded_priors_take_slabs():

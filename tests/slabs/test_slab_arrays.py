@@ -124,8 +124,8 @@ def test_a_reserve_is_for_busy_arrays_alone():
     assert busy_like(a).resident is not None
 
 
-def test_threads_share_a_read(monkeypatch):
-    monkeypatch.setattr(scratch, "_LEAST_SHARE", 1)
+def test_threads_have_a_file_each(monkeypatch):
+    monkeypatch.setattr(scratch, "_STRIPE", 100)
     np.testing.assert_array_equal(collect(SlabArray.of(Slabs(SHAPE, 3, allowance=0, threads=7), A)), A)
 
 

@@ -13,6 +13,7 @@ from ctrecon.arrays import Array, to_host
 from ctrecon.backend.base import Backend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.projectors.geometry import Beams, Grid
+from ctrecon.projectors.layers import SLICES
 from ctrecon.projectors.shadows import Shadow, all_rows, shadows
 from ctrecon.slabs import SlabArray
 from ctrecon.slabs.layout import Slabs
@@ -21,8 +22,17 @@ from ctrecon.slabs.layout import Slabs
 def projected_slabs(slices: int, ranks: Ranks, thickness: int) -> list[list[range]]:
     """As [step, rank]. None is thicker than that, unless a rank would be left with an empty one."""
     shares = [ranks.share(slices, rank) for rank in range(ranks.size)]
-    count = min(-(-max(map(len, shares)) // thickness), *map(len, shares))
-    return [[share[len(share) * n // count : len(share) * (n + 1) // count] for share in shares] for n in range(count)]
+    count, unit = min(-(-max(map(len, shares)) // thickness), *map(len, shares)), 1
+    if count > 1 and thickness >= SLICES:  # the CPU's projector pays for whole layers, so cut between them
+        layers = [-(-len(share) // SLICES) for share in shares]
+        if (steps := -(-max(layers) // (thickness // SLICES))) <= min(layers):
+            count, unit = steps, SLICES
+
+    def slab(share: range, step: int) -> range:
+        units = -(-len(share) // unit)
+        return share[units * step // count * unit : units * (step + 1) // count * unit]
+
+    return [[slab(share, step) for share in shares] for step in range(count)]
 
 
 class Overlaps:

@@ -8,9 +8,10 @@ from ctrecon.backend.selection import open_backend
 from ctrecon.projectors.choose import Choice, make_projector
 from ctrecon.projectors.fbp import FilteredBackProjection
 from ctrecon.projectors.geometry import Grid, orbit
-from ctrecon.projectors.overlaps import Overlaps
+from ctrecon.projectors.overlaps import Overlaps, projected_slabs
 from ctrecon.projectors.slabbed import SlabBackProjection, SlabProjector
 from ctrecon.slabs import SlabArray, Slabs, collect
+from validation.full_size import Cluster
 
 GRID, TURN = Grid((23, 10, 12), 0.1), np.linspace(0, 2 * np.pi, 14, endpoint=False)
 SCANS = {
@@ -56,3 +57,12 @@ def test_a_slab_takes_only_the_rows_or_views_that_cross_it():
     cone, helix = (overlaps_of(SCANS[name], range(SCANS[name].views)).caught for name in ("cone", "helix"))
     assert max(len(shadow.rows) for (shadow,) in cone) < 30 / 2
     assert max(len(shadow.views) for (shadow,) in helix) < 60 * 0.6
+
+
+@pytest.mark.parametrize(("slices", "ranks", "thickness"), [(128, 1, 21), (100, 2, 40), (33, 3, 7), (65, 2, 16)])
+def test_projected_slabs_cover_the_volume_in_whole_layers_where_they_can(slices, ranks, thickness):
+    steps = projected_slabs(slices, Cluster(ranks), thickness)
+    assert [z for of_rank in zip(*steps, strict=True) for slab in of_rank for z in slab] == list(range(slices))
+    assert all(0 < len(slab) <= thickness for step in steps for slab in step)
+    if slices >= 100:
+        assert all(len(slab) % 16 == 0 for step in steps[:-1] for slab in step)

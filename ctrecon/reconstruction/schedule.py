@@ -16,8 +16,8 @@ from ctrecon.solvers import Diverged, History
 from ctrecon.solvers.loop import Settling, Solver, run
 
 TOLERANCE = 0.01
-_USUAL_ITERATIONS = {2: 35, 3: 16}  # of the default solver on the textured bodies, by the image's axes
-_WATCHFUL_ITERATIONS = 24  # of the default solver in a volume, where a pass costs far more than a look at the maps
+_USUAL_ITERATIONS = {2: 35, 3: 18}  # of the default solver on the textured bodies, by the image's axes
+_WATCHFUL_ITERATIONS = 24  # of the defaults in a volume, where a pass costs far more than a look at the maps
 _LEAST_ATTENUATION = 0.1  # of the whole image's: a map that is nearly empty is judged against this
 _ROUNDING = 1e-7  # of the counts: an objective below this, a misfit of 0.05 %, is judged as if it were this large
 # An objective this many times the first is divergence. The papers' iterations swing widely on their way down.
@@ -177,7 +177,8 @@ class Schedule:
         floors = _LEAST_ATTENUATION * statistics.level / self.problem.typical
         floors = np.maximum(floors, self.method.prior.noise_left * statistics.deviations())
         least, algebra = _ROUNDING * statistics.counts, self.problem.backend.algebra
-        watchful = _WATCHFUL_ITERATIONS if self.problem.grid.dims == 3 and self.method.pace == 1 else 0
+        is_brisk = self.problem.grid.dims == 3 and self.method.pace == 1 and self.options.aligned
+        watchful = _WATCHFUL_ITERATIONS if is_brisk else 0
         return Settling(self.tolerance, floors, least, self.object, algebra, watchful=watchful)
 
     def _take_care(self, error: Diverged) -> None:

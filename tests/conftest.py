@@ -98,7 +98,15 @@ def in_slabs(monkeypatch):
 
     @contextmanager
     def streaming(overflow="disk", reserve=0):
-        slabs = SlabPlan(7, 1000 if reserve else 10, shared=False, allowance=2e5, overflow=overflow, reserve=reserve)
+        slabs = SlabPlan(
+            7,
+            1000 if reserve else 10,
+            shared=False,
+            allowance=2e5,
+            overflow=overflow,
+            reserve=reserve,
+            lodging=1.5 * reserve,
+        )
         plan = Plan(5000, overflow, 1e9, slabs=slabs)
         with monkeypatch.context() as patch:
             patch.setattr(memory, "plan", lambda *_: plan)

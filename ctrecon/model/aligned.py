@@ -5,6 +5,7 @@ The prior learns that line at each pixel, and charges an edge little for followi
 """
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 
 import numpy as np
@@ -14,7 +15,7 @@ from ctrecon.backend.aligned_step import aligned_step, takes_views
 from ctrecon.backend.base import Backend
 from ctrecon.model.edges import Differences, EdgeBlock, totals, value_and_gradient
 from ctrecon.projectors.geometry import Grid
-from ctrecon.slabs import Slab, each_slab, zeros_like
+from ctrecon.slabs import Slab, each_slab, lodged, zeros_like
 from ctrecon.solvers.blocks import Move, Update
 
 # Edges are whitened, so every size here is in deviations of one pixel with all others held.
@@ -162,6 +163,9 @@ class AlignedBlock(EdgeBlock):
         else:
             slabs = each_slab(read + lines, [self.u], [gradient], halo=1)
         return totals(gradient, [self._step(slab, self.learning) for slab in slabs])
+
+    def sweeping(self) -> AbstractContextManager[None]:
+        return lodged(self.u)
 
     def update_ahead(self, x: Array, direction: Array, base: Array | None, out: Array) -> None:
         read, views = [x, direction, base, self.line, self.across], takes_views(self.prior.backend)

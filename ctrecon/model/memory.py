@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 from ctrecon.backend.base import Backend
@@ -27,6 +28,7 @@ _THICKEST = 32  # slices in a slab; its halos are then a small share of it
 _PROJECTED = 4  # times as many go to the projector at once, when slabs are streamed
 _SMALLEST_RESIDENT, _SMALLEST_WAITING = 8, 32  # parts, as fractions of the usual one; each costs a walk over the image
 _LARGEST_STREAMED = 4  # likewise; larger parts would gain less than the images that they keep out
+_LODGED_IMAGES = 3  # the prior's multiplier, which has one for each axis
 _BUSY_IMAGES = 2  # a solver's gradient and its direction
 
 
@@ -90,10 +92,11 @@ class _Planner:
         """The two images that the projector and the preconditioner use stay at hand, so only the prior needs slabs."""
         shared, thickest = self.host.ranks > 1, min(_THICKEST // 2, self.owned // 2)
         sizes, reserve = self._parts(shared, _SMALLEST_WAITING), _BUSY_IMAGES * self.host.image(shared)
-        for rays in [rays for rays in sizes if rays <= sizes[0] // _LARGEST_STREAMED] or sizes[-1:]:
-            for thickness in (thickest, -(-thickest // 2)):
-                slabs = SlabPlan(thickness, self.owned, shared, 0, self._overflow(), reserve)
-                yield self._filled(self._plan(rays, False, slabs), target)
+        sizes = [rays for rays in sizes if rays <= sizes[0] // _LARGEST_STREAMED] or sizes[-1:]
+        lodgings = [_LODGED_IMAGES * self.host.image(shared), 0] if self.needs is self.host else [0]
+        for rays, lodging, thickness in product(sizes, lodgings, (thickest, -(-thickest // 2))):
+            slabs = SlabPlan(thickness, self.owned, shared, 0, self._overflow(), reserve, lodging)
+            yield self._filled(self._plan(rays, False, slabs), target)
 
     def _streamed(self, target: float) -> Iterator[Plan]:
         """Thin slabs waste work on halos, and small parts on walks over the volume, so the two shrink together.

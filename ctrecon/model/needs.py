@@ -15,6 +15,7 @@ _PART = 1 << 20  # rays in a part, unless the image is large enough to want more
 _HALO = 2  # slices on each side of a slab, as most of the prior's kernels take it
 _FACE, _FACE_IMAGES = 9, 6.5  # slices that are copied where two ranks meet, and of how many images, to learn lines
 _SLAB_COPIES = 2  # of a slab's images that a kernel has in hand, beyond a footprint's
+_SWEPT_SHARE = 1 / 3  # of those, that a sweep needs beside a lodged multiplier and the busy images
 _OVERLAP_COPIES = 3  # of a part's line integrals, on their way to or from the slabs
 _CPU_IMAGES = 1  # that a CPU needs besides a footprint's, as traced on one
 # These were counted on an emulated device.
@@ -115,7 +116,8 @@ class Needs:
         for_slab = self.word * in_hand(self.grid, self.materials, self.footprint, slabs, self.ranks)
         total += min(self.images(slabs.shared), slabs.allowance) + slabs.reserve
         if slabs.reserve:  # no slab is then in hand while rays are
-            return total + max(for_slab, for_rays + _CPU_IMAGES * self.image(slabs.shared))
+            sweeping = slabs.lodging + _SWEPT_SHARE * for_slab
+            return total + max(for_slab, sweeping, for_rays + _CPU_IMAGES * self.image(slabs.shared))
         return total + for_slab + for_rays
 
     def foreign(self, rays: int, slabs: SlabPlan | None = None) -> float:

@@ -28,6 +28,7 @@ class SlabPlan:
     allowance: float = inf  # bytes of images that stay where the back end works
     overflow: str = "disk"  # where the others wait: "host" (beside a GPU) or "disk"
     reserve: float = 0  # bytes beside the allowance, for the two busy images, which the projector then takes whole
+    lodging: float = 0  # bytes for the prior's multiplier, while no rays are in hand
 
     @property
     def streamed(self) -> bool:
@@ -36,7 +37,15 @@ class SlabPlan:
     def of(self, grid: Grid, backend: Backend, ranks: Ranks) -> Slabs:
         owners = ranks if self.shared else None
         return Slabs(
-            grid.shape, self.thickness, backend.xp, owners, self.allowance, self.overflow, self.reserve, backend.threads
+            grid.shape,
+            self.thickness,
+            backend.xp,
+            owners,
+            self.allowance,
+            self.overflow,
+            self.reserve,
+            self.lodging,
+            backend.threads,
         )
 
 

@@ -3,7 +3,7 @@
 Every function here takes plain arrays too, so that the code which calls it need not ask how a volume is held.
 """
 
-from ctrecon.slabs.array import SlabArray, busy_like, slabwise, zeros_like
+from ctrecon.slabs.array import SlabArray, busy_like, lodged, slabwise, zeros_like
 from ctrecon.slabs.layout import Slabs
 from ctrecon.slabs.moving import collect, read_slabs, total_over, write_slabs
 from ctrecon.slabs.walk import Slab, each_slab
@@ -15,6 +15,7 @@ __all__ = [
     "busy_like",
     "collect",
     "each_slab",
+    "lodged",
     "read_slabs",
     "slabwise",
     "total_over",

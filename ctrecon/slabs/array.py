@@ -1,6 +1,7 @@
 """A split volume that NumPy's arithmetic takes for an array, so that a solver need not know of slabs."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import reduce
 from math import prod
 from typing import TYPE_CHECKING, Any, Self
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from ctrecon.slabs.layout import Slabs
-from ctrecon.slabs.places import to_host
+from ctrecon.slabs.places import InMemory, to_host
 from ctrecon.slabs.walk import Split, each_slab
 
 if TYPE_CHECKING:
@@ -53,6 +54,10 @@ class SlabArray(Split, NDArrayOperatorsMixin):
     @property
     def size(self) -> int:
         return prod(self.shape)
+
+    @property
+    def owned_bytes(self) -> int:
+        return self.size // self.slabs.shape[0] * len(self.slabs.owned) * self.dtype.itemsize
 
     def __repr__(self) -> str:
         return f"<SlabArray {self.shape} of {self.dtype}>"
@@ -172,6 +177,25 @@ def busy_like(image: "Array") -> "Array":
     if not isinstance(image, SlabArray):
         return np.empty_like(image)
     return SlabArray(image.slabs, image.slabs.place_for(image.place.leading, image.dtype, busy=True), image.dtype)
+
+
+@contextmanager
+def lodged(array: "Array") -> Iterator[None]:
+    """Bring it from disk for a while in which no rays are projected, if it fits in the room that they leave.
+
+    Views of it that were made before must not be used meanwhile, nor those made meanwhile after.
+    """
+    waits = isinstance(array, SlabArray) and array.resident is None
+    if not waits or array.owned_bytes > array.slabs.lodging:
+        yield
+        return
+    array.slabs.free_workspace()
+    home, array.place = array.place, InMemory(array.read(array.slabs.owned))
+    try:
+        yield
+        home.write(0, array.resident)
+    finally:
+        array.place = home
 
 
 def _blocks(operands: tuple[Any, ...], out: "Array") -> Iterator[list[Any]]:

@@ -24,8 +24,8 @@ class Slabs:
     """Each of the `ranks` owns a run of slices, and copies at most `thickness` of them at a time.
 
     `xp` is NumPy or CuPy. Arrays stay in its memory until they come to `allowance` bytes; further ones wait in
-    `overflow`, which is "host" or "disk". A `reserve` of further bytes is only for busy arrays. With no `ranks`, this
-    process has every slice.
+    `overflow`, which is "host" or "disk". A `reserve` of further bytes is only for busy arrays, and an array of
+    up to `lodging` bytes may be `lodged`. With no `ranks`, this process has every slice.
     """
 
     def __init__(
@@ -37,12 +37,13 @@ class Slabs:
         allowance: float = inf,
         overflow: str = "disk",
         reserve: float = 0,
+        lodging: float = 0,
         threads: int = 1,
     ) -> None:
         self.shape, self.thickness, self.xp, self.ranks = tuple(shape), thickness, xp, ranks
         self.owned = ranks.share(shape[0]) if ranks else range(shape[0])
         self.mine = cut(self.owned, thickness)
-        self.allowance, self.overflow, self.reserve = allowance, overflow, reserve
+        self.allowance, self.overflow, self.reserve, self.lodging = allowance, overflow, reserve, lodging
         self.at_once = ranks is not None and allowance == inf  # kernels take all of a rank's slices, where they lie
         self._scratch = Scratch(threads)
         self._spare: Any = None

@@ -74,6 +74,8 @@ def each_slab(
     then write only to `own`, and not read what it changes from the upper halo.
     """
     given = [*read, *change, *write]
+    if views and halo > 1:
+        raise ValueError("a walk in views has a halo of at most one slice")
     present = [array for array in given if array is not None]
     slabs = next((array.slabs for array in present if isinstance(array, Split)), None)
     if slabs is None:

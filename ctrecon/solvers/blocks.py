@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import MutableMapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -105,6 +106,10 @@ class Block(ABC):
         It adds Aᵀ(reflected) to `gradient`, and returns the value and the residual.
         """
         return None
+
+    def sweeping(self) -> AbstractContextManager[None]:
+        """Around many calls of `update_ahead`, between which no local block works."""
+        return nullcontext()
 
     def update_ahead(self, x: Array, direction: Array, base: Array | None, out: Array) -> None:
         """Update at x + `direction`, which x has not gone to. `out` becomes `base` plus this block's gradient at x."""

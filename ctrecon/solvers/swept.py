@@ -1,6 +1,7 @@
 """ADMM for problems whose local blocks cost far more than the others."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from typing import ClassVar
 
 import numpy as np
@@ -71,9 +72,10 @@ class SweptADMM(ADMM):
         gradient = self._plus_smooth_part(self.dual_gradient, self.x)
         direction, _ = self.x_step.direction(self.x, gradient, self.f)
         base = self._plus_smooth_part(self.local_gradient, self.x)
-        for _ in range(self.sweeps - 1 if cheap else 0):
-            gradient = sweep(self.x, direction, base, cheap, out=self.dual_gradient)  # which the dual steps make anew
-            self.preconditioner.descent(gradient, out=direction)
+        with cheap[0].sweeping() if cheap else nullcontext():  # there is room for one, and the prior is first
+            for _ in range(self.sweeps - 1 if cheap else 0):
+                gradient = sweep(self.x, direction, base, cheap, out=self.dual_gradient)  # which is made anew below
+                self.preconditioner.descent(gradient, out=direction)
         del base, self.local_gradient  # which leaves room for the local blocks to work in
         move = self._move(direction, gradient)
         return self._finish(self._dual_steps(move))

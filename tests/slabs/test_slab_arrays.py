@@ -8,7 +8,18 @@ from neighbours import on_threads
 
 from ctrecon.arrays import PLAIN, inner, mix
 from ctrecon.errors import RunError
-from ctrecon.slabs import SlabArray, Slabs, busy_like, collect, each_slab, moving, read_slabs, scratch, write_slabs
+from ctrecon.slabs import (
+    SlabArray,
+    Slabs,
+    busy_like,
+    collect,
+    each_slab,
+    lodged,
+    moving,
+    read_slabs,
+    scratch,
+    write_slabs,
+)
 
 SHAPE = (11, 4, 5)
 A, B = np.random.default_rng(0).standard_normal((2, 3, *SHAPE))
@@ -122,6 +133,16 @@ def test_a_reserve_is_for_busy_arrays_alone():
     assert (a.resident is None, busy.resident is None, busy_like(a).resident is None) == (True, False, True)
     del busy
     assert busy_like(a).resident is not None
+
+
+@pytest.mark.parametrize("fits", [False, True])
+def test_a_lodged_array_takes_its_changes_back_to_disk(fits):
+    a = SlabArray.of(Slabs(SHAPE, 3, allowance=0, lodging=A.nbytes - (not fits)), A)
+    with lodged(a):
+        assert (a.resident is not None) == fits
+        a *= 2
+    assert a.resident is None
+    np.testing.assert_array_equal(collect(a), 2 * A)
 
 
 def test_threads_have_a_file_each(monkeypatch):

@@ -41,8 +41,11 @@ def keeping_steps(folder: Path | None, resume: bool, scan: Scan) -> Iterator[Non
     if folder is None:
         yield
         return
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"checkpoint: a calibration needs a folder, and {folder} is a file")
+    try:
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"checkpoint: a calibration needs a folder, and {folder} is a file")
+    except OSError as error:
+        raise InputError(f"checkpoint: {folder} cannot be a folder: {error.strerror}") from None
     hashes = [given.fingerprint(False).get("sha256") for given in inputs_of(scan.description, scan.folder).values()]
     work = _Work(
         Pieces(folder), _hash([__version__, meaning(scan.description, scan.folder, scan.format), hashes]), resume

@@ -12,6 +12,7 @@ from functools import cache
 from pathlib import Path
 
 from ctrecon.errors import InputError
+from ctrecon.io.signals import signals_held
 
 _NAME_BYTES = 200  # of an output's name that go into a longer one; file systems take 255
 _PARTIAL = re.compile(r"\.partial-(?:(?P<machine>[0-9a-f]{8})\.(?P<process>\d{1,9})\.)?[0-9a-f]{8}-(?P<name>.+)", re.S)
@@ -32,9 +33,10 @@ def locked(path: Path) -> Iterator[bool]:
         yield descriptor is not None
     finally:
         if descriptor is not None:
-            with suppress(OSError):
-                name.unlink()
-            os.close(descriptor)
+            with signals_held():
+                with suppress(OSError):
+                    name.unlink()
+                os.close(descriptor)
 
 
 def _take(name: Path) -> int | None:

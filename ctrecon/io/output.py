@@ -86,7 +86,8 @@ def reserved(
         folders = {path.parent: path for path in fresh}
         for path in folders.values():
             _make_folder(path)
-        locks = [stack.enter_context(locked(path)) for path in fresh[:_MOST_LOCKS] if _locking.get()]
+        with signals_held():
+            locks = [stack.enter_context(locked(path)) for path in fresh[:_MOST_LOCKS] if _locking.get()]
         for folder in folders:
             clear_partials(folder, fresh if any(locks) else ())
         for path in fresh:

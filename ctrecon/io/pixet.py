@@ -18,6 +18,7 @@ _TYPES = {"byte": "u1", "char": "i1", "uchar": "u1", "float": "<f4", "double": "
     f"{kind}{8 * size}": f"<{kind}{size}" for kind in "iu" for size in (1, 2, 4, 8)
 }
 _LEAST_COLUMNS = 4  # of a frame with no .dsc; fewer are a table, or a list of pixels
+_MOST_PIXELS = 10**8  # in a frame. A sparse one's file does not bound it
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,14 @@ def header_of(path: Path) -> Header | None:
     if not beside.is_file():
         return None
     text = read_text(beside)
-    start = re.match(r"\s*([AB])(\d+)", text)
-    form = re.search(r"Type=(\w+)\s+(matrix|\[X,Y,C\]|\[X,C\])\s+width=(\d+)\s+height=(\d+)", text)
+    start = re.match(r"\s*([AB])(\d{1,18})(?!\d)", text)
+    form = re.search(r"Type=(\w+)\s+(matrix|\[X,Y,C\]|\[X,C\])\s+width=(\d{1,18})\s+height=(\d{1,18})(?!\d)", text)
     if not (start and form and form[1] in _TYPES):
         raise InputError(f"{beside} does not state its frames' number, type, layout, width and height as Pixet does")
     threshold = re.search(r'\("Threshold \[keV\]"\):\s*\w+\[1\]\s*(\d+\.?\d*)', text)
     shape = int(form[4]), int(form[3])
+    if shape[0] * shape[1] > _MOST_PIXELS:
+        raise InputError(f"{beside} states a frame of {shape[1]} × {shape[0]} pixels, which no detector has")
     return Header(start[1] == "B", int(start[2]), form[1], form[2], shape, float(threshold[1]) if threshold else None)
 
 

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass
+from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from ctrecon.io.columns import ENERGY, find_titles, is_aside, named_columns, spl
 from ctrecon.io.text import read_text
 
 _KEV = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?(\d+(?:\.\d*)?|\.\d+)([ed][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
 _REMARK = re.compile(r"(?!nan$|inf)[^\W\d]", re.IGNORECASE)  # a column of words after the numbers
 _ENERGY = re.compile(r"energ|ev\b|^\W*e\b|title|name", re.IGNORECASE)
 # NIST's label before an edge's second row: the shell, and in a compound the element.
@@ -219,17 +220,16 @@ def _numbers(line: str, separator: str, decimal: str) -> list[float] | None:
     fields = split_cells(line.replace("\u00a0", " "), separator)
     while fields and (not fields[-1] or (separator != " " and _REMARK.match(fields[-1]))):
         fields.pop()
-    while fields and not fields[0]:
-        fields.pop(0)
-    grouping = "," if decimal == "." else "."
-    for n, field in enumerate(fields):
+    grouping, numbers = "," if decimal == "." else ".", []
+    for field in dropwhile(lambda field: not field, fields):
         if re.fullmatch(rf"[1-9]\d{{0,2}}([{grouping} \u202f']\d{{3}})+([{decimal}]\d+)?", field) and (
             decimal in field or field.count(grouping) != 1 or "," in (separator, decimal)
         ):
             field = re.sub(f"[{grouping} \u202f']", "", field)
-        fields[n] = field.replace(decimal, ".")
-    numbers = [number for field in fields if (number := cell_number(field)) is not None]
-    return numbers if len(numbers) == len(fields) else None
+        if (number := cell_number(field.replace(decimal, "."))) is None:
+            return None
+        numbers.append(number)
+    return numbers
 
 
 def _kev(path: Path, table: np.ndarray, value_unit: str, unit: str | None, titles: str) -> float:

@@ -140,7 +140,9 @@ def test_none_arrays_and_huge_numbers_where_they_cannot_be():
 
 @pytest.mark.parametrize("name", named(calibrate)[1:])
 def test_wrong_arguments_of_calibrate(name):
-    refuses(calibrate, {"scan": Scan(**KEYS)}, name, [*NEVER_RIGHT, np.zeros(3)])
+    folders = ["abc", "~no-such-user/x"] if name == "checkpoint" else []  # which would be made
+    values = [value for value in NEVER_RIGHT if value not in folders]
+    refuses(calibrate, {"scan": Scan(**KEYS)}, name, [*values, np.zeros(3)])
 
 
 def test_wrong_paths(tmp_path):

@@ -28,7 +28,7 @@ INLINE void project(num (&dual)[DIMS][M], const num (&line)[M], real along, num 
   EACH(a, DIMS) EACH(m, M) dual[a][m] = share_on * wanted.on[a] * line[m] + share_off * wanted.off[a][m];
 }
 
-// One pixel's dual step at the edges `at_x` + `ahead`, as aligned_sweep.cu states it. `dual` is updated.
+// For a GPU: one pixel's dual step at the edges `at_x` + `ahead`, as aligned_sweep.cu states it. `dual` is updated.
 template <bool stepped>
 struct DualStep {
   num reflected[DIMS][M], value, residual;

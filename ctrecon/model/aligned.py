@@ -125,6 +125,7 @@ class AlignedBlock(EdgeBlock):
     """The prior under the penalty Σ = `sigma`, in whitened edges. While `learning`, each iteration renews the lines."""
 
     KEPT = ("u", "line", "across")
+    operator: WhitenedDifferences
     line = Stored()  # [material, ...], a unit vector in whitened material space
     across = Stored()  # [...], the weight on edges off that line
 

@@ -20,7 +20,7 @@ class VolumeFilter:
     def __init__(self, transform: CosineTransform, slices: int, a: np.ndarray, b: np.ndarray) -> None:
         self.transform, self.backend, self.slices = transform, transform.backend, slices
         decay = 2 * b / (a + 2 * b + np.sqrt(a * (a + 4 * b)))  # the root of b (1 − r)² = a r that is below one
-        decay = np.minimum(decay, 1 - np.finfo(self.backend.dtype).eps)
+        decay = np.minimum(decay, 1 - np.finfo(self.backend.dtype.name).eps)
         self.decay, self.gains = self.backend.array(decay), self.backend.array(1 / a)
         self.laps = self.backend.array(1 / (1 - to_host(self.decay).astype(float) ** (2 * slices)))  # see `_in_slabs`
 

@@ -38,7 +38,8 @@ class Differences:
 
     def square(self, x: Array, matrix: Array, factor: float = 1.0) -> Scalar:
         """`factor` × |D `matrix` x|², for a matrix across the materials."""
-        defines, shares = {"MATERIALS": len(x), "DIMS": self.grid.dims, "SUMS": 1}, []
+        defines = {"MATERIALS": len(x), "DIMS": self.grid.dims, "SUMS": 1}
+        shares: list[Scalar] = []
         for slab in each_slab(read=[x], halo=1, lean=True):
             shares += self.backend.enqueue(
                 "whitened_edges", self.work(slab.arrays[0]), defines, height=self.height, **self.own_rows(slab),
@@ -154,6 +155,7 @@ class EdgeBlock(Block):
     """A prior on edges, under the penalty `sigma` [material]. Dx is cheap, so it is not kept between iterations."""
 
     KEPT: tuple[str, ...] = ("u",)
+    operator: Differences
     warm_start = True
 
     def __init__(self, differences: Differences, sigma: np.ndarray, store: dict[str, Array]) -> None:

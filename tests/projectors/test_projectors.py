@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ctrecon.backend import compiler
 from ctrecon.backend.cpu import CpuBackend
 from ctrecon.backend.plain import NumpyBackend
 from ctrecon.physics.shapes import Shape
@@ -99,6 +100,21 @@ def test_filtered_back_projection_at_every_vector_width(size, materials, distanc
         fbp.add(backend.array(np.random.default_rng(0).normal(size=(materials, 60, 70))), slice(0, 60))
         images.append(fbp.image())
     assert np.abs(images[0] - images[1]).max() < 1e-3 * np.abs(images[1]).max()
+
+
+@pytest.mark.slow
+def test_pairs_under_clang():
+    """It shuffles their weights in another way."""
+    pytest.importorskip("ziglang")
+    (grid, beams), backends, results = GEOMETRIES["fan"], (CpuBackend(), NumpyBackend("double")), []
+    backends[0].command, backends[0].vector_bytes = (*compiler.zig(), "-DVECTOR_BYTES=32"), 32
+    lines = np.random.default_rng(0).normal(size=(3, beams.views, beams.pixels))
+    for backend in backends:
+        fbp, projector = FilteredBackProjection(beams, grid, backend, 3), make_projector(beams, grid, backend)
+        fbp.add(backend.array(lines), slice(0, beams.views))
+        results.append((fbp.image(), projector.forward(fbp.sums[:-1]), projector.adjoint(backend.array(lines))))
+    for found, wanted in zip(*results, strict=True):
+        assert np.abs(found - wanted).max() < 1e-3 * np.abs(wanted).max()
 
 
 def test_the_conventions():

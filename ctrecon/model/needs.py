@@ -147,9 +147,11 @@ class DeviceNeeds:
             voxels, images = (0, slabs.allowance) if slabs.streamed else (owned_voxels(grid, self.ranks), 0)
             images += slabs.reserve
             slab = self.materials * slabs.thickness * (grid.size // grid.shape[0])
-            numbers = max(self._phases(rays, resident, voxels, 0)) + self.cosine_copies * slab
-            numbers += in_hand(grid, self.materials, self.footprint, slabs, self.ranks)
-            numbers += _OVERLAP_COPIES * self.materials * rays
+            for_slab = in_hand(grid, self.materials, self.footprint, slabs, self.ranks) + self.cosine_copies * slab
+            overlaps = _OVERLAP_COPIES * self.materials * rays
+            # Unless the projector works on a copy, no slab is in hand while line integrals are on their way.
+            passing = for_slab + overlaps if slabs.streamed and not slabs.reserve else max(for_slab, overlaps)
+            numbers = max(self._phases(rays, resident, voxels, 0, passing))
         return self.word * (self.tables + numbers) + images + self.foreign(rays, slabs)
 
     def foreign(self, rays: int, slabs: SlabPlan | None = None) -> float:
@@ -165,8 +167,10 @@ class DeviceNeeds:
         )
         return 4 * _PITCH * (2 * image + sinogram)
 
-    def _phases(self, most_rays: int, resident: bool, voxels: int, cosine_copies: int) -> Iterator[float]:
-        """The numbers that each phase holds at its fullest, for each set of acquisitions."""
+    def _phases(
+        self, most_rays: int, resident: bool, voxels: int, cosine_copies: int, passing: float = 0
+    ) -> Iterator[float]:
+        """The numbers that each phase holds at its fullest, for each set of acquisitions. Slabs add `passing`."""
         materials, grid, footprint = self.materials, self.scan.grid, self.footprint
         image = materials * voxels
         data, kept = self._held(Footprint(), most_rays, resident), self._held(footprint, most_rays, resident)
@@ -176,9 +180,9 @@ class DeviceNeeds:
             filtered = filtered_size(geometry, grid, rays) if isinstance(geometry, Beams) else 0
             starting = max((materials + 3) * materials * rays, materials * (rays + _FILTER_COPIES * filtered))
             jacobians = footprint.jacobians * bins * materials * rays
-            yield 2 * image + voxels + data + starting
-            yield (footprint.images + cosine_copies) * image + kept + jacobians
-            yield max(footprint.images - _PASSING_IMAGES, 2) * image + kept + jacobians + (2 * bins + 3) * rays
+            yield 2 * image + voxels + data + starting + passing
+            yield (footprint.images + cosine_copies) * image + kept + jacobians + passing
+            yield max(footprint.images - _PASSING_IMAGES, 2) * image + kept + jacobians + (bins + 1) * rays
 
     def _part(self, acquisition: Acquisition, most_rays: int) -> int:
         """The rays in its largest part, as `Plan.parts` cuts them."""

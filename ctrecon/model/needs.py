@@ -17,6 +17,7 @@ _FACE, _FACE_IMAGES = 9, 6.5  # slices that are copied where two ranks meet, and
 _SLAB_COPIES = 2  # of a slab's images that a kernel has in hand, beyond a footprint's
 _SWEPT_SHARE = 1 / 3  # of those, that a sweep needs beside a lodged multiplier and the busy images
 _OVERLAP_COPIES = 3  # of a part's line integrals, on their way to or from the slabs
+_SHADOW_SPREAD = 1.3  # a slab's share of a cone's rows, over its share of the slices
 _CPU_IMAGES = 1  # that a CPU needs besides a footprint's, as traced on one
 # These were counted on an emulated device.
 _PASSING_IMAGES = 1  # of a solver's, that are free between its steps
@@ -151,7 +152,8 @@ class DeviceNeeds:
             overlaps = _OVERLAP_COPIES * self.materials * rays
             # Unless the projector works on a copy, no slab is in hand while line integrals are on their way.
             passing = for_slab + overlaps if slabs.streamed and not slabs.reserve else max(for_slab, overlaps)
-            numbers = max(self._phases(rays, resident, voxels, 0, passing))
+            shadow = min(_SHADOW_SPREAD * slabs.projected / grid.shape[0], 1)
+            numbers = max(self._phases(rays, resident, voxels, 0, passing, shadow))
         return self.word * (self.tables + numbers) + images + self.foreign(rays, slabs)
 
     def foreign(self, rays: int, slabs: SlabPlan | None = None) -> float:
@@ -168,17 +170,20 @@ class DeviceNeeds:
         return 4 * _PITCH * (2 * image + sinogram)
 
     def _phases(
-        self, most_rays: int, resident: bool, voxels: int, cosine_copies: int, passing: float = 0
+        self, most_rays: int, resident: bool, voxels: int, cosine_copies: int, passing: float = 0, shadow: float = 1
     ) -> Iterator[float]:
-        """The numbers that each phase holds at its fullest, for each set of acquisitions. Slabs add `passing`."""
+        """The numbers that each phase holds at its fullest, for each set of acquisitions.
+
+        Slabs add `passing` numbers, and filter only that share of a part's rays which is in one's `shadow`.
+        """
         materials, grid, footprint = self.materials, self.scan.grid, self.footprint
         image = materials * voxels
         data, kept = self._held(Footprint(), most_rays, resident), self._held(footprint, most_rays, resident)
         for members in self.sets:
             rays, geometry = self._part(members[0], most_rays), members[0].placement.geometry
             bins = sum(member.layout.bins for member in members)
-            filtered = filtered_size(geometry, grid, rays) if isinstance(geometry, Beams) else 0
-            starting = max((materials + 3) * materials * rays, materials * (rays + _FILTER_COPIES * filtered))
+            filtered = filtered_size(geometry, grid, int(shadow * rays)) if isinstance(geometry, Beams) else 0
+            starting = materials * (rays + _FILTER_COPIES * filtered)
             jacobians = footprint.jacobians * bins * materials * rays
             yield 2 * image + voxels + data + starting + passing
             yield (footprint.images + cosine_copies) * image + kept + jacobians + passing

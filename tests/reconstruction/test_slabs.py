@@ -1,5 +1,7 @@
 """A volume in slabs, streamed or over ranks, gives the maps of the whole."""
 
+import sys
+
 import pytest
 from conftest import SMALL, SMALL_VOLUME, apart, remade, simulated
 from launchers import COMMAND, on_ranks
@@ -152,3 +154,14 @@ def test_slabs_send_less_than_a_sum_of_whole_volumes_would():
     scan = unread_cone(256, 360)
     volume = 4 * 3 * 256**3
     assert 0 < traffic(scan, 8)["rays"] < 0.6 * 2 * volume * 7 / 8
+
+
+@pytest.mark.slow
+def test_the_calculated_traffic_is_what_a_rank_sends(tmp_path):
+    three = LONG.read_text().replace('"iodine"]', '"iodine", "gadolinium"]').replace("[33,", "[48,")
+    (tmp_path / "phantom.toml").write_text(three)
+    scan = ctrecon.simulate(tmp_path / "phantom.toml", "cone", view_count=24).save(tmp_path)
+    run = on_ranks(3, sys.executable, "-m", "mpi4py", SMALL.with_name("traffic_of_ranks.py"), scan)
+    assert run.returncode == 0, run.stderr
+    calculated = traffic(ctrecon.load_scan(scan), 3)
+    assert int(run.stdout.split()[-1]) == pytest.approx(calculated["rays"] + calculated["halos"], rel=0.03)

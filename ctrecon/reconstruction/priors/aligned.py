@@ -48,6 +48,10 @@ _FIRST_SWEEPS = {2: 16, 3: 4}  # on the start image, by its axes
 _NOISY_SWEEPS = 3  # of those, that pass before any line is learnt
 
 
+def volume_sweeps(shape: tuple[int, ...]) -> int:
+    return int(np.clip(round(_SWEEPS_PER_ROOT * max(shape[1:]) ** 0.5), *_VOLUME_SWEEPS))
+
+
 class AlignedTV(Prior):
     noise_left = 0.2  # as seen at low dose
 
@@ -83,8 +87,7 @@ class AlignedTV(Prior):
         grid = self.problem.grid
         if grid.dims == 2:
             return Sweeping(_SWEEPS)
-        sweeps = np.clip(round(_SWEEPS_PER_ROOT * max(grid.shape[1:]) ** 0.5), *_VOLUME_SWEEPS)
-        return Sweeping(int(sweeps), share=1.0, blur=_BLUR, longest=_LONGEST_STEP)
+        return Sweeping(volume_sweeps(grid.shape), share=1.0, blur=_BLUR, longest=_LONGEST_STEP)
 
     def _block(self, sigma: float, learning: bool) -> AlignedBlock:
         return AlignedBlock(self.term, sigma, self.setup.prior_store, learning)

@@ -158,5 +158,8 @@ if __name__ == "__main__":
     import ctrecon.cli.solving  # noqa: F401  (so that the clock begins where a forked command's does)
 
     chosen = Moment(**json.loads(sys.argv[1]))
-    mine = int(os.environ.get("PMI_RANK") or os.environ["OMPI_COMM_WORLD_RANK"]) == chosen.rank
-    sys.exit(_run(sys.argv[3:], chosen if mine else Moment(), Path(sys.argv[2])))
+    own, folder = int(os.environ.get("PMI_RANK") or os.environ["OMPI_COMM_WORLD_RANK"]), Path(sys.argv[2])
+    (folder / f"ready_{own}").touch()
+    while not (folder / f"ready_{1 - own}").exists():  # or a signal might reach the other before its command begins
+        time.sleep(0.001)
+    sys.exit(_run(sys.argv[3:], chosen if own == chosen.rank else Moment(), folder))

@@ -46,7 +46,8 @@ def read_wedge(given: Any) -> tuple[np.ndarray, np.ndarray]:
             raise InputError(
                 f"bin {b} needs at least {_LEAST_THICKNESSES} thicknesses above zero that let something through"
             )
-        if np.polyfit(mm[column > 0], np.log(column[column > 0]), 1)[0] >= -1e-12:
+        depths, logs = mm[column > 0] / mm[column > 0].max(initial=1e-300), np.log(column[column > 0])
+        if (depths - depths.mean()) @ (logs - logs.mean()) >= -1e-12:  # the sign of a line's slope through them
             raise InputError(
                 f"bin {b} does not fall with the thickness. The columns should be mm and then I/I₀, not −ln T"
             )

@@ -140,9 +140,7 @@ def _write(
     if in_series:
         files = [[folder / f"slice_{n:04d}.dcm" for n in range(result._grid.box[0])] for folder in targets]
         for folder, slices in zip(targets, files, strict=True):
-            if (present := set(folder.glob("slice_*.dcm"))) and not overwrite:
-                raise InputError(f"{folder} holds a series already; use --overwrite to replace it")
-            stale += sorted(present - set(slices))
+            stale += sorted(set(folder.glob("slice_*.dcm")) - set(slices))
     outputs = [*(file for listed in files for file in listed), *stale]
     with reserved(outputs, overwrite, result._files_to_spare()), together(stale):
         if kind == "dicom":

@@ -210,7 +210,7 @@ def _order(table: np.ndarray, titles: list[str], separator: str, leading: str) -
     first = named[0] if len(named) == 1 and (separator != " " or len(titles) > 2) else columns[0]
     others = [n for n in columns if n != first]
     others = [n for n in others if not is_aside(titles[n])] or others
-    bins = {n: int(found[1]) for n in others if (found := re.fullmatch(r"bin ?(\d+)", words(titles[n])))}
+    bins = {n: int(found[1]) for n in others if (found := re.fullmatch(r"bin ?(\d{1,9})", words(titles[n])))}
     if separator != " " and all(n in bins or _TOTAL.search(words(titles[n])) for n in others):
         others.sort(key=lambda n: bins.get(n, np.inf))
     return [first, *others]

@@ -54,6 +54,13 @@ def textured_bodies() -> Iterator[tuple[str, str]]:
         yield f"iodine in the trunk phantom, {prior}", ", ".join(means)
 
 
+def stops_in_volumes() -> Iterator[tuple[str, str]]:
+    for name in bodies.CONES:
+        result, distances, recoveries = bodies.from_a_long_run(name)
+        apart = ", ".join(f"{distance:.1%}" for distance in distances)
+        yield name, f"{apart} from a long run; recoveries {np.round(recoveries, 2)}; {ending(result)}"
+
+
 def causes_of_iodine_in_bone() -> Iterator[tuple[str, str]]:
     rod, spectra = bodies.bone_rod(), anatomy.beam(125, 1e6, bodies.FOUR_BINS)
     scans = [rod.scan(spectra, seed=None, partial_volume=partial) for partial in (True, False)]
@@ -86,6 +93,7 @@ def figures(data: Path, folder: Path, quick: bool) -> Iterator[tuple[str, str]]:
     if quick:
         return
     yield from textured_bodies()
+    yield from stops_in_volumes()
     yield from causes_of_iodine_in_bone()
     yield from hard_cases(data, folder)
     yield from costs_of_the_prior()

@@ -91,6 +91,30 @@ SCANS: dict[str, Callable[[], tuple[Body, ctrecon.Scan]]] = {
 }
 
 
+def _on_foam() -> Body:
+    thing = rounded(body(34, (32, 64, 64), 160))
+    z, y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in thing.fine["water"].shape), indexing="ij", sparse=True)
+    thing.fine["water"] += 0.05 * ((np.abs(x) < 0.6) & (y > 0.76) & (y < 0.95) & (np.abs(z) < 0.6))
+    return thing
+
+
+CONES: dict[str, Callable[[], tuple[Body, ctrecon.Scan]]] = {
+    "cone": lambda: in_a_cone(rounded(body(33, (32, 64, 64), 160)), 2e5),
+    "cone, at a low dose and on foam": lambda: in_a_cone(_on_foam(), 1e4),
+    "helix": lambda: in_a_cone(rounded(body(32, (24, 64, 64), 160)), 2e5, turns=4),
+}
+
+
+def from_a_long_run(name: str) -> tuple[ctrecon.Result, list[float], list[float]]:
+    """The result, each map's relative rms distance from a long run's within the body, and both runs' recoveries."""
+    thing, scan = CONES[name]()
+    result, long = ctrecon.reconstruct(scan), ctrecon.reconstruct(scan, tolerance=0, iterations=80)
+    inside = thing.truth["water"] > 0.1
+    pairs = ((result.materials[key][inside], image[inside]) for key, image in long.materials.items())
+    distances = [float(np.linalg.norm(found - limit) / np.linalg.norm(limit)) for found, limit in pairs]
+    return result, distances, [score(each, thing).recovery for each in (result, long)]
+
+
 def small_inserts() -> tuple[Body, list[np.ndarray]]:
     """Inserts of iodine 14, 9, 6 and 4 mm wide, and their masks."""
     places = [(22 * n - 33.4, 15.3, mm) for n, mm in enumerate((14, 9, 6, 4))]

@@ -71,7 +71,8 @@ class Settling:
     x[m], the rest of it is not looked at.
 
     One window follows another, as each needs a copy of x. In the first `watchful` iterations, a window that has
-    already changed too much is given up, and the next opens at once. Only a whole window can end the run.
+    already changed too much is given up, and the next opens at once. Only a whole window can end the run. As
+    none is then waited out, they are longer, a third of the run, lest a slow one end further from its limit.
     """
 
     SAVED: ClassVar[Mapping[str, str]] = {
@@ -118,11 +119,12 @@ class Settling:
 
     def _share_by_now(self) -> float:
         """Of a window's change, that a run which settles briskly has made by this iteration."""
-        elapsed = (self.count - self.opened) / (self.due - self.opened)
+        elapsed = min((self.count - self.opened) / self.WINDOW, 1)
         return (1 - self.SLOWING**elapsed) / (1 - self.SLOWING)
 
     def _open_window(self, x: Array, progress: Progress) -> None:
-        self.opened, self.due = self.count, self.count + max(self.WINDOW, self.count // 4)
+        length = self.count // (2 if self.count <= self.watchful else 4)
+        self.opened, self.due = self.count, self.count + max(self.WINDOW, length)
         self.anchor_objective = progress.objective
         if self.anchor is None:
             self.anchor = x.copy()

@@ -62,3 +62,12 @@ def test_a_volume_resumed_within_its_last_window_ends_where_it_would_have(tmp_pa
     resumed = ctrecon.reconstruct(scan, resume=True, **saving)
     assert (resumed.converged, resumed.iterations) == (True, unbroken.iterations)
     assert apart(resumed, unbroken) == 0
+
+
+@pytest.mark.parametrize("name", bodies.CONES)
+@pytest.mark.slow
+def test_a_textured_volume_stops_near_a_long_run(name):
+    result, distances, (recovery, in_the_end) = bodies.from_a_long_run(name)
+    assert result.converged
+    assert max(distances) < 0.02
+    assert recovery == pytest.approx(in_the_end, abs=0.005)

@@ -105,14 +105,19 @@ def stop_of(path, watchful, objective=lambda t: 1.0):
     return next((t for t in range(1, 60) if settling(np.array([path(t)]), Progress(objective(t)))), None)
 
 
-@pytest.mark.parametrize("rate", [0.4, 0.5, 0.6, 0.7])
-def test_a_watchful_run_ends_with_its_first_quiet_window(rate):
+@pytest.mark.parametrize("rate", [0.3, 0.4, 0.5])
+def test_a_brisk_watchful_run_ends_with_its_first_quiet_window(rate):
     def path(t):
         return 1 + rate**t
 
     first = next(t for t in range(5, 60) if path(t - 4) - path(t) <= 0.01 * path(t))
     assert first <= stop_of(path, watchful=24) <= first + 1
     assert stop_of(path, watchful=0) == next(t for t in (5, 9, 13, 17, 21) if t >= first)
+
+
+@pytest.mark.parametrize("rate", [0.75, 0.8, 0.85])
+def test_a_slow_run_ends_no_sooner_for_being_watchful(rate):
+    assert stop_of(lambda t: 1 + rate**t, watchful=24) >= stop_of(lambda t: 1 + rate**t, watchful=0)
 
 
 def test_a_watchful_run_needs_a_whole_window_and_ends_on_no_creep():

@@ -15,14 +15,14 @@ def scan_of(shape):
     return remade(simulated(SMALL_VOLUME, "cone", view_count=16), image={"shape": shape, "pixel_mm": 72 / shape[1]})
 
 
-def traced(**options):
+def traced(iterations=4, **options):
     """The volumes for each material at the peak of a run, and those that its plan has. Neither counts the rays."""
     ctrecon.reconstruct(scan_of([20, 24, 24]), iterations=2, **options)  # which imports and compiles
     scan = scan_of([60, 72, 72])
     needs, volume = Needs(scan, footprint(scan, **options), 4), 4 * len(scan.materials) * scan.grid.size
     tracemalloc.start()
     try:
-        ctrecon.reconstruct(scan, iterations=4, **options)
+        ctrecon.reconstruct(scan, iterations=iterations, **options)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -30,7 +30,7 @@ def traced(**options):
 
 
 def test_a_default_run_holds_at_most_ten_volumes_a_material():
-    found, planned = traced()
+    found, planned = traced(iterations=2)  # the second has every array
     assert 0.85 * planned < found <= min(planned, 10)
 
 

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from conftest import SMALL_VOLUME, apart, maps, simulated
+from conftest import SMALL_VOLUME, apart, maps, remade, simulated
 
 import ctrecon
 from ctrecon.reconstruction.priors import aligned
@@ -71,3 +71,9 @@ def test_a_textured_volume_stops_near_a_long_run(name):
     assert result.converged
     assert max(distances) < 0.02
     assert recovery == pytest.approx(in_the_end, abs=0.005)
+
+
+def test_voxels_far_finer_than_the_rays_do_not_make_a_run_climb():
+    scan = remade(simulated(SMALL_VOLUME, "cone", view_count=16), image={"shape": [60, 72, 72], "pixel_mm": 1.0})
+    objective = ctrecon.reconstruct(scan, iterations=6).history["objective"]
+    assert objective[-1] < objective[1] < objective[0]

@@ -12,7 +12,9 @@ from ctrecon.model.information import Information
 from ctrecon.model.memory import Footprint
 from ctrecon.model.partial_volume import account_for_partial_volume
 from ctrecon.model.preconditioners import Fourier
+from ctrecon.model.problem import Problem
 from ctrecon.model.tempering import temper
+from ctrecon.projectors.geometry import Beams
 from ctrecon.reconstruction.options import Options
 from ctrecon.reconstruction.priors.base import (
     RAY_PENALTY,
@@ -37,9 +39,10 @@ _VOLUME_EDGE_PENALTY = 1.5
 _AGREED_RAY_PENALTY = 1.0  # times the harmonic mean, along a mixture of which all rays know alike
 _BLUR = 0.4  # of the projector's interpolation
 _LONGEST_STEP = 1.2  # from 4/3, a mode that the preconditioner has right swings for ever
-_SWEEPS = 8  # in a slice
-# In a volume they grow as the root of its width, between these limits: finer voxels need more, and pay less for them.
+_SWEEPS = {2: 8, 3: 2}  # in a slice, and in a volume that is sparsely scanned
+# In any other they grow as the root of its width, between these limits: finer voxels need more, and pay less for them.
 _SWEEPS_PER_ROOT, _VOLUME_SWEEPS = 0.75, (6, 12)
+_WIDEST_RAYS, _FEWEST_RAYS = 1.25, 0.7  # of a dense scan: voxels from one ray to the next, and rays for each voxel
 _CURVATURE = 12  # of the rounded prior, as L-BFGS's preconditioner takes it
 # Of each material's own information, that every mixture is credited with. Along a mixture that the bins can hardly
 # see, a weight that followed the noise would let the least error in the spectra fill the maps.
@@ -63,7 +66,8 @@ class AlignedTV(Prior):
         information += _LEAST_INFORMATION * np.diag(np.diag(information))
         self.differences = WhitenedDifferences(problem.grid, problem.backend, information, problem.typical)
         self.term = AlignedPrior(self.differences, options.strength)
-        self.swept_penalty = _VOLUME_EDGE_PENALTY if problem.grid.dims == 3 else _EDGE_PENALTY
+        self.is_dense_volume = problem.grid.dims == 3 and _is_densely_scanned(problem)
+        self.swept_penalty = _VOLUME_EDGE_PENALTY if self.is_dense_volume else _EDGE_PENALTY
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
@@ -85,8 +89,8 @@ class AlignedTV(Prior):
 
     def sweeping(self) -> Sweeping:
         grid = self.problem.grid
-        if grid.dims == 2:
-            return Sweeping(_SWEEPS)
+        if not self.is_dense_volume:
+            return Sweeping(_SWEEPS[grid.dims])
         return Sweeping(volume_sweeps(grid.shape), share=1.0, blur=_BLUR, longest=_LONGEST_STEP)
 
     def _block(self, sigma: float, learning: bool) -> AlignedBlock:
@@ -147,3 +151,15 @@ class AlignedTV(Prior):
 
     def edge_stiffness(self, whole: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         return lambda height: self.term.stiffness(height, whole)
+
+
+def _is_densely_scanned(problem: Problem) -> bool:
+    """Sparse rays hold some fine detail far harder than the preconditioner says, and many soft sweeps then run away."""
+    grid, geometries = problem.grid, [group.geometry for group in problem.groups]
+    for rays in geometries:
+        if not isinstance(rays, Beams):
+            return False
+        pitch = max(np.linalg.norm(step, axis=-1).max() for step in (rays.across, rays.up))
+        if pitch / rays.magnification() > _WIDEST_RAYS * grid.pixel:
+            return False
+    return sum(rays.views * rays.pixels for rays in geometries) >= _FEWEST_RAYS * grid.size

@@ -59,6 +59,7 @@ def _spanned(array: np.ndarray) -> np.ndarray:
     if array.flags.c_contiguous:
         return array
     *leading, volume = array.strides[:-2]
-    assert array[(0,) * len(leading)].flags.c_contiguous and leading[0] == leading[-1] * prod(array.shape[1:-3])
+    assert array[(0,) * len(leading)].flags.c_contiguous
+    assert leading[0] == leading[-1] * prod(array.shape[1:-3])
     span = leading[-1] * (prod(array.shape[:-3]) - 1) + volume * array.shape[-3]
     return as_strided(array, (span // array.itemsize,), (array.itemsize,))

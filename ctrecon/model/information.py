@@ -6,9 +6,9 @@ import numpy as np
 
 from ctrecon.arrays import Array, to_host
 from ctrecon.backend.ranks import Ranks
+from ctrecon.model.needs import SAMPLED_RAYS
 from ctrecon.model.problem import Group, Part, robust
 
-_SAMPLES = 8000  # rays of a group, roughly
 _NEIGHBOURS = 15  # detector pixels whose line integrals are averaged, unless that is over a twelfth of them
 _BEHIND_METAL = 1.7  # times the median depth of the object's rays: a deeper ray counts less, not more
 _LEAST_SHARE = 0.003  # of the mean, that the harmonic mean credits every ray with, so that starved ones do not rule it
@@ -40,23 +40,32 @@ def sample(group: Group, part: Part, lines: Array) -> np.ndarray:
     little differently on every ray, and the mean then knows up to thirty times too much of the weakest mixture.
     """
     materials, views, pixels = lines.shape
-    stride = (group.geometry.views * pixels // _SAMPLES) | 1
+    stride = (group.geometry.views * pixels // SAMPLED_RAYS) | 1
     while np.gcd(stride, pixels) > 1:  # so that every pixel has its turn
         stride += 2
     chosen = np.arange(-part.views.start * pixels % stride, views * pixels, stride)
     if not len(chosen):
         return np.zeros((0, 1 + len(group.labels) + materials**2))
-    width, pixel = min(_NEIGHBOURS, pixels // 12 + 1), chosen[:, None] % pixels
-    # The last few pixels make no whole block, and each stands alone.
-    neighbours = chosen[:, None] + np.where(pixel < pixels // width * width, np.arange(width) - pixel % width, 0)
-    rays, neighbours = (part.backend.xp.asarray(places) for places in (chosen, neighbours))
-    smooth = np.take(lines.reshape(materials, -1), neighbours, 1).mean(2)
+    rays = part.backend.xp.asarray(chosen)
+    smooth = _averaged(part, lines, chosen)
     fisher, smooth, signal, weights = (
         to_host(values).reshape(-1, len(chosen)).astype(float)
         for values in (_fisher(part, rays, smooth), smooth, _of_rays(part.signal, rays), _of_rays(part.photons(), rays))
     )
     depth = np.where((weights > 0).all(0), group.typical @ smooth, 0)  # a masked ray counts as air
     return np.vstack([depth, signal * weights, fisher]).T
+
+
+def _averaged(part: Part, lines: Array, chosen: np.ndarray) -> Array:
+    """The mean [material, ray] over each ray's block of pixels. The last few make no whole block, and stand alone."""
+    materials, _, pixels = lines.shape
+    width, pixel = min(_NEIGHBOURS, pixels // 12 + 1), chosen % pixels
+    in_block, total = pixel < pixels // width * width, part.backend.zeros(materials, len(chosen))
+    for place in range(width):
+        neighbours = chosen + np.where(in_block, place - pixel % width, 0)
+        total += np.take(lines.reshape(materials, -1), part.backend.xp.asarray(neighbours), 1)
+    total /= width
+    return total
 
 
 def _of_rays(values: Array, rays: Array) -> Array:

@@ -11,6 +11,7 @@ from ctrecon.scan.acquisition import Acquisition
 from ctrecon.scan.scan import Scan
 
 PROGRAM = 130e6  # the interpreter and its libraries
+SAMPLED_RAYS = 8000  # of a group, roughly, from which the start learns how much the rays know
 _PART = 1 << 20  # rays in a part, unless the image is large enough to want more
 _HALO = 2  # slices on each side of a slab, as most of the prior's kernels take it
 _FACE, _FACE_IMAGES = 9, 6.5  # slices that are copied where two ranks meet, and of how many images, to learn lines
@@ -183,7 +184,9 @@ class DeviceNeeds:
             rays, geometry = self._part(members[0], most_rays), members[0].placement.geometry
             bins = sum(member.layout.bins for member in members)
             filtered = filtered_size(geometry, grid, int(shadow * rays)) if isinstance(geometry, Beams) else 0
-            starting = materials * (rays + _FILTER_COPIES * filtered)
+            sampled = rays / ((geometry.views * geometry.pixels // SAMPLED_RAYS) | 1)
+            sampling = sampled * (materials**2 + 2 * materials + 3 * bins + 2)
+            starting = materials * rays + max(materials * _FILTER_COPIES * filtered, sampling)
             jacobians = footprint.jacobians * bins * materials * rays
             yield 2 * image + voxels + data + starting + passing
             yield (footprint.images + cosine_copies) * image + kept + jacobians + passing

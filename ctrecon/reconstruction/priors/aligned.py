@@ -41,7 +41,7 @@ _BLUR = 0.4  # of the projector's interpolation
 _LONGEST_STEP = 1.2  # from 4/3, a mode that the preconditioner has right swings for ever
 _SWEEPS = {2: 8, 3: 2}  # in a slice, and in a volume that is sparsely scanned
 # In any other they grow as the root of its width, between these limits: finer voxels need more, and pay less for them.
-_SWEEPS_PER_ROOT, _VOLUME_SWEEPS = 0.75, (6, 12)
+_SWEEPS_PER_ROOT, _VOLUME_SWEEPS = 0.75, (6, 8)  # with 12, scans that are only just dense ran away
 _WIDEST_RAYS, _FEWEST_RAYS = 1.25, 0.7  # of a dense scan: voxels from one ray to the next, and rays for each voxel
 _CURVATURE = 12  # of the rounded prior, as L-BFGS's preconditioner takes it
 # Of each material's own information, that every mixture is credited with. Along a mixture that the bins can hardly

@@ -30,10 +30,10 @@ class RunFiles:
     def is_finished(self) -> bool:
         return self.result.exists() and not commands.awaits_error_bars(self.result, self.checkpoint)
 
-    def lacks_only_its_picture(self, scan: Scan, options: Options) -> bool:
-        """As a kill between the two leaves it."""
+    def is_done(self, scan: Scan, options: Options) -> bool:
+        """Whether the result is this very run's. A kill may have come before its picture."""
         with suppress(InputError):
-            if self.is_finished() and not self.picture.exists():
+            if self.is_finished():
                 return not sameness.difference(self.result, scan, options)
         return False
 
@@ -47,7 +47,10 @@ class RunFiles:
         own = [self.checkpoint] if resume and self.checkpoint.exists() else []
         if own and commands.awaits_error_bars(self.result, self.checkpoint):
             own += [self.result, self.picture]
-        with reserved([self.result, self.picture, self.checkpoint], overwrite, inputs, own):
+        elif own and self.result.exists() and not overwrite:
+            raise InputError(f"{self.result} exists; add --overwrite to go on from the checkpoint and replace it")
+        # The checkpoint is looked at first, so that a refusal offers --resume.
+        with reserved([self.checkpoint, self.result, self.picture], overwrite, inputs, own):
             refuse_earlier_run(kept_replicates(self.checkpoint).folder, overwrite or resume)
             outdated_by([self.result], [self.picture])
             yield

@@ -47,10 +47,10 @@ def reconstruct(arguments: Namespace) -> None:
     scan, first = ctrecon.load_scan(arguments.scan), ranks.rank == 0
     if options.resume:
         files = replace(files, checkpoint=ranks.gather(checkpoint_to_resume(files, options, "prior" in keywords))[0])
-        if ranks.gather(first and not arguments.overwrite and files.lacks_only_its_picture(scan, options))[0]:
-            if first:
+        if ranks.gather(first and not arguments.overwrite and files.is_done(scan, options))[0]:
+            if first and not files.picture.exists():
                 files.add_picture(scan.files())
-            return log.info("%s was finished already. Drew %s.", output, files.picture)
+            return log.info("%s was finished already. Its picture is %s.", output, files.picture)
 
     def save(result: "ctrecon.Result") -> None:
         files.save(result)

@@ -140,7 +140,8 @@ def opened(
 
 def _refusal(path: Path, kind: str, fault: str, sealed: bool) -> str:
     if sealed:
-        return f"{path} is damaged: {fault}. Use another copy of it, or make it again"
+        cure = "start again, with --overwrite in place of --resume" if kind == "checkpoint" else "make it again"
+        return f"{path} is damaged: {fault}. Use another copy of it, or {cure}"
     if fault.startswith("the attribute ctrecon_format of / does not"):
         return f"{path} is damaged, or needs a newer ctrecon: {fault}"
     if fault.endswith(("its checksum", "is missing")):

@@ -89,7 +89,8 @@ class Plan:
         if self.place != "resident":
             ways.append(f"views in chunks from {_SOURCES[self.place]}")
         if self.slabs and self.slabs.streamed:
-            ways.append(f"slabs streamed from {_SOURCES[self.slabs.overflow]}")
+            slow = "" if self.slabs.reserve else ", even to the projector, which is slow"
+            ways.append(f"slabs streamed from {_SOURCES[self.slabs.overflow]}{slow}")
         return f"about {size_text(self.peak)}" + (f", with {' and '.join(ways)}" if ways else "")
 
 

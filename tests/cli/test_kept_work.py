@@ -44,7 +44,10 @@ def test_a_signal_during_error_bars_costs_one_replicate(cli, watch, write_scan, 
     assert apart(saved := ctrecon.load_result(out), unbroken) == 0
     assert not saved.uncertainty
     assert "--resume" in saved.warnings[-1]
+    assert "use --resume to go on" in cli("reconstruct", scan, "-o", out, "--uncertainty", status=2)
     assert "Iteration" not in cli("reconstruct", scan, "-o", out, "--uncertainty", "--resume")
+    assert "finished already" in cli("reconstruct", scan, "-o", out, "--uncertainty", "--resume")
+    assert "use --overwrite" in cli("reconstruct", scan, "-o", out, "--strength=2", "--resume", status=2)
     assert len(drawn) == len(unbroken.replicates["water"]) + 1
     assert np.array_equal(ctrecon.load_result(out).replicates["iodine"], unbroken.replicates["iodine"])
     assert sorted(os.listdir(out.parent)) == ["r.h5", "r.png"]

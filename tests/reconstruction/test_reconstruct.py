@@ -159,6 +159,26 @@ def test_an_object_longer_than_the_volume():
     assert np.allclose(result.materials["water"][:, simulation.regions["water"][0]].mean(1), 1, atol=0.02)
 
 
+def test_an_object_longer_than_the_beam_is_right_but_for_the_slices_that_a_warning_names():
+    simulation = simulated(SMALL, "cone", row_count=12, source_axis_mm=200, source_detector_mm=350)
+    result = ctrecon.reconstruct(remade(simulation, image={"shape": [20, 48, 48], "pixel_mm": 2}))
+    (warning,) = (warning for warning in result.warnings if "beyond the beam" in warning)
+    assert "the lowest 10 mm and the highest 10 mm" in warning
+    water = result.materials["water"][:, simulation.regions["water"][0]].mean(1)
+    assert water[0] < 0.9
+    assert np.allclose(water[5:-5], 1, atol=0.03)
+
+
+@pytest.mark.parametrize("scanner", ["cone", "helical"])
+def test_an_object_inside_the_beam_draws_no_such_warning_in_a_taller_volume(scanner):
+    simulation = simulated(SMALL_VOLUME, scanner)
+    slices, *within = simulation.scan.grid.shape
+    image = {"shape": [2 * slices, *within], "pixel_mm": 10 * simulation.scan.grid.pixel}
+    assert not any(
+        "beyond" in each for each in ctrecon.reconstruct(remade(simulation, image=image), iterations=1).warnings
+    )
+
+
 def test_constraints_hold():
     free = ctrecon.reconstruct(simulated().scan, prior="none")
     positive = ctrecon.reconstruct(simulated().scan, prior="none", nonnegative=True)

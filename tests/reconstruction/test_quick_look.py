@@ -25,7 +25,8 @@ TALL = SMALL.with_name("tall_volume.toml")
 BALL = (9, 6, 19)  # of iodine in it, in mm
 SCANNERS = {
     "parallel": ("cone", {"geometry": "parallel", "source_axis_mm": None, "source_detector_mm": None}),
-    "cone": ("cone", {"source_axis_mm": 250, "source_detector_mm": 500}),
+    # At the preset's dose, these coarse voxels leave a misfit of 1.5, which is just where its warning begins.
+    "cone": ("cone", {"source_axis_mm": 250, "source_detector_mm": 500, "photons": 1e5}),
     "helical": ("helical", {"row_count": 10, "turns": 7, "feed_mm_per_turn": 21}),
 }
 
@@ -127,6 +128,8 @@ def test_slices_agree_with_the_whole_volume_and_keep_their_place(kind):
     error = true - np.stack(list(tall(kind).truth.values()))[:, 22:27]
     assert ((maps(result) - true).std((1, 2, 3)) < error.std((1, 2, 3)) / 4).all()
     assert len(result.warnings) <= len(whole(kind).warnings)
+    misfits = ([residual["typical"] for residual in each.residuals] for each in (result, whole(kind)))
+    assert next(misfits) == pytest.approx(next(misfits), rel=0.08)
 
 
 @pytest.mark.parametrize("kind", SCANNERS)

@@ -20,6 +20,7 @@ def test_cupys_cache_heals_and_may_be_unwritable(tmp_path, monkeypatch, caplog):
     monkeypatch.setenv("CUPY_CACHE_DIR", str(folder))
     monkeypatch.delenv("CUPY_CACHE_IN_MEMORY", raising=False)
     monkeypatch.setattr(cupy.cuda.compiler, "_kernel_cache_backend", cupy.cuda.compiler._DiskKernelCacheBackend())
+    cupy.clear_memo()  # an earlier self-check may have compiled this kernel
     assert shrunk()
     (path,) = folder.iterdir()
     whole = path.read_bytes()

@@ -46,15 +46,14 @@ class Job:
 
     def settled(self) -> Outcome | None:
         """What becomes of it without a run, if a result is there."""
-        if self.overwrite or not self.place.is_finished():
+        if self.overwrite or not self.place.has_whole_result():
             return None
         try:
             if changes := self.place.differences(self.scan, self.options):
                 return self.outcome("refused", f"the result is out of date, and --overwrite replaces it: {changes}")
             summary = _summary(self.place.result)
-            if not self.place.picture.exists():  # a kill came between the two
-                with suppress(InputError, RunError):
-                    self.place.add_picture(files_named_in(self.scan))
+            with suppress(InputError, RunError):
+                self.place.complete(files_named_in(self.scan))
             return self.outcome("skipped", f"already there: {summary}")
         except InputError as error:
             return self.outcome("refused", str(error))

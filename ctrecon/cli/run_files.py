@@ -27,20 +27,25 @@ class RunFiles:
     def of(cls, result: Path) -> Self:
         return cls(result, beside(result, ".png"), beside(result, ".checkpoint.h5"))
 
-    def is_finished(self) -> bool:
+    def has_whole_result(self) -> bool:
         return self.result.exists() and not commands.awaits_error_bars(self.result, self.checkpoint)
 
-    def is_done(self, scan: Scan, options: Options) -> bool:
-        """Whether the result is this very run's. A kill may have come before its picture."""
+    def has_result_of(self, scan: Scan, options: Options) -> bool:
+        """A kill may still have come before its picture."""
         with suppress(InputError):
-            if self.is_finished():
+            if self.has_whole_result():
                 return not sameness.difference(self.result, scan, options)
         return False
 
-    def add_picture(self, inputs: Iterable[Path]) -> None:
-        """The others are reserved too, which clears what the kill left of their locks."""
-        with reserved([self.result, self.picture, self.checkpoint], False, inputs, [self.result, self.checkpoint]):
-            self._draw(load_result(self.result))
+    def complete(self, inputs: Iterable[Path]) -> None:
+        """Draw a missing picture. Reserving the files clears what a kill left of their locks and partial copies."""
+        files = [self.result, self.picture, self.checkpoint]
+        if self.picture.exists():
+            with suppress(InputError), reserved(files, False, inputs, files):
+                return
+        else:
+            with reserved(files, False, inputs, [self.result, self.checkpoint]):
+                self._draw(load_result(self.result))
 
     @contextmanager
     def reserved(self, overwrite: bool, resume: bool, inputs: Iterable[Path]) -> Iterator[None]:

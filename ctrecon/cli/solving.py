@@ -47,9 +47,9 @@ def reconstruct(arguments: Namespace) -> None:
     scan, first = ctrecon.load_scan(arguments.scan), ranks.rank == 0
     if options.resume:
         files = replace(files, checkpoint=ranks.gather(checkpoint_to_resume(files, options, "prior" in keywords))[0])
-        if ranks.gather(first and not arguments.overwrite and files.is_done(scan, options))[0]:
-            if first and not files.picture.exists():
-                files.add_picture(scan.files())
+        if ranks.gather(first and not arguments.overwrite and files.has_result_of(scan, options))[0]:
+            if first:
+                files.complete(scan.files())
             return log.info("%s was finished already. Its picture is %s.", output, files.picture)
 
     def save(result: "ctrecon.Result") -> None:
@@ -92,9 +92,8 @@ def sweep(arguments: Namespace) -> None:
     states = [state_path(folder, strength) for strength in strengths]
     picture, table = folder / "sweep.png", folder / "sweep.csv"
     scan = ctrecon.load_scan(arguments.scan)
-    own = [
-        path for path in (*outputs, *states) if arguments.resume and path.exists()
-    ]  # the sweep checks whose they are
+    # The sweep itself checks whose these are.
+    own = [path for path in (*outputs, *states) if arguments.resume and path.exists()]
     own += [table, picture] if set(outputs) <= set(own) else []
     with reserved([table, picture, *states, *outputs], arguments.overwrite, scan.files(), own):
         outdated_by(outputs, [table, picture])

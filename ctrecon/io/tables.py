@@ -241,12 +241,12 @@ def _kev(path: Path, table: np.ndarray, value_unit: str, unit: str | None, title
         return _KEV[unit.lower()]
     energies = table[:, 0]
     if not value_unit:
-        top = energies[table[:, 1:].any(1)].max(initial=0)
+        top = float(energies[table[:, 1:].any(1)].max(initial=0))
         if not top:
             raise InputError(f"{path}: the spectrum is zero everywhere")
         fits = [name for name, factor in _KEV.items() if 4 <= top * factor <= 25_000]
     else:
-        low, top = energies.min(), energies.max()
+        low, top = float(energies.min()), float(energies.max())
         fits = [name for name, k in _KEV.items() if 0.005 <= low * k <= 200 and 8 <= top * k <= 1.1e8]
         # Every material has about 0.1 to 15 cm²/g at 80 keV, and far more at 5 keV.
         values = table[:, 1] * attenuation.MASS_UNITS.get(value_unit, np.nan)

@@ -15,6 +15,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# The memory that Python's parser takes for a dotted key grows with the square of its parts.
+_DEEP_KEY = re.compile(r"""\.(?:[ \t]*(?:[\w-]+|"[^".\n]*"|'[^'.\n]*')[ \t]*\.){200}""")
 
 
 def existing(path: Path) -> Path:
@@ -53,6 +55,8 @@ def read_text(path: Path) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
+    if _DEEP_KEY.search(text):
+        raise InputError(f"{path} has a key of hundreds of dotted parts")
     # What word processors and web pages put in place of spaces, quotes and minus signs.
     plain = text.translate(str.maketrans("\u00a0\u202f\u201c\u201d\u2018\u2019\u2212", "  \"\"''-", "\u200b"))
     # A Windows path in double quotes, whose backslashes were not meant as escapes.

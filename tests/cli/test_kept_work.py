@@ -46,6 +46,8 @@ def test_a_signal_during_error_bars_costs_one_replicate(cli, watch, write_scan, 
     assert "--resume" in saved.warnings[-1]
     assert "use --resume to go on" in cli("reconstruct", scan, "-o", out, "--uncertainty", status=2)
     assert "Iteration" not in cli("reconstruct", scan, "-o", out, "--uncertainty", "--resume")
+    for left_by_a_kill in (".lock-r.h5", ".lock-r.png"):
+        out.with_name(left_by_a_kill).touch()
     assert "finished already" in cli("reconstruct", scan, "-o", out, "--uncertainty", "--resume")
     assert "use --overwrite" in cli("reconstruct", scan, "-o", out, "--strength=2", "--resume", status=2)
     assert len(drawn) == len(unbroken.replicates["water"]) + 1

@@ -29,6 +29,11 @@ def test_any_input_gives_data_or_an_input_error():
     assert "0 faults in 380 inputs" in script("fuzz.py", "--count", "20")
 
 
+@pytest.mark.parametrize(("target", "seed"), [("table", "5029"), ("phantom", "6046")], ids=["vast energy", "deep key"])
+def test_hard_inputs_are_refused(target, seed):
+    assert "0 data, 1 refused, 0 fault" in script("fuzz.py", target, "--first", seed, "--count", "1")
+
+
 def test_the_fuzzer_sees_each_kind_of_fault(tmp_path):
     def refuse():
         raise InputError("no")

@@ -3,9 +3,10 @@
 #include "joseph.h"
 #include "layers.h"
 
-constexpr int GROUP = 16;            // neighbouring columns, which share their list of crossings
-constexpr int RAYS = 128;            // the most rows in one list
-constexpr int LONGEST = 2 * PLANES;  // planes that a run may last
+constexpr int GROUP = 16;             // neighbouring columns, which share their list of crossings
+constexpr int RAYS = 128;             // the most rows in one list
+constexpr int DEEPEST = 128;          // planes in a brick
+constexpr int LONGEST = 2 * DEEPEST;  // planes that a run may last
 
 // The planes that each column of a group takes in its turn. Their cells must stay in the first-level cache.
 constexpr int STAGE = CELL * sizeof(real) > 288 ? 16 : 24;
@@ -18,7 +19,7 @@ struct Brick {
   i64 axis, first, planes, na, plane_stride, a_stride;  // strides are in cells
   double bottom;                                        // its lowest slice
   real* cells;
-  real low[PLANES], high[PLANES];  // in each plane, a ray meets an occupied cell only between these places
+  real low[DEEPEST], high[DEEPEST];  // in each plane, a ray meets an occupied cell only between these places
 
   // Whether there is any.
   INLINE bool find_cells(const real* occupied) {

@@ -80,6 +80,10 @@ INLINE void gather(const Shadow* shadows, int count, i64 above, int lane, Mixtur
   }
 }
 
+INLINE void add_row(const real* sums, int count, real* row) {
+  for (Lanes at = one_row(count); at.more(); at.next()) at.store(row + at.col, at.load(row + at.col) + load(sums + at.col));
+}
+
 // Each view has `tall` + 1 rows of `wide` pixels.
 KERNEL(i64 slices, i64 height, i64 width, i64 count, i64 tall, i64 wide, const real* cameras, const real* shares,
        const real* views, real* image, real* seen) {
@@ -104,12 +108,15 @@ KERNEL(i64 slices, i64 height, i64 width, i64 count, i64 tall, i64 wide, const r
         for (int lane = 0; lane < part(nx - x, WIDTH); ++lane) gather(shadows, found, wide * SLOTS, lane, tile.image[y][x + lane]);
       }
     }
-    if (lit) for (int z = 0; z < nz; ++z) for (int y = 0; y < ny; ++y) {
+    if (!lit) continue;
+    // Where the sides are powers of two, all of a tile's rows fall in a few sets of the cache. So each is done at once.
+    for (int z = 0; z < nz; ++z) for (int y = 0; y < ny; ++y) {
       const i64 start = ((slice + z) * height + row + y) * width + column;
-      for (int x = 0; x < nx; ++x) {
-        EACH(m, M) image[m * voxels + start + x] += tile.image[y][x][z][m];
-        seen[start + x] += tile.seen[y][x / WIDTH][z][x % WIDTH];
-      }
+      alignas(num) real sums[M][SIDE];
+      EACH(x, SIDE) EACH(m, M) sums[m][x] = tile.image[y][x][z][m];
+      EACH(m, M) add_row(sums[m], nx, image + m * voxels + start);
+      for (int x = 0; x < SIDE; x += WIDTH) store(sums[0] + x, tile.seen[y][x / WIDTH][z]);
+      add_row(sums[0], nx, seen + start);
     }
   }
 }

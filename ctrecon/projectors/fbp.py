@@ -17,6 +17,7 @@ from ctrecon.projectors.layers import aligned_zeros, is_upright, pair_bytes
 _BLOCK = 1 << 20  # rays back projected at a time
 _CACHED = 1 << 15  # rays filtered at a time on a CPU, so that they stay in its cache
 _TILE, _TOGETHER, _MOST_SLOTS = (8, 16, 16), 8, 8  # voxels, views and materials, as in smear_volume.cpp
+_FEWEST_VIEWS = 32  # that a CPU takes in one walk over a volume, which costs as much as several views
 _WIDEST_GAP = np.radians(25)  # between views; a wider one is a missing arc
 
 
@@ -124,7 +125,7 @@ class FilteredBackProjection:
         smear, step = self._smear, max(1, _BLOCK // self.beams.pixels)
         if isinstance(self.backend, CpuBackend) and len(lines) <= _MOST_SLOTS:
             if self.grid.dims == 3:
-                smear, step = self._smear_in_tiles, max(step // _TOGETHER, 1) * _TOGETHER
+                smear, step = self._smear_in_tiles, max(step // _TOGETHER * _TOGETHER, _FEWEST_VIEWS)
             elif pair_bytes(len(lines), self.backend.dtype.itemsize) <= self.backend.vector_bytes:
                 smear, step = self._smear_in_pairs, max(1, _CACHED // self.beams.pixels)
         for first in range(0, lines.shape[1], step):

@@ -20,7 +20,8 @@ _MOST_COLUMNS = 16384  # for the image sweep, which keeps a view on its stack
 _PAIR_PLANES = 128  # in a block of the sweep by pairs
 _MOST_PAIR_BYTES = 40_000_000  # of an image packed in pairs, which is up to 2.7 times its size
 _PAIRED = 64  # bytes in a vector, when one instruction shuffles two; as in host_lanes.h
-_GROUP = 16  # columns, as in joseph_paths.h
+_GROUP, _DEEPEST = 16, 128  # columns in a group and planes in a brick, as in joseph_paths.h
+_ENOUGH_BRICKS = 8  # for threads to share backwards. Shallower ones are more, but each costs every ray a visit
 _WIDEST_ROWS = 2  # voxels between rows, for the upright sweep, whose work does not fall with fewer rows
 _FEWEST_SLICES = 6  # for the upright sweep, which works on whole layers
 
@@ -152,7 +153,7 @@ class JosephProjector(Projector):
 
     def _by_layers(self, image: Array, sinogram: Array, adjoint: bool) -> None:
         box, threads = self.grid.box, self.backend.threads
-        blocks = {axis: -(-box[axis] // _PLANES) for axis in self.choices}
+        blocks = {axis: self._blocks(axis, adjoint) for axis in self.choices}
         layers = Layers(self.grid, self.backend, len(image), -(-threads // min(blocks.values())) if adjoint else 1)
         defines = {"MATERIALS": len(image), "ADJOINT": adjoint, "PARALLEL": self.beams.parallel}
         if adjoint:
@@ -172,6 +173,12 @@ class JosephProjector(Projector):
                 self.backend.launch_tasks("joseph_upright", (rows, 1), tasks, defines, sweep)
             if adjoint:
                 layers.empty_into(image, bottom, count)
+
+    def _blocks(self, axis: int, adjoint: bool) -> int:
+        """The bricks in a layer. They do not follow the number of threads, so that the rounding does not."""
+        planes, layers = self.grid.box[axis], -(-self.grid.box[0] // SLICES)
+        blocks = -(-planes // _DEEPEST)
+        return -(-planes // _PLANES) if adjoint and layers * blocks < _ENOUGH_BRICKS else blocks
 
     def _by_planes(self, image: Array, sinogram: Array, adjoint: bool) -> None:
         box, threads, launch = self.grid.box, self.backend.threads, self.backend.launch_tasks

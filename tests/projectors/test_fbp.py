@@ -28,6 +28,7 @@ def test_the_cpu_gives_numpys_sums(size, materials, monkeypatch):
     compiled, grid = CpuBackend("double"), Grid((27, 19, 37), 0.1)
     compiled.command += (f"-DVECTOR_BYTES={size}",)
     monkeypatch.setattr(fbp, "_BLOCK", 8 * CONE.pixels)  # so that a part takes several launches
+    monkeypatch.setattr(fbp, "_FEWEST_VIEWS", 8)
     monkeypatch.setattr(fbp, "_CACHED", 3 * CONE.pixels)
     for name, beams in SCANS.items():
         lines = np.random.default_rng(0).normal(size=(materials, beams.views, beams.pixels))

@@ -82,6 +82,20 @@ def test_it_is_matched_and_equals_numpys():
     assert np.vdot(fast.forward(x), y) == pytest.approx(np.vdot(x, fast.adjoint(y)), rel=1e-12)
 
 
+@pytest.mark.parametrize(("precision", "error"), [("double", 1e-12), ("single", 3e-5)])
+def test_the_deepest_bricks_keep_their_rounding_small(precision, error):
+    """Running sums of a solid object grow with the square of their length."""
+    grid, backend = Grid((128, 256, 128), 0.1), CpuBackend(precision)
+    beams = orbit(np.array([0.0, 0.78, 1.6, 2.5]), (90, 70), (0.2, 0.4), (40, 70))
+    fast, exact = JosephProjector(beams, grid, backend), JosephProjector(beams, grid, CpuBackend("double"))
+    assert (fast.sweep, fast._blocks(1, adjoint=True), fast._blocks(2, adjoint=True)) == ("upright", 2, 1)
+    exact.sweep, random = "general", np.random.default_rng(3)
+    x, y = (1 + random.random((3, *shape)) for shape in (grid.shape, fast.sinogram_shape))
+    pairs = (fast.forward(backend.array(x)), exact.forward(x)), (fast.adjoint(backend.array(y)), exact.adjoint(y))
+    for found, wanted in pairs:
+        assert np.linalg.norm(found - wanted) < error * np.linalg.norm(wanted)
+
+
 def test_threads_change_no_bit():
     one, many = (JosephProjector(HELIX, Grid((70, 35, 41), 0.1), CpuBackend("double", n)) for n in (1, 3))
     x, y = noise(np.random.default_rng(2), one.backend, 3, one)

@@ -49,19 +49,21 @@ def rounded(thing: Body) -> Body:
     return Body({name: image * inside for name, image in thing.fine.items()}, thing.pixel_mm)
 
 
-def in_a_cone(thing: Body, photons: float, turns: int = 1) -> tuple[Body, ctrecon.Scan]:
+def in_a_cone(
+    thing: Body, photons: float, turns: int = 1, distances_mm: tuple[float, float] = _DISTANCES_MM
+) -> tuple[Body, ctrecon.Scan]:
     """On a circle, or with several `turns` on a helix of pitch one. ASTRA has no cone on a CPU, so the fine rays are
     ctrecon's own."""
     fine = np.stack(list(thing.fine.values()))
     slices, _, size = (length // FINER for length in fine.shape[1:])
-    pitch, views = thing.pixel_mm * _DISTANCES_MM[1] / _DISTANCES_MM[0], 3 * size // 2
+    pitch, views = thing.pixel_mm * distances_mm[1] / distances_mm[0], 3 * size // 2
     rows = 3 * slices // 2 if turns == 1 else slices // (turns - 1)
     feed = 0 if turns == 1 else rows * thing.pixel_mm
     angles = np.arange(turns * views) * 360 / views
     heights, detector = feed * (angles - angles.mean()) / 360, (FINER * rows, FINER * (size + 8))
     backend, spectra, expected = open_backend("cpu"), beam(125, photons, FOUR_BINS), []
     mu = np.array([[xraylib.CS_Total_CP(FORMULAS[name], energy) for energy in ENERGIES] for name in thing.fine])
-    rays = orbit(np.radians(angles), detector, (pitch / FINER,) * 2, _DISTANCES_MM, heights=heights)
+    rays = orbit(np.radians(angles), detector, (pitch / FINER,) * 2, distances_mm, heights=heights)
     with backend.active():
         projector = make_projector(rays, Grid(fine.shape[1:], thing.pixel_mm / FINER), backend)
         paths = projector.forward(backend.array(fine / 10))  # as the lengths are in mm
@@ -71,7 +73,7 @@ def in_a_cone(thing: Body, photons: float, turns: int = 1) -> tuple[Body, ctreco
     return thing, ctrecon.Scan(
         list(thing.fine), {"shape": [slices, size, size], "pixel_mm": thing.pixel_mm},
         counts=np.random.default_rng(0).poisson(expected), axes=["view", "row", "column", "bin"], geometry="cone",
-        angles_deg=angles, heights_mm=heights, source_axis_mm=_DISTANCES_MM[0], source_detector_mm=_DISTANCES_MM[1],
+        angles_deg=angles, heights_mm=heights, source_axis_mm=distances_mm[0], source_detector_mm=distances_mm[1],
         pitch_mm=pitch, spectra=spectra, energies_keV=ENERGIES,
     )  # fmt: skip
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from ctrecon.arrays import Array, to_host
 from ctrecon.backend.ranks import Ranks
-from ctrecon.model.problem import Group, Part, Problem
+from ctrecon.model.problem import Group, Problem
+from ctrecon.model.rays import Part
 from ctrecon.projectors.fbp import FilteredBackProjection
 from ctrecon.projectors.geometry import Beams
 from ctrecon.projectors.slabbed import SlabBackProjection, SlabProjector

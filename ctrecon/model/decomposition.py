@@ -3,7 +3,8 @@
 import numpy as np
 
 from ctrecon.arrays import Array
-from ctrecon.model.problem import Group, Part
+from ctrecon.model.problem import Group
+from ctrecon.model.rays import Part
 
 # The ridge on a ray's line integrals, in inverse squared attenuation lengths:
 _TWO_STEP_RIDGE, _RIDGE, _RIDGE_WITH_FEW_BINS = 1e-4, 0.3, 1.0

@@ -6,7 +6,8 @@ from ctrecon.arrays import Array, mix, to_host
 from ctrecon.model.information import thickness_weights
 from ctrecon.model.likelihood import GaussNewton, LogData
 from ctrecon.model.preconditioners import Diagonal, column_sums, row_sums
-from ctrecon.model.problem import Part, Problem
+from ctrecon.model.problem import Problem
+from ctrecon.model.rays import Part
 from ctrecon.model.start import Statistics
 from ctrecon.penalties import Penalty
 from ctrecon.solvers.blocks import Block

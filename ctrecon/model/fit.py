@@ -8,7 +8,8 @@ from ctrecon.analysis.residuals import EDGES, Residual
 from ctrecon.arrays import Array, to_host
 from ctrecon.backend.threads import in_threads
 from ctrecon.io.progress import steps
-from ctrecon.model.problem import Part, Problem
+from ctrecon.model.problem import Problem
+from ctrecon.model.rays import Part
 from ctrecon.physics.spectra import expected
 from ctrecon.scan.faults.causes import Diagnosis
 from ctrecon.scan.loading import Loaded

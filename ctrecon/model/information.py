@@ -6,8 +6,9 @@ import numpy as np
 
 from ctrecon.arrays import Array, to_host
 from ctrecon.backend.ranks import Ranks
-from ctrecon.model.needs import SAMPLED_RAYS
-from ctrecon.model.problem import Group, Part, robust
+from ctrecon.model.needs import sample_stride
+from ctrecon.model.problem import Group
+from ctrecon.model.rays import Part
 
 _NEIGHBOURS = 15  # detector pixels whose line integrals are averaged, unless that is over a twelfth of them
 _BEHIND_METAL = 1.7  # times the median depth of the object's rays: a deeper ray counts less, not more
@@ -40,17 +41,15 @@ def sample(group: Group, part: Part, lines: Array) -> np.ndarray:
     little differently on every ray, and the mean then knows up to thirty times too much of the weakest mixture.
     """
     materials, views, pixels = lines.shape
-    stride = (group.geometry.views * pixels // SAMPLED_RAYS) | 1
-    while np.gcd(stride, pixels) > 1:  # so that every pixel has its turn
-        stride += 2
+    stride = sample_stride(group.geometry)
     chosen = np.arange(-part.views.start * pixels % stride, views * pixels, stride)
     if not len(chosen):
         return np.zeros((0, 1 + len(group.labels) + materials**2))
-    rays = part.backend.xp.asarray(chosen)
-    smooth = _averaged(part, lines, chosen)
+    rays, smooth = part.sample(part.backend.xp.asarray(chosen)), _averaged(part, lines, chosen)
+    fisher = rays.likelihood(smooth[:, None], order=2)[2]
     fisher, smooth, signal, weights = (
         to_host(values).reshape(-1, len(chosen)).astype(float)
-        for values in (_fisher(part, rays, smooth), smooth, _of_rays(part.signal, rays), _of_rays(part.photons(), rays))
+        for values in (fisher, smooth, rays.signal, rays.photons())
     )
     depth = np.where((weights > 0).all(0), group.typical @ smooth, 0)  # a masked ray counts as air
     return np.vstack([depth, signal * weights, fisher]).T
@@ -66,28 +65,6 @@ def _averaged(part: Part, lines: Array, chosen: np.ndarray) -> Array:
         total += np.take(lines.reshape(materials, -1), part.backend.xp.asarray(neighbours), 1)
     total /= width
     return total
-
-
-def _of_rays(values: Array, rays: Array) -> Array:
-    """Some rays of an array [bin, view, pixel], as the pixels of one view."""
-    return None if values is None else np.take(values.reshape(len(values), 1, -1), rays, 2)
-
-
-def _fisher(part: Part, rays: Array, lines: Array) -> Array:
-    """The matrices of some of a part's rays, at their line integrals [material, ray]."""
-    backend, materials, work = part.backend, len(lines), (1, len(rays))
-    spectra = part.spectra
-    if per_pixel := spectra.ndim == 3:
-        spectra = np.take(spectra, rays % spectra.shape[2], 2)
-    data = {name: _of_rays(getattr(part, name), rays) for name in ("signal", "weights", "scatter")}
-    sizes = {"MATERIALS": materials, "BINS": spectra.shape[1], "PER_PIXEL": per_pixel}
-    fisher = backend.empty(materials, materials, *work)
-    backend.enqueue(
-        "ray_likelihood", work, sizes | {"SCATTER": data["scatter"] is not None, "PENALTY": None, "ORDER": 2},
-        mu=part.mu, spectra=spectra, energies=len(part.mu), y=lines.reshape(materials, *work), curvature=fisher,
-        gradient=backend.empty(materials, *work), **data, **robust(None),
-    )  # fmt: skip
-    return fisher
 
 
 def summarise(samples: list[np.ndarray], materials: int, ranks: Ranks) -> Information:

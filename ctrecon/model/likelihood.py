@@ -3,7 +3,7 @@
 import numpy as np
 
 from ctrecon.arrays import Array, Scalar, inner, mix
-from ctrecon.model.problem import Part, robust
+from ctrecon.model.rays import Part, robust
 from ctrecon.penalties import Penalty
 from ctrecon.solvers import Linearisation, NonlinearSplit, Term, least_squares
 from ctrecon.solvers.blocks import Block, Update

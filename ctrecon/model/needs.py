@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass
+from math import gcd
 
 from ctrecon.backend.base import Backend
 from ctrecon.model.plan import Plan, SlabPlan
 from ctrecon.projectors.fbp import filtered_size
-from ctrecon.projectors.geometry import Beams, Grid, MatrixRays
+from ctrecon.projectors.geometry import Beams, Geometry, Grid, MatrixRays
 from ctrecon.scan.acquisition import Acquisition
 from ctrecon.scan.scan import Scan
 
 PROGRAM = 130e6  # the interpreter and its libraries
-SAMPLED_RAYS = 8000  # of a group, roughly, from which the start learns how much the rays know
+_SAMPLED_RAYS = 8000  # of a group, roughly, from which the start learns how much the rays know
 _PART = 1 << 20  # rays in a part, unless the image is large enough to want more
 _HALO = 2  # slices on each side of a slab, as most of the prior's kernels take it
 _FACE, _FACE_IMAGES = 9, 6.5  # slices that are copied where two ranks meet, and of how many images, to learn lines
@@ -53,6 +54,14 @@ def _kept(acquisition: Acquisition, materials: int, footprint: Footprint) -> int
     scatter = response.glare or response.scatter.any() or acquisition.scatter_array
     per_bin = footprint.per_bin + (3 if scatter else 2)
     return acquisition.layout.bins * per_bin + materials * footprint.per_material + footprint.per_ray
+
+
+def sample_stride(geometry: Geometry) -> int:
+    """From one ray of the start's sample to the next."""
+    stride = (geometry.views * geometry.pixels // _SAMPLED_RAYS) | 1
+    while gcd(stride, geometry.pixels) > 1:  # so that every pixel has its turn
+        stride += 2
+    return stride
 
 
 def owned_voxels(grid: Grid, ranks: int) -> int:
@@ -184,7 +193,7 @@ class DeviceNeeds:
             rays, geometry = self._part(members[0], most_rays), members[0].placement.geometry
             bins = sum(member.layout.bins for member in members)
             filtered = filtered_size(geometry, grid, int(shadow * rays)) if isinstance(geometry, Beams) else 0
-            sampled = rays / ((geometry.views * geometry.pixels // SAMPLED_RAYS) | 1)
+            sampled = rays / sample_stride(geometry)
             sampling = sampled * (materials**2 + 2 * materials + 3 * bins + 2)
             starting = materials * rays + max(materials * _FILTER_COPIES * filtered, sampling)
             jacobians = footprint.jacobians * bins * materials * rays

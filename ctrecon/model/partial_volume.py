@@ -7,7 +7,8 @@ If the line integral p changes by Δ across the pixel, the mean of exp(−p) is 
 
 import numpy as np
 
-from ctrecon.model.problem import Part, Problem
+from ctrecon.model.problem import Problem
+from ctrecon.model.rays import Part
 
 # The most Δ, over all bins together. Past it the profile is a step, which the neighbours cannot place within the pixel.
 # It was chosen on a skull, a rod of bone and the five-bin benchmark, whose rays have no width.

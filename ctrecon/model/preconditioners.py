@@ -9,9 +9,17 @@ from scipy.linalg import eigh
 from ctrecon.arrays import Array, mix
 from ctrecon.backend.transforms import cosine_transform
 from ctrecon.model.along_z import VolumeFilter
-from ctrecon.model.problem import Part, Problem
+from ctrecon.model.problem import Problem
+from ctrecon.model.rays import Part
+from ctrecon.projectors.geometry import Beams
 from ctrecon.slabs import busy_like, each_slab
 from ctrecon.solvers.steps import Preconditioner
+
+# A cone's resonance, from the top eigenvalues of the preconditioned PᵀP on 64³ to 256³ voxels:
+_PEAK = 0.43  # times √(slices × the slope of the steepest ray), which is that eigenvalue
+_HARMLESS_PEAK = 1.2
+_BROAD = 0.08  # cycles a voxel within a slice, below which it lies
+_LEVEL_SHARE = 0.4  # of the allowance for it, that waves which are level along z get too
 
 
 class _Decoupled(Preconditioner):
@@ -65,7 +73,8 @@ class Fourier(_Decoupled):
     """PᵀP is near a convolution with the symbol (column sum) × step/(π|f|), f being the frequency within a slice;
     DᵀD is the Laplacian, whose part within a slice the cosine transform makes diagonal.
 
-    `matrix` holds the column sum. The projector's interpolation weakens fine detail, by 1 + `blur` × Laplacian.
+    `matrix` holds the column sum. The projector's interpolation weakens fine detail, by 1 + `blur` × Laplacian. Broad
+    waves that vary along z are stiffened by `resonance`, as `cone_resonance` gives it.
     """
 
     def __init__(
@@ -76,6 +85,7 @@ class Fourier(_Decoupled):
         sigma: np.ndarray,
         constant: np.ndarray | None = None,
         blur: float = 0.0,
+        resonance: float = 0.0,
     ) -> None:
         super().__init__(problem, matrix, sigma, np.zeros_like(matrix) if constant is None else constant)
         shape = problem.grid.shape
@@ -83,9 +93,11 @@ class Fourier(_Decoupled):
         radius = np.hypot(np.hypot(*frequencies), 1 / (np.pi * max(shape[-2:])))
         laplacian = sum(4 * np.sin(np.pi * f) ** 2 for f in frequencies)
         ratios, bounds = self.ratios[:, None, None], self.bounds[:, None, None]
-        symbol = step / (np.pi * radius * (1 + blur * laplacian)) + ratios * laplacian + bounds
+        data = step / (np.pi * radius * (1 + blur * laplacian))
+        excess = resonance * data / (1 + (radius / _BROAD) ** 2)
+        symbol, along_z = data + _LEVEL_SHARE * excess + ratios * laplacian + bounds, ratios + excess
         self.transform = cosine_transform(problem.backend, shape)
-        self.volume_filter = VolumeFilter(self.transform, shape[0], symbol, ratios) if len(shape) == 3 else None
+        self.volume_filter = VolumeFilter(self.transform, shape[0], symbol, along_z) if len(shape) == 3 else None
         self.gains = None if self.volume_filter else problem.backend.array(1 / symbol)
 
     def _apply(self, gradient: Array, back: Array, out: Array) -> Array:
@@ -94,6 +106,18 @@ class Fourier(_Decoupled):
         else:
             self.transform.filter(gradient, self.into, self.gains, back, out)
         return out
+
+
+def cone_resonance(problem: Problem) -> float:
+    """A circle of cones cannot see waves whose fronts are flatter than its rays are steep. Waves that are only just
+    steep enough it holds far harder than 1/|f| says, and they would swing from pass to pass. This is their excess."""
+    grid, peak = problem.grid, 0.0
+    for group in problem.groups:
+        if isinstance(rays := group.geometry, Beams) and not rays.parallel:
+            beam = rays.rows * np.linalg.norm(rays.up, axis=-1).max() / rays.magnification()
+            height, distance = min(beam, grid.box[0] * grid.pixel), np.hypot(*rays.source[:, :2].T).mean()
+            peak = max(peak, _PEAK * np.sqrt(height / grid.pixel * height / (2 * distance)))
+    return float(max(peak / _HARMLESS_PEAK - 1, 0))
 
 
 def row_sums(problem: Problem, part: Part) -> Array:

@@ -1,18 +1,18 @@
 """A scan's rays on a back end, in groups that share a geometry and in parts that fit in memory."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from ctrecon.arrays import Array, Scalar, Stored, mix
+from ctrecon.arrays import Array, mix
 from ctrecon.backend.base import Backend
 from ctrecon.backend.ranks import Ranks
 from ctrecon.model.memory import Plan
 from ctrecon.model.quick_reading import read_for
+from ctrecon.model.rays import Part
 from ctrecon.model.room import Room
 from ctrecon.penalties import Penalty
 from ctrecon.physics.quadrature import reduce_energies
@@ -27,74 +27,7 @@ from ctrecon.scan.reading import Reading
 from ctrecon.scan.scan import Scan
 from ctrecon.slabs import SlabArray
 
-_LOSS_WIDTH = 3.0  # deviations at which a robust loss starts to give way
 _MOST_SHARED_BINS = 16  # of acquisitions that are joined; each bin's spectrum then runs over the energies of all
-
-
-@dataclass(eq=False)
-class Part:
-    """Some views of a group. Their arrays are [bin, view, pixel], or [view, pixel]."""
-
-    views: range
-    projector: Projector
-    mu: Array
-    spectra: Array
-    store: Store
-    solver_store: Store  # for the block that a solver makes of this part
-
-    signal = Stored()  # as a fraction of the open beam
-    weights = Stored()  # the open beam's count, zero where a ray is masked, and times `trust` if there is one
-    scatter = Stored()  # in the unit of the signal, if there is any
-    trust = Stored()  # see tempering.py
-    scale = Stored()  # of a solver's penalty on each ray, if it has one
-    fitted = Stored()  # the signal that a result expects, while scans are drawn from it
-
-    @property
-    def backend(self) -> Backend:
-        return self.projector.backend
-
-    def empty(self, *leading: int) -> Array:
-        return self.backend.empty(*leading, *self.projector.sinogram_shape)
-
-    def photons(self) -> Array:
-        """The open beam's count on each ray and bin, or zero where it is masked."""
-        return self.weights if (trust := self.trust) is None else self.weights / trust
-
-    def launch(self, kernel: str, defines: dict[str, Any], **arguments: Any) -> Sequence[Scalar]:
-        """Run a ray kernel on this part's data."""
-        if kernel != "ray_log_model":
-            arguments |= {"signal": self.signal, "weights": self.weights, "scatter": self.scatter}
-        sizes = {"MATERIALS": self.mu.shape[1], "BINS": self.spectra.shape[1], "PER_PIXEL": self.spectra.ndim == 3}
-        defines = sizes | {"SCATTER": arguments.get("scatter") is not None, "PENALTY": None} | defines
-        work = self.projector.sinogram_shape
-        return self.backend.enqueue(
-            kernel, work, defines, mu=self.mu, spectra=self.spectra, energies=len(self.mu), **arguments
-        )
-
-    def likelihood(self, y: Array, order: int, loss: Penalty | None = None) -> tuple[float, Array, Array]:
-        """The loss, with its gradient from order 1, and its Fisher information (2) or Hessian (3)."""
-        gradient, curvature = self.empty(len(y)) if order else None, self.empty(len(y), len(y)) if order > 1 else None
-        defines = {"ORDER": order, "PENALTY": loss}
-        (value,) = self.launch("ray_likelihood", defines, y=y, gradient=gradient, curvature=curvature, **robust(loss))
-        return float(value), gradient, curvature
-
-    def log_model(self, y: Array, order: int) -> tuple[Array, Array]:
-        """The logarithm of the signal without scatter, and from order 1 its Jacobian [bin, material, ...]."""
-        bins = self.spectra.shape[1]
-        value, jacobian = self.empty(bins), self.empty(bins, len(y)) if order else None
-        self.launch("ray_log_model", {"ORDER": order}, y=y, value=value, jacobian=jacobian)
-        return value, jacobian
-
-    def expected(self, y: Array) -> Array:
-        signal = self.log_model(y, 0)[0]
-        np.exp(signal.clip(-60, 20, out=signal), out=signal)
-        if (scatter := self.scatter) is not None:
-            signal += scatter
-        return signal
-
-
-def robust(loss: Penalty | None) -> dict[str, float]:
-    return {"width": _LOSS_WIDTH, "shape": loss.shape if loss else 0.0}
 
 
 @dataclass(eq=False)
@@ -237,8 +170,8 @@ class Problem:
                 if any(key in store for store in staged):
                     arrays = [store.pop(key) if key in store else np.zeros_like(store["signal"]) for store in staged]
                     data[key] = backend.array(np.concatenate(arrays) if len(arrays) > 1 else arrays[0])
-            projector = self.projector(geometry, views, choice)
-            group.parts.append(Part(views, projector, mu, joined, data, self._solver_store()))
+            projector, shape = self.projector(geometry, views, choice), (len(views), geometry.pixels)
+            group.parts.append(Part(backend, shape, mu, joined, data, views, projector, self._solver_store()))
         return group
 
     def projector(self, geometry: Geometry, views: range, choice: Choice) -> Projector:

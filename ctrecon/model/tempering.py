@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctrecon.model.problem import Part
+from ctrecon.model.rays import Part
 
 
 def temper(part: Part, brightest: float, brightest_by_bin: np.ndarray) -> None:

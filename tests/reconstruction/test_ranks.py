@@ -30,6 +30,16 @@ def test_two_ranks_equal_one(phantom, scanner, options, tmp_path):
     assert apart(ctrecon.load_result(tmp_path / "two.h5"), ctrecon.reconstruct(scan, **options)) < 1e-8
 
 
+@pytest.mark.slow
+def test_two_ranks_give_the_error_bars_of_one(tmp_path):
+    scan, options = simulated(SMALL, "k_edge").save(tmp_path), {"precision": "double", "uncertainty": True}
+    run = on_ranks(2, *COMMAND, "reconstruct", scan, "-o", tmp_path / "two.h5", *Options.flags(options))
+    assert run.returncode == 0, run.stderr
+    two, one = ctrecon.load_result(tmp_path / "two.h5"), ctrecon.reconstruct(scan, **options)
+    for name, deviations in one.uncertainty.items():
+        assert two.uncertainty[name] == pytest.approx(deviations, abs=1e-3 * float(deviations.max()))
+
+
 def test_each_rank_reads_its_own_views_and_a_failed_one_ends_the_job(write_scan, tmp_path):
     (tmp_path / "spy.py").write_text(
         "import os, sys\nfrom ctrecon.scan.acquisition import Acquisition as A\nfrom ctrecon.cli import main\n"

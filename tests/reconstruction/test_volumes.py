@@ -49,6 +49,14 @@ def test_the_maps_do_not_swing_where_a_cone_hardly_sees_the_flat_ends_of_a_body(
     assert one_step < two_steps
 
 
+def test_the_maps_do_not_swing_in_a_tall_cone():
+    """Maps that creep go twice as far in two steps as in one. With no allowance for the resonance it is 1.1 times."""
+    scan, seen = bodies.in_a_cone(bodies.rounded(body(5, (96, 40, 40), 100)), 3e5, distances_mm=(300, 510))[1], []
+    ctrecon.reconstruct(scan, iterations=24, tolerance=0, callback=lambda state: seen.append(maps(state)[2]))
+    one_step, two_steps = (np.linalg.norm(seen[-1] - earlier) for earlier in (seen[-2], seen[-3]))
+    assert two_steps > 1.8 * one_step
+
+
 def test_a_volume_resumed_within_its_last_window_ends_where_it_would_have(tmp_path):
     scan = simulated(SMALL_VOLUME, "cone").scan
     unbroken, saving = ctrecon.reconstruct(scan), {"checkpoint": tmp_path / "c.h5", "checkpoint_every": 1}

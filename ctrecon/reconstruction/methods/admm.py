@@ -47,7 +47,9 @@ class NonconvexADMM(SplittingMethod):
         blocks += regulariser.blocks + constraints
         sweeping = self.prior.sweeping()
         data = sweeping.share * np.tensordot(statistics.coverage, penalties, 1)
-        preconditioner = Fourier(problem, data, statistics.step, regulariser.sigma, constant, sweeping.blur)
+        preconditioner = Fourier(
+            problem, data, statistics.step, regulariser.sigma, constant, sweeping.blur, sweeping.resonance
+        )
         step = LineSearch(preconditioner, problem.backend.algebra, sweeping.longest)
         return SweptADMM(x, blocks, step, regulariser.f, sweeping.sweeps, problem.ranks.add_up)
 

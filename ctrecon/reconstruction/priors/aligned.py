@@ -11,7 +11,7 @@ from ctrecon.model.aligned import AlignedBlock, AlignedPrior, WhitenedDifference
 from ctrecon.model.information import Information
 from ctrecon.model.memory import Footprint
 from ctrecon.model.partial_volume import account_for_partial_volume
-from ctrecon.model.preconditioners import Fourier
+from ctrecon.model.preconditioners import Fourier, cone_resonance
 from ctrecon.model.problem import Problem
 from ctrecon.model.tempering import temper
 from ctrecon.projectors.geometry import Beams
@@ -38,7 +38,7 @@ _EDGE_PENALTY = 3.5  # a lower one is slow to flatten noise, and a higher one sl
 _VOLUME_EDGE_PENALTY = 1.5
 _AGREED_RAY_PENALTY = 1.0  # times the harmonic mean, along a mixture of which all rays know alike
 _BLUR = 0.4  # of the projector's interpolation
-_LONGEST_STEP = 1.2  # from 4/3, a mode that the preconditioner has right swings for ever
+_LONGEST_STEP = 1.0  # a mode swings for ever once its step is 4/3 of its own best
 _SWEEPS = {2: 8, 3: 2}  # in a slice, and in a volume that is sparsely scanned
 # In any other they grow as the root of its width, between these limits: finer voxels need more, and pay less for them.
 _SWEEPS_PER_ROOT, _VOLUME_SWEEPS = 0.75, (6, 8)  # with 12, scans that are only just dense ran away
@@ -91,7 +91,8 @@ class AlignedTV(Prior):
         grid = self.problem.grid
         if not self.is_dense_volume:
             return Sweeping(_SWEEPS[grid.dims])
-        return Sweeping(volume_sweeps(grid.shape), share=1.0, blur=_BLUR, longest=_LONGEST_STEP)
+        resonance = cone_resonance(self.problem)
+        return Sweeping(volume_sweeps(grid.shape), share=1.0, blur=_BLUR, resonance=resonance, longest=_LONGEST_STEP)
 
     def _block(self, sigma: float, learning: bool) -> AlignedBlock:
         return AlignedBlock(self.term, sigma, self.setup.prior_store, learning)

@@ -45,6 +45,7 @@ class Sweeping:
     sweeps: int  # of the prior
     share: float = 0.75  # of PᵀP's symbol, which with no `blur` is on the high side for most of the spectrum
     blur: float = 0.0  # as `Fourier` takes it
+    resonance: float = 0.0  # likewise
     longest: float = np.inf  # step of the line search
 
 

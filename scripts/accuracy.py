@@ -117,7 +117,7 @@ def figures(data: Path, folder: Path, quick: bool) -> Iterator[tuple[str, str]]:
     )
     found = measures.quail(data, folder)
     yield from (
-        (f"quail, {r['label']}", f"misfit {r['ratio']:.2f} times the noise of {r['noise']:.3f}")
+        (f"quail, {r['label']}", f"misfit {r['typical']:.2f} times the noise of {r['noise']:.3f}")
         for r in found.pop("residuals")
     )
     yield "quail", ", ".join(f"{key} {value:.3f}" for key, value in found.items())

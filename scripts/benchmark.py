@@ -17,7 +17,7 @@ import traceback
 from pathlib import Path
 
 import common
-from benchmarks import costs, five_bin, projectors, scale, two_step, volumes
+from benchmarks import costs, five_bin, projectors, scale, shortcuts, two_step, volumes
 from benchmarks.bench import Bench, Failed
 
 PARTS = {
@@ -26,7 +26,7 @@ PARTS = {
         *(five_bin.five_bin, projectors.projector, projectors.cone_projector),
         *(volumes.converged, volumes.one_pass, two_step.two_step, volumes.cone, volumes.quick_look),
         *(scale.ranks, scale.rank_memory, scale.max_memory, scale.large, scale.full_size, scale.scaling),
-        *(costs.kernels, costs.passes, costs.startup),
+        *(costs.kernels, costs.passes, costs.startup, shortcuts.shortcuts),
     )
 }
 

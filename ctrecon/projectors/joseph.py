@@ -9,7 +9,7 @@ from ctrecon.arrays import Array
 from ctrecon.backend.cpu import CpuBackend
 from ctrecon.projectors.base import Projector
 from ctrecon.projectors.geometry import Beams, Grid, dot, unit
-from ctrecon.projectors.layers import LANES, SLICES, Layers, aligned_zeros, is_upright, pair_bytes
+from ctrecon.projectors.layers import LANES, SLICES, Layers, aligned_zeros, count_layers, is_upright, pair_bytes
 
 _IN_PLANE = {0: (1, 2), 1: (0, 2), 2: (0, 1)}  # the axes (b, a) of the planes across each axis
 _BORDER = 3  # one pixel before the image and two after it
@@ -176,7 +176,7 @@ class JosephProjector(Projector):
 
     def _blocks(self, axis: int, adjoint: bool) -> int:
         """The bricks in a layer. They do not follow the number of threads, so that the rounding does not."""
-        planes, layers = self.grid.box[axis], -(-self.grid.box[0] // SLICES)
+        planes, layers = self.grid.box[axis], count_layers(self.grid)
         blocks = -(-planes // _DEEPEST)
         return -(-planes // _PLANES) if adjoint and layers * blocks < _ENOUGH_BRICKS else blocks
 

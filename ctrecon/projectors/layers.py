@@ -32,13 +32,17 @@ def pair_bytes(materials: int, itemsize: int) -> int:
     return 2 * (1 << (materials - 1).bit_length()) * itemsize
 
 
+def count_layers(grid: Grid) -> int:
+    return -(-grid.box[0] // SLICES)
+
+
 class Layers:
     """It holds a share of the grid's layers at a time, and no fewer than `least` if there are so many."""
 
     def __init__(self, grid: Grid, backend: CpuBackend, materials: int, least: int = 1) -> None:
         self.grid, self.backend = grid, backend
-        slices, height, width = grid.box
-        self.total = -(-slices // SLICES)
+        _, height, width = grid.box
+        self.total = count_layers(grid)
         self.held = min(self.total, max(least, int(PACKED_SHARE * self.total)))
         self.line = (width + 2) | 1  # odd, so that a column of cells is spread over the cache
         self.occupied = backend.zeros(self.held, height + 2, self.line)

@@ -50,13 +50,13 @@ def rounded(thing: Body) -> Body:
 
 
 def in_a_cone(
-    thing: Body, photons: float, turns: int = 1, distances_mm: tuple[float, float] = _DISTANCES_MM
+    thing: Body, photons: float, turns: int = 1, distances_mm: tuple[float, float] = _DISTANCES_MM, views: int = 0
 ) -> tuple[Body, ctrecon.Scan]:
-    """On a circle, or with several `turns` on a helix of pitch one. ASTRA has no cone on a CPU, so the fine rays are
-    ctrecon's own."""
+    """On a circle, or with several `turns` on a helix of pitch one. A turn has 1.5 views for each voxel across, unless
+    `views` is given. ASTRA has no cone on a CPU, so the fine rays are ctrecon's own."""
     fine = np.stack(list(thing.fine.values()))
     slices, _, size = (length // FINER for length in fine.shape[1:])
-    pitch, views = thing.pixel_mm * distances_mm[1] / distances_mm[0], 3 * size // 2
+    pitch, views = thing.pixel_mm * distances_mm[1] / distances_mm[0], views or 3 * size // 2
     rows = 3 * slices // 2 if turns == 1 else slices // (turns - 1)
     feed = 0 if turns == 1 else rows * thing.pixel_mm
     angles = np.arange(turns * views) * 360 / views

@@ -69,6 +69,14 @@ class IterativeMethod(Method, ABC):
     def solver(self, x: Array, stage: Stage) -> Solver:
         """Ready to step from `x`."""
 
+    def opened(self, x: Array) -> Array:
+        """The denoised start, after any rough steps that save the method some of its first iterations."""
+        return x
+
+    def steps_softly(self, stage: Stage) -> bool:
+        """Whether it has stiffer steps to fall back on, if its objective rises at that stage."""
+        return False
+
     def solver_to_restore(self, x: Array, stage: Stage) -> Solver:
         """One whose state a checkpoint is about to replace, so that no work need be spent on it."""
         return self.solver(x, stage)

@@ -22,7 +22,12 @@ _LEAST_ATTENUATION = 0.1  # of the whole image's: a map that is nearly empty is 
 _ROUNDING = 1e-7  # of the counts: an objective below this, a misfit of 0.05 %, is judged as if it were this large
 # An objective this many times the first is divergence. The papers' iterations swing widely on their way down.
 _CEILING, _PUBLISHED_CEILING = 30, 1e6
+_SWING = 1.02  # times the least objective so far, above which soft sweeps are given up
 log = logging.getLogger("ctrecon")
+
+
+class _Swinging(Exception):
+    """Ends a run of iterations."""
 
 
 class Schedule:
@@ -69,16 +74,14 @@ class Schedule:
         if resume and self.checkpoint:
             self._resume(x, self.checkpoint)
         else:
-            x = self._denoised(x)
+            is_fresh = not (self.options.published or self.method.setup.prior_store)
+            x = self.method.prior.denoised(x) if is_fresh else x
             self.object = object_mask(self.problem, x)
-            self._begin(x)
+            self._begin(self.method.opened(x) if is_fresh else x)
         del x
         with phase("Solving", self._iterations_left()) as solving:
             self._run_stages(solving, callback)
         return self.answer()
-
-    def _denoised(self, x: Array) -> Array:
-        return x if self.options.published or self.method.setup.prior_store else self.method.prior.denoised(x)
 
     def _resume(self, x: Array, checkpoint: Checkpoint) -> None:
         history = self.history
@@ -109,13 +112,21 @@ class Schedule:
             solving.detail = f"iteration {len(history.objective)} of at most {self.limit}"
             solving.advance()
             callback()
+            if self._is_swinging():
+                raise _Swinging
 
         while True:
+            if self._is_swinging():
+                log.info("The objective has risen, so the steps will be stiffer.")
+                self.stage.stiff = True
+                self._begin(self.solver.x)
             limit = self.end_of(self.stage)
             try:
                 run(self.solver, history, limit, self._seconds, self._judge(), after, self._ceiling)
             except StopIteration:
                 break
+            except _Swinging:
+                continue
             except Diverged as error:
                 self._take_care(error)
             else:
@@ -126,10 +137,15 @@ class Schedule:
                 continue
             self._begin_again()  # here, where the traceback no longer holds the solver
 
+    def _is_swinging(self) -> bool:
+        objective = self.history.objective
+        has_risen = bool(objective) and objective[-1] > _SWING * min(objective)
+        return has_risen and len(objective) < self.limit and self.method.steps_softly(self.stage)
+
     def repeat(self, x: Array, steps: int) -> Array:
         """Go through the stages again from `x`, for `steps` iterations in all, on whatever signal there now is."""
         self.method.setup.forget()
-        stage, done = Stage(convex=self.warm_up > 0, cautious=self.stage.cautious), 0
+        stage, done = Stage(convex=self.warm_up > 0, stiff=self.stage.stiff, cautious=self.stage.cautious), 0
         while done < steps:
             solver = self.method.solver(x, stage)
             done += len(solver.solve(min(self.end_of(stage), steps) - done).objective)
@@ -168,7 +184,7 @@ class Schedule:
     def _begin_again(self) -> None:
         self._let_go()
         self.method.setup.forget()
-        x = self._denoised(self.method.take_start())
+        x = self.method.prior.denoised(self.method.take_start())
         self.method.setup.forget()  # the denoising's multipliers too, which suit longer steps
         self._begin(x)
 

@@ -28,6 +28,7 @@ class Stage:
 
     convex: bool = False  # TV still stands in for the prior
     level: int = 0  # how many of the prior's levels it has gone through
+    stiff: bool = False  # soft sweeps have made it swing, so it takes a few stiff ones
     cautious: bool = False  # it has diverged before, so it takes short diagonal steps
     ceiling: float = np.inf  # an objective above this is divergence
 

@@ -30,8 +30,9 @@ def denoise(
     preconditioner: Preconditioner,
     sweeps: int,
     before: Callable[[int, Array], None] | None = None,
+    slope: Array | None = None,
 ) -> Array:
-    """Near the minimum of the blocks plus |· − x|²_Q/2, where `preconditioner` inverts Q + AᵀΣA.
+    """Near the minimum of the blocks plus |· − x|²_Q/2 + ⟨`slope`, ·⟩, where `preconditioner` inverts Q + AᵀΣA.
 
     `before` is called ahead of each sweep, with its number and the image so far, which it must not keep.
     """
@@ -42,7 +43,7 @@ def denoise(
     for number in range(sweeps):
         if before:
             before(number, np.add(x, direction, out=room))
-        preconditioner.descent(sweep(x, direction, None, blocks, room), out=direction)
+        preconditioner.descent(sweep(x, direction, slope, blocks, room), out=direction)
     del room
     return x + direction
 

@@ -1,4 +1,4 @@
-"""Three usual ways to save passes over a volume, each tried on the default solver."""
+"""Three usual ways to save passes over a volume, each tried alone. The default solver uses ordered subsets."""
 
 import time
 from collections.abc import Callable
@@ -10,65 +10,33 @@ from scipy.ndimage import maximum_filter
 import ctrecon
 from benchmarks.bench import Bench, Rows
 from ctrecon.backend.ranks import Ranks
-from ctrecon.model.likelihood import GaussNewton
-from ctrecon.model.preconditioners import Fourier
-from ctrecon.model.rays import Part
-from ctrecon.projectors.choose import make_projector
 from ctrecon.reconstruction import methods
 from ctrecon.reconstruction.method import IterativeMethod
 from ctrecon.reconstruction.schedule import Schedule
-from ctrecon.reconstruction.setup import Stage, load, object_mask
-from ctrecon.solvers.swept import SweptADMM, sweep
+from ctrecon.reconstruction.setup import load, object_mask
+from ctrecon.solvers.swept import SweptADMM
 from validation import anatomy, bodies
 from validation.inside import footprint
 
-_SUBSETS = 4
+_SEEDS = (35, 36, 37)
 _MARGIN = 2  # voxels about the object, that a support takes in
 
 
-def _as_it_is(method: IterativeMethod, scan: ctrecon.Scan, x: np.ndarray) -> Schedule:
+def _ordered_subsets(method: IterativeMethod, scan: ctrecon.Scan, x: np.ndarray) -> Schedule:
     (schedule := Schedule(method)).solve(x)
     return schedule
+
+
+def _plain(method: IterativeMethod, scan: ctrecon.Scan, x: np.ndarray) -> Schedule:
+    with mock.patch.object(method, "opened", lambda x: x):
+        return _ordered_subsets(method, scan, x)
 
 
 def _coarse_to_fine(method: IterativeMethod, scan: ctrecon.Scan, x: np.ndarray) -> Schedule:
     """The start keeps its own detail, and takes the rest from a solve binned by two."""
     coarse = ctrecon.reconstruct(scan, binning=2, threads=method.problem.backend.threads)
     change = np.array(list(coarse.materials.values())) - anatomy.coarsened(x, (1, 2, 3))
-    return _as_it_is(method, scan, x + change.repeat(2, 1).repeat(2, 2).repeat(2, 3))
-
-
-def _ordered_subsets(method: IterativeMethod, scan: ctrecon.Scan, x: np.ndarray) -> Schedule:
-    """A first pass in which each subset stands for all the views. The solver goes on from its multipliers."""
-    problem, prior, statistics = method.problem, method.prior, method.statistics
-    (group,), (penalty,), sweeping, x = problem.groups, prior.ray_penalties(), prior.sweeping(), prior.denoised(x)
-    regulariser = prior.split_for_sweeps(1, Stage())
-    data = sweeping.share * statistics.coverage[0] * penalty
-    preconditioner = Fourier(problem, data, statistics.step, regulariser.sigma, None, sweeping.blur, sweeping.resonance)
-    multipliers = problem.backend.zeros(len(x), group.geometry.views, group.geometry.pixels)
-    for first in range(_SUBSETS):
-        views = slice(first, None, _SUBSETS)
-        block = GaussNewton(_subset(method, views), penalty, None)
-        block.reset(x)
-        gradient = _SUBSETS * block.operator.adjoint(block.update(block.ax, np.empty_like(block.ax)).reflected)
-        multipliers[:, views], direction = block.u, np.zeros_like(x)
-        regulariser.blocks[0].learn(x)
-        for _ in range(sweeping.sweeps):
-            preconditioner.descent(sweep(x, direction, gradient, regulariser.blocks, np.empty_like(x)), out=direction)
-        x = x + direction
-    for part in group.parts:
-        part.solver_store["u"] = multipliers[:, part.views.start : part.views.stop].copy()
-    return _as_it_is(method, scan, x)
-
-
-def _subset(method: IterativeMethod, views: slice) -> Part:
-    problem, (group,) = method.problem, method.problem.groups
-    projector, first = make_projector(group.geometry.take(views), problem.grid, problem.backend), group.parts[0]
-    store = {
-        key: np.concatenate([part.store[key] for part in group.parts], 1)[:, views].copy()
-        for key in ("signal", "weights")
-    }
-    return Part(problem.backend, projector.sinogram_shape, first.mu, first.spectra, store, range(0), projector, {})
+    return _plain(method, scan, x + change.repeat(2, 1).repeat(2, 2).repeat(2, 3))
 
 
 def _support(method: IterativeMethod, scan: ctrecon.Scan, x: np.ndarray) -> Schedule:
@@ -81,11 +49,11 @@ def _support(method: IterativeMethod, scan: ctrecon.Scan, x: np.ndarray) -> Sche
         return move(solver, direction, gradient)
 
     with mock.patch.object(SweptADMM, "_move", within):
-        return _as_it_is(method, scan, x)
+        return _plain(method, scan, x)
 
 
 _WAYS: dict[str, Callable[[IterativeMethod, ctrecon.Scan, np.ndarray], Schedule]] = {
-    "as it is": _as_it_is,
+    "none of them": _plain,
     "coarse to fine": _coarse_to_fine,
     "ordered subsets": _ordered_subsets,
     "a support mask": _support,
@@ -93,10 +61,11 @@ _WAYS: dict[str, Callable[[IterativeMethod, ctrecon.Scan, np.ndarray], Schedule]
 
 
 def shortcuts(bench: Bench) -> Rows:
-    """Coarse to fine, ordered subsets and a support mask, on a textured body 128 voxels across."""
+    """Coarse to fine, ordered subsets and a support mask, on three textured bodies 128 voxels across."""
     for side in bench.sides(128):
-        body = bodies.rounded(anatomy.body(35, (side // 2, side, side), 160))
-        yield from _each_way(bench, f"a textured body, {side} across", bodies.in_a_cone(body, 1e5)[1])
+        for seed in _SEEDS[: 1 if bench.arguments.quick else None]:
+            body = bodies.rounded(anatomy.body(seed, (side // 2, side, side), 160))
+            yield from _each_way(bench, f"body {seed}, {side} across", bodies.in_a_cone(body, 1e5)[1])
 
 
 def _each_way(bench: Bench, name: str, scan: ctrecon.Scan) -> Rows:

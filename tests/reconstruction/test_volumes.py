@@ -7,6 +7,8 @@ import pytest
 from conftest import SMALL_VOLUME, apart, maps, remade, simulated
 
 import ctrecon
+from ctrecon.reconstruction import schedule
+from ctrecon.reconstruction.methods.admm import NonconvexADMM
 from ctrecon.reconstruction.priors import aligned
 from validation import bodies
 from validation.anatomy import Body, body
@@ -85,3 +87,50 @@ def test_voxels_far_finer_than_the_rays_do_not_make_a_run_climb():
     scan = remade(simulated(SMALL_VOLUME, "cone", view_count=16), image={"shape": [60, 72, 72], "pixel_mm": 1.0})
     objective = ctrecon.reconstruct(scan, iterations=6).history["objective"]
     assert objective[-1] < objective[1] < objective[0]
+
+
+def test_a_pass_in_ordered_subsets_is_worth_more_than_two_iterations(monkeypatch):
+    scan = on_foam()[0]
+    opened = ctrecon.reconstruct(scan, iterations=3).history["objective"]
+    monkeypatch.setattr(NonconvexADMM, "opened", lambda method, x: x)
+    assert opened[2] < ctrecon.reconstruct(scan, iterations=5).history["objective"][4]
+
+
+@cache
+def few_bright_views():
+    """Just enough of them to pass for dense, at a dose that leaves the prior little to hold."""
+    return bodies.in_a_cone(bodies.rounded(body(38, (16, 48, 48), 160)), 3e6, views=36)
+
+
+def test_soft_sweeps_that_swing_give_way_to_stiff_ones(monkeypatch):
+    thing, scan = few_bright_views()
+    result = ctrecon.reconstruct(scan)
+    assert result.converged
+    assert bodies.score(result, thing).rmse["water"] < 35
+    monkeypatch.setattr(schedule, "_SWING", np.inf)
+    swinging = ctrecon.reconstruct(scan, iterations=result.iterations)
+    assert swinging.history["objective"][-1] > 1.5 * result.history["objective"][-1]
+
+
+@pytest.mark.parametrize("later", [0, 1])
+def test_a_run_resumed_as_it_stiffens_ends_where_it_would_have(tmp_path, later):
+    scan, keywords = few_bright_views()[1], {"iterations": 14, "checkpoint": tmp_path / "c.h5", "checkpoint_every": 1}
+    unbroken = ctrecon.reconstruct(scan, iterations=14)
+    objective = np.array(unbroken.history["objective"])
+    (risen, *_) = np.flatnonzero(objective > schedule._SWING * np.minimum.accumulate(objective))
+
+    def interrupt(state):
+        if state.iteration == risen + 1 + later:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        ctrecon.reconstruct(scan, callback=interrupt, **keywords)
+    assert apart(ctrecon.reconstruct(scan, resume=True, **keywords), unbroken) == 0
+
+
+def test_a_well_sampled_volume_keeps_its_soft_sweeps(caplog):
+    with caplog.at_level("INFO", "ctrecon"):
+        ctrecon.reconstruct(on_foam()[0])
+        assert "stiffer" not in caplog.text
+        ctrecon.reconstruct(few_bright_views()[1], iterations=14)
+    assert "stiffer" in caplog.text

@@ -5,17 +5,21 @@ from typing import ClassVar
 import numpy as np
 
 from ctrecon.arrays import Array
+from ctrecon.io.progress import steps
 from ctrecon.model.likelihood import GaussNewton
 from ctrecon.model.memory import Footprint
 from ctrecon.model.preconditioners import Fourier
+from ctrecon.model.subsets import Subset, has_subsets
 from ctrecon.reconstruction.options import Options
 from ctrecon.reconstruction.setup import Stage
 from ctrecon.reconstruction.splitting import SplittingMethod
 from ctrecon.solvers import ADMM, LineSearch
 from ctrecon.solvers.blocks import Block
-from ctrecon.solvers.swept import SweptADMM
+from ctrecon.solvers.swept import SweptADMM, denoise
 
 _ITERATIONS = 300
+# With more of either, a subset's streaks grow. They were chosen on the random bodies with the seeds 2 and 3.
+_SUBSETS, _SUBSET_SWEEPS = 3, 3
 
 
 class NonconvexADMM(SplittingMethod):
@@ -34,24 +38,44 @@ class NonconvexADMM(SplittingMethod):
         return ADMM(x, *self.as_barber_and_sidky(sigma), add_up=self.problem.ranks.add_up)
 
     def tuned(self, x: Array, stage: Stage) -> ADMM:
-        problem, statistics, factor = self.problem, self.statistics, self.penalty_factor(stage)
+        problem, factor = self.problem, self.penalty_factor(stage)
         if stage.cautious:
-            steps = self.diagonal_steps(stage)
-            rays = steps.poisson_blocks(self.robust_loss, mirror=False)
-            return ADMM(x, *self.with_prior(rays, steps, stage), add_up=problem.ranks.add_up)
+            diagonal = self.diagonal_steps(stage)
+            rays = diagonal.poisson_blocks(self.robust_loss, mirror=False)
+            return ADMM(x, *self.with_prior(rays, diagonal, stage), add_up=problem.ranks.add_up)
 
-        penalties = [factor * penalty for penalty in self.prior.ray_penalties()]
-        regulariser = self.prior.split_for_sweeps(factor, stage)
+        penalties, regulariser = self._ray_penalties(stage), self.prior.split_for_sweeps(factor, stage)
         constraints, constant = self.constraints(regulariser)
         blocks: list[Block] = [GaussNewton(part, penalties[n], self.robust_loss) for n, part in problem.each_part()]
         blocks += regulariser.blocks + constraints
-        sweeping = self.prior.sweeping()
-        data = sweeping.share * np.tensordot(statistics.coverage, penalties, 1)
-        preconditioner = Fourier(
-            problem, data, statistics.step, regulariser.sigma, constant, sweeping.blur, sweeping.resonance
-        )
+        sweeping, preconditioner = self.prior.sweeping(stage), self._preconditioner(stage, regulariser.sigma, constant)
         step = LineSearch(preconditioner, problem.backend.algebra, sweeping.longest)
         return SweptADMM(x, blocks, step, regulariser.f, sweeping.sweeps, problem.ranks.add_up)
+
+    def steps_softly(self, stage: Stage) -> bool:
+        return not (stage.cautious or self.options.published) and self.prior.sweeping(stage).soft
+
+    def opened(self, x: Array) -> Array:
+        """One pass in ordered subsets, with a step on the image after each. The solver keeps its multipliers."""
+        stage = Stage()
+        if not (self.steps_softly(stage) and has_subsets(self.problem, _SUBSETS)):
+            return x
+        regulariser = self.prior.split_for_sweeps(self.penalty_factor(stage), stage)
+        penalties, preconditioner = self._ray_penalties(stage), self._preconditioner(stage, regulariser.sigma)
+        for first in steps(range(_SUBSETS), "Ordered subsets"):
+            slope = Subset(self.problem, first, _SUBSETS).dual_step(x, penalties, self.robust_loss)
+            self.prior.learn(x)
+            np.copyto(x, denoise(x, regulariser.blocks, preconditioner, _SUBSET_SWEEPS, slope=slope))
+            del slope  # before the next is made
+        return x
+
+    def _ray_penalties(self, stage: Stage) -> list[np.ndarray]:
+        return [self.penalty_factor(stage) * penalty for penalty in self.prior.ray_penalties()]
+
+    def _preconditioner(self, stage: Stage, sigma: np.ndarray, constant: np.ndarray | None = None) -> Fourier:
+        statistics, sweeping = self.statistics, self.prior.sweeping(stage)
+        data = sweeping.share * np.tensordot(statistics.coverage, self._ray_penalties(stage), 1)
+        return Fourier(self.problem, data, statistics.step, sigma, constant, sweeping.blur, sweeping.resonance)
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:

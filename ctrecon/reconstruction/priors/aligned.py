@@ -12,9 +12,8 @@ from ctrecon.model.information import Information
 from ctrecon.model.memory import Footprint
 from ctrecon.model.partial_volume import account_for_partial_volume
 from ctrecon.model.preconditioners import Fourier, cone_resonance
-from ctrecon.model.problem import Problem
+from ctrecon.model.sampling import is_densely_scanned
 from ctrecon.model.tempering import temper
-from ctrecon.projectors.geometry import Beams
 from ctrecon.reconstruction.options import Options
 from ctrecon.reconstruction.priors.base import (
     RAY_PENALTY,
@@ -42,7 +41,6 @@ _LONGEST_STEP = 1.0  # a mode swings for ever once its step is 4/3 of its own be
 _SWEEPS = {2: 8, 3: 2}  # in a slice, and in a volume that is sparsely scanned
 # In any other they grow as the root of its width, between these limits: finer voxels need more, and pay less for them.
 _SWEEPS_PER_ROOT, _VOLUME_SWEEPS = 0.75, (6, 8)  # with 12, scans that are only just dense ran away
-_WIDEST_RAYS, _FEWEST_RAYS = 1.25, 0.7  # of a dense scan: voxels from one ray to the next, and rays for each voxel
 _CURVATURE = 12  # of the rounded prior, as L-BFGS's preconditioner takes it
 # Of each material's own information, that every mixture is credited with. Along a mixture that the bins can hardly
 # see, a weight that followed the noise would let the least error in the spectra fill the maps.
@@ -66,8 +64,7 @@ class AlignedTV(Prior):
         information += _LEAST_INFORMATION * np.diag(np.diag(information))
         self.differences = WhitenedDifferences(problem.grid, problem.backend, information, problem.typical)
         self.term = AlignedPrior(self.differences, options.strength)
-        self.is_dense_volume = problem.grid.dims == 3 and _is_densely_scanned(problem)
-        self.swept_penalty = _VOLUME_EDGE_PENALTY if self.is_dense_volume else _EDGE_PENALTY
+        self.is_dense_volume = problem.grid.dims == 3 and is_densely_scanned(problem)
 
     @classmethod
     def footprint(cls, options: Options, dims: int, materials: int) -> Footprint:
@@ -87,12 +84,15 @@ class AlignedTV(Prior):
         """The lines are kept in the end, as they could flicker for ever. L-BFGS learns them only when it restarts."""
         return Stages(levels=4, level_length=5) if smoothed else Stages(levels=1, level_length=30)
 
-    def sweeping(self) -> Sweeping:
+    def sweeping(self, stage: Stage) -> Sweeping:
         grid = self.problem.grid
-        if not self.is_dense_volume:
+        if stage.stiff or not self.is_dense_volume:
             return Sweeping(_SWEEPS[grid.dims])
-        resonance = cone_resonance(self.problem)
-        return Sweeping(volume_sweeps(grid.shape), share=1.0, blur=_BLUR, resonance=resonance, longest=_LONGEST_STEP)
+        sweeps, resonance = volume_sweeps(grid.shape), cone_resonance(self.problem)
+        return Sweeping(sweeps, share=1.0, blur=_BLUR, resonance=resonance, longest=_LONGEST_STEP, soft=True)
+
+    def _swept_penalty(self, stage: Stage) -> float:
+        return _VOLUME_EDGE_PENALTY if self.sweeping(stage).soft else _EDGE_PENALTY
 
     def _block(self, sigma: float, learning: bool) -> AlignedBlock:
         return AlignedBlock(self.term, sigma, self.setup.prior_store, learning)
@@ -100,7 +100,7 @@ class AlignedTV(Prior):
     def denoised(self, x: Array) -> Array:
         """A volume's air is emptied too. FDK leaves shades there that a cone's rays hardly see, and so are slow to
         take away; anything real, they see and put back."""
-        block, statistics = self._block(self.swept_penalty, learning=True), self.statistics
+        block, statistics = self._block(self._swept_penalty(Stage()), learning=True), self.statistics
 
         def learn(sweep: int, image: Array) -> None:
             if sweep >= _NOISY_SWEEPS and sweep % 2 == 1:
@@ -112,6 +112,9 @@ class AlignedTV(Prior):
         if self.problem.grid.dims == 3:
             x *= object_mask(self.problem, x)
         return x
+
+    def learn(self, x: Array) -> None:
+        self._block(1, learning=True).learn(x)
 
     def ray_penalties(self) -> list[np.ndarray]:
         """A group with fewer bins than materials leans on the others, and needs the stiffer penalty."""
@@ -131,7 +134,7 @@ class AlignedTV(Prior):
         return self._split(size, _EDGE_PENALTY, stage)
 
     def split_for_sweeps(self, size: float, stage: Stage) -> Regulariser:
-        return self._split(size, self.swept_penalty, stage)
+        return self._split(size, self._swept_penalty(stage), stage)
 
     def _split(self, size: float, edge_penalty: float, stage: Stage) -> Regulariser:
         block, information = self._block(size * edge_penalty, learning=stage.level == 0), self.term.information
@@ -152,15 +155,3 @@ class AlignedTV(Prior):
 
     def edge_stiffness(self, whole: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         return lambda height: self.term.stiffness(height, whole)
-
-
-def _is_densely_scanned(problem: Problem) -> bool:
-    """Sparse rays hold some fine detail far harder than the preconditioner says, and many soft sweeps then run away."""
-    grid, geometries = problem.grid, [group.geometry for group in problem.groups]
-    for rays in geometries:
-        if not isinstance(rays, Beams):
-            return False
-        pitch = max(np.linalg.norm(step, axis=-1).max() for step in (rays.across, rays.up))
-        if pitch / rays.magnification() > _WIDEST_RAYS * grid.pixel:
-            return False
-    return sum(rays.views * rays.pixels for rays in geometries) >= _FEWEST_RAYS * grid.size

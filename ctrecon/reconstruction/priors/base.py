@@ -47,6 +47,7 @@ class Sweeping:
     blur: float = 0.0  # as `Fourier` takes it
     resonance: float = 0.0  # likewise
     longest: float = np.inf  # step of the line search
+    soft: bool = False  # they trust the preconditioner far, and so may swing where views are few
 
 
 @dataclass(frozen=True)
@@ -79,12 +80,15 @@ class Prior:
     def stages(self, smoothed: bool) -> Stages:
         return Stages()
 
-    def sweeping(self) -> Sweeping:
+    def sweeping(self, stage: Stage) -> Sweeping:
         return Sweeping(_SWEEPS[self.problem.grid.dims])
 
     def denoised(self, x: Array) -> Array:
         """The start image under the prior, with the preconditioner's quadratic for the data. It costs no projection."""
         return x
+
+    def learn(self, x: Array) -> None:
+        """Bring up to date whatever the prior takes from the image."""
 
     def is_met(self, x: Array, tolerance: float) -> bool:
         """Whether a prior that is a constraint holds at x, to that relative tolerance."""

@@ -1,11 +1,14 @@
 """Ranks, memory, and the largest volumes."""
 
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from unittest import mock
 
 import numpy as np
 
 from benchmarks import cones
-from benchmarks.bench import Bench, Row, Rows, Timed, ratio
+from benchmarks.bench import Bench, Row, Rows, Timed
 from benchmarks.volumes import FEW_PASSES
 from ctrecon.backend.plain import NumpyBackend
 from ctrecon.model import memory
@@ -14,6 +17,7 @@ from validation.full_size import Cluster, traffic, unread_cone
 from validation.inside import footprint
 
 _SHARE, _QUICK_SHARE = 0.4, 0.85  # of a run's peak, that it is held to; a small run's is mostly the program itself
+_ROUNDS = 7  # of the ranks' times, as a virtual core's speed changes from minute to minute
 _LARGE_LIMIT = 12e9
 _FULL_SIDE, _FULL_VIEWS = 1024, 1440
 _GPUS, _GPU_BYTES, _HOST_BYTES = 8, 80e9, 128e9  # the last is the host's memory for each GPU
@@ -30,14 +34,24 @@ def _apart(one: Timed, other: Timed) -> Row:
 
 
 def ranks(bench: Bench) -> Rows:
-    """Two one-thread ranks beside one, at 128³."""
+    """Two one-thread ranks beside one, at 128³, and what the machine gains on two runs that share nothing."""
     for side in bench.sides(128):
-        one, two = (bench.volume(bench.cone(side), threads=1, ranks=count) for count in (1, 2))
-        yield ratio(f"{bench.name(side)}: a pass on two one-thread ranks, beside one", one.a_pass, two.a_pass)
-        yield ratio("  to the end of the first", *(run.result.history["seconds"][0] for run in (one, two)))
-        yield ratio("  from reading to converged maps", one.result.solve_seconds, two.result.solve_seconds)
-        yield ratio("  the whole command", one.seconds, two.seconds)
-        yield _apart(two, one)
+        path, gains = bench.cone(side), defaultdict(list)
+        first = [bench.volume(path, threads=1, ranks=count) for count in (2, 1)]  # which also compile the kernels
+        for _ in range(1 if bench.arguments.quick else _ROUNDS):
+            one, two = (bench.command(path, threads=1, ranks=count) for count in (1, 2))
+            with ThreadPoolExecutor() as pool:
+                separate = list(pool.map(partial(bench.command, threads=1), [path, path]))
+            gains[f"{bench.name(side)}: a pass on two one-thread ranks, beside one"].append(one.a_pass / two.a_pass)
+            gains["  from reading to converged maps"].append(one.result.solve_seconds / two.result.solve_seconds)
+            gains["  the whole command"].append(one.seconds / two.seconds)
+            # Ranks wait for each other, so the slower core sets their pace.
+            gains["  the slower of two separate runs, in a pass"].append(
+                2 * one.a_pass / max(run.a_pass for run in separate)
+            )
+        for name, found in gains.items():
+            yield name, f"{np.median(found):.3g}×", f"the median of {', '.join(f'{gain:.2f}' for gain in found)}"
+        yield _apart(*first)
 
 
 def rank_memory(bench: Bench) -> Rows:

@@ -69,9 +69,9 @@ class IterativeMethod(Method, ABC):
     def solver(self, x: Array, stage: Stage) -> Solver:
         """Ready to step from `x`."""
 
-    def opened(self, x: Array) -> Array:
-        """The denoised start, after any rough steps that save the method some of its first iterations."""
-        return x
+    def take_rough_steps(self, x: Array) -> int:
+        """Move the denoised start by steps that are cheaper than iterations. Returns the passes that they took."""
+        return 0
 
     def steps_softly(self, stage: Stage) -> bool:
         """Whether it has stiffer steps to fall back on, if its objective rises at that stage."""

@@ -77,7 +77,9 @@ class Schedule:
             is_fresh = not (self.options.published or self.method.setup.prior_store)
             x = self.method.prior.denoised(x) if is_fresh else x
             self.object = object_mask(self.problem, x)
-            self._begin(self.method.opened(x) if is_fresh else x)
+            passes = self.method.take_rough_steps(x) if is_fresh else 0
+            self._begin(x)
+            self.settling.count = passes  # its windows grow with the length of the run
         del x
         with phase("Solving", self._iterations_left()) as solving:
             self._run_stages(solving, callback)
@@ -138,9 +140,11 @@ class Schedule:
             self._begin_again()  # here, where the traceback no longer holds the solver
 
     def _is_swinging(self) -> bool:
+        """Under x ≥ 0 a rise shows nothing, as the objective climbs while that constraint takes hold."""
         objective = self.history.objective
-        has_risen = bool(objective) and objective[-1] > _SWING * min(objective)
-        return has_risen and len(objective) < self.limit and self.method.steps_softly(self.stage)
+        if self.options.nonnegative or not 0 < len(objective) < self.limit:
+            return False
+        return objective[-1] > _SWING * min(objective) and self.method.steps_softly(self.stage)
 
     def repeat(self, x: Array, steps: int) -> Array:
         """Go through the stages again from `x`, for `steps` iterations in all, on whatever signal there now is."""

@@ -19,6 +19,7 @@ from validation import anatomy, bodies
 from validation.inside import footprint
 
 _SEEDS = (35, 36, 37)
+_LONG_RUN = 80  # iterations
 _MARGIN = 2  # voxels about the object, that a support takes in
 
 
@@ -28,7 +29,7 @@ def _ordered_subsets(method: IterativeMethod, scan: ctrecon.Scan, x: np.ndarray)
 
 
 def _plain(method: IterativeMethod, scan: ctrecon.Scan, x: np.ndarray) -> Schedule:
-    with mock.patch.object(method, "opened", lambda x: x):
+    with mock.patch.object(method, "take_rough_steps", return_value=0):
         return _ordered_subsets(method, scan, x)
 
 
@@ -69,12 +70,13 @@ def shortcuts(bench: Bench) -> Rows:
 
 
 def _each_way(bench: Bench, name: str, scan: ctrecon.Scan) -> Rows:
-    """Times run from the start image to converged maps."""
-    options = methods.choose_options({"iterations": 60})
-    kind, usual = methods.find(options.solver), None
+    """Times run from the start image to converged maps. A way may stop sooner only to end further from the limit."""
+    limit = np.array(list(bench.run(scan, tolerance=0, iterations=_LONG_RUN).materials.values()))
+    options = methods.choose_options({"iterations": _LONG_RUN})
+    kind, plain_seconds = methods.find(options.solver), None
     with bench.backend.active():
         setup = kind.set_up(load(scan, options, footprint(scan), bench.backend, Ranks()), options)
-        start = setup.start
+        start, inside = setup.start, object_mask(setup.problem, limit)
         for way, solve in _WAYS.items():
             setup.forget()
             began = time.perf_counter() - bench.backend.compile_seconds
@@ -82,9 +84,8 @@ def _each_way(bench: Bench, name: str, scan: ctrecon.Scan) -> Rows:
             seconds = time.perf_counter() - bench.backend.compile_seconds - began
             history, maps = schedule.history, schedule.answer()
             del schedule
-            usual = usual or (seconds, maps, object_mask(setup.problem, maps))
-            apart = np.linalg.norm((maps - usual[1])[:, usual[2]], axis=1) / np.linalg.norm(
-                usual[1][:, usual[2]], axis=1
-            )
+            plain_seconds = plain_seconds or seconds
+            apart = np.linalg.norm((maps - limit)[:, inside], axis=1) / np.linalg.norm(limit[:, inside], axis=1)
             ending = f"{len(history.objective)} iterations" + ("" if history.converged else ", NOT converged")
-            yield f"{name}: {way}", f"{seconds / usual[0]:.2f}×", f"as long; {ending}; maps within {apart.max():.1%}"
+            note = f"as long; {ending}; {apart.max():.1%} from a long run"
+            yield f"{name}: {way}", f"{seconds / plain_seconds:.2f}×", note

@@ -92,7 +92,7 @@ def test_voxels_far_finer_than_the_rays_do_not_make_a_run_climb():
 def test_a_pass_in_ordered_subsets_is_worth_more_than_two_iterations(monkeypatch):
     scan = on_foam()[0]
     opened = ctrecon.reconstruct(scan, iterations=3).history["objective"]
-    monkeypatch.setattr(NonconvexADMM, "opened", lambda method, x: x)
+    monkeypatch.setattr(NonconvexADMM, "take_rough_steps", lambda method, x: 0)
     assert opened[2] < ctrecon.reconstruct(scan, iterations=5).history["objective"][4]
 
 
@@ -128,9 +128,11 @@ def test_a_run_resumed_as_it_stiffens_ends_where_it_would_have(tmp_path, later):
     assert apart(ctrecon.reconstruct(scan, resume=True, **keywords), unbroken) == 0
 
 
-def test_a_well_sampled_volume_keeps_its_soft_sweeps(caplog):
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_a_well_sampled_volume_keeps_its_soft_sweeps(caplog, nonnegative):
+    scan = bodies.in_a_cone(bodies.rounded(body(38, (12, 32, 32), 120)), 3e6)[1]
     with caplog.at_level("INFO", "ctrecon"):
-        ctrecon.reconstruct(on_foam()[0])
+        ctrecon.reconstruct(scan, nonnegative=nonnegative, iterations=45)
         assert "stiffer" not in caplog.text
         ctrecon.reconstruct(few_bright_views()[1], iterations=14)
     assert "stiffer" in caplog.text

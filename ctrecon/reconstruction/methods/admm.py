@@ -55,11 +55,11 @@ class NonconvexADMM(SplittingMethod):
     def steps_softly(self, stage: Stage) -> bool:
         return not (stage.cautious or self.options.published) and self.prior.sweeping(stage).soft
 
-    def opened(self, x: Array) -> Array:
+    def take_rough_steps(self, x: Array) -> int:
         """One pass in ordered subsets, with a step on the image after each. The solver keeps its multipliers."""
         stage = Stage()
         if not (self.steps_softly(stage) and has_subsets(self.problem, _SUBSETS)):
-            return x
+            return 0
         regulariser = self.prior.split_for_sweeps(self.penalty_factor(stage), stage)
         penalties, preconditioner = self._ray_penalties(stage), self._preconditioner(stage, regulariser.sigma)
         for first in steps(range(_SUBSETS), "Ordered subsets"):
@@ -67,7 +67,7 @@ class NonconvexADMM(SplittingMethod):
             self.prior.learn(x)
             np.copyto(x, denoise(x, regulariser.blocks, preconditioner, _SUBSET_SWEEPS, slope=slope))
             del slope  # before the next is made
-        return x
+        return 1
 
     def _ray_penalties(self, stage: Stage) -> list[np.ndarray]:
         return [self.penalty_factor(stage) * penalty for penalty in self.prior.ray_penalties()]

@@ -25,7 +25,7 @@ SCANS = {  # by what takes most of the memory: scanner, image shape and views
     "volume": ("cone", [16, 20, 20], 4),
     "rays": ("k_edge", [24, 24], 96),
 }
-LONG = ("cone", [192, 12, 12], 18)  # with as many rays for each voxel as a full-size scan has
+LONG = ("cone", [128, 16, 16], 24)  # with as many rays for each voxel as a full-size scan has, and ordered subsets
 STREAMED_SHARES = (0.7, 0.4, 0.25)  # of its need, that the device has
 OPTIONS = [
     {},

@@ -114,8 +114,8 @@ def cone_resonance(problem: Problem) -> float:
     grid, peak = problem.grid, 0.0
     for group in problem.groups:
         if isinstance(rays := group.geometry, Beams) and not rays.parallel:
-            beam = rays.rows * np.linalg.norm(rays.up, axis=-1).max() / rays.magnification()
-            height, distance = min(beam, grid.box[0] * grid.pixel), np.hypot(*rays.source[:, :2].T).mean()
+            height = min(rays.height_at_axis(), grid.box[0] * grid.pixel)
+            distance = np.hypot(*rays.source[:, :2].T).mean()
             peak = max(peak, _PEAK * np.sqrt(height / grid.pixel * height / (2 * distance)))
     return float(max(peak / _HARMLESS_PEAK - 1, 0))
 

@@ -29,8 +29,7 @@ def is_densely_scanned(problem: Problem) -> bool:
 def views_in_a_turn(rays: Beams) -> float:
     """A full turn over the usual gap between the views that see the middle slice. Repeated angles count once, and
     the wedge that a short scan leaves out is no gap."""
-    heights = rays.centre[:, 2]
-    reach = rays.rows * np.linalg.norm(rays.up, axis=-1).max() / rays.magnification() / 2
+    heights, reach = rays.centre[:, 2], rays.height_at_axis() / 2
     angles = np.sort(rays.angles()[np.abs(heights - np.sort(heights)[rays.views // 2]) <= reach])
     gaps = np.sort(np.diff(angles, append=angles[0] + 2 * np.pi))[:-1]
     return float(2 * np.pi * gaps.sum() / (gaps**2).sum()) if gaps.any() else 1.0

@@ -129,6 +129,10 @@ class Beams:
         distance = np.abs(dot(self.centre - self.source, normal))
         return float(np.median(distance / np.hypot(*self.source[:, :2].T).clip(1e-9)))
 
+    def height_at_axis(self) -> float:
+        """Of the beam that the detector's rows take in."""
+        return float(self.rows * np.linalg.norm(self.up, axis=-1).max() / self.magnification())
+
 
 @dataclass(frozen=True, eq=False)
 class MatrixRays:
